@@ -1,0 +1,79 @@
+"""A population that replaces nobody and lets a selection policy do the work."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from udejax.algorithms.evolution import Trials
+from udejax.operators.draws import Draws
+from udejax.operators.mutation import Picks
+from udejax.operators.selection import Policy
+from udejax.population.individuals import Individuals
+from udejax.population.elite import Elite
+from udejax.population.ordering import count_before
+from udejax.pytree import part, static
+
+_MOST_COORDINATES = 2**27
+"""The default store stops growing with the dimension here: 1 GiB in float64."""
+
+
+class Everyone(NamedTuple):
+    store: Any
+    elite: Elite
+
+
+@part
+class Unbounded:
+    """Appends `gensize` offspring a generation, and keeps the best `capacity * gensize`."""
+
+    policy: Policy
+    p: ArrayLike = 0.11
+    largest_p: float = static(0.11)
+    gensize: int = static(100)
+    start: int | None = static(None)
+    capacity: int | None = static(None)
+    keep_failed: bool = static(True)
+
+    def start_size(self, dim: int) -> int:
+        return max(self.start or 18 * dim, self.gensize)
+
+    def batch(self, dim: int) -> int:
+        return self.gensize
+
+    def default_capacity(self, dim: int) -> int:
+        # A draw passes rank K with chance exp(-K gensize / T), and on the suites T stays under
+        # 1.5 start + 600. Whole multiples of 32 suit the vector units.
+        wanted = 32 * math.ceil((self.start_size(dim) + 400) / self.gensize)
+        return max(min(wanted, _MOST_COORDINATES // (self.gensize * dim)), 2)
+
+    def init(self, dim: int, dtype: jnp.dtype) -> Everyone:
+        capacity = self.capacity or self.default_capacity(dim)
+        pool = max(2, int(self.largest_p * self.start_size(dim) + 0.5))
+        return Everyone(
+            self.policy.store(capacity, self.gensize, dim, dtype),
+            Elite.empty(pool, dtype),
+        )
+
+    def wanted(self, state: Everyone, dim: int) -> Array:
+        return jnp.int32(self.gensize)
+
+    def pick(self, state: Everyone, draws: Draws, T: Array, donors: int) -> Picks:
+        (parent, *others), past_capacity = self.policy.select(state.store, draws, T, 1 + donors)
+        pool = jnp.maximum(2, jnp.floor(self.p * self.start_size(parent.x.shape[1]) + 0.5))
+        pbest, lost = state.elite.at(draws.integers("pbest", T.shape, pool), state.store.cells)
+        return Picks(parent, pbest, [other.x for other in others], past_capacity + lost)
+
+    def admit(
+        self, state: Everyone, draws: Draws, trials: Trials, offspring: Individuals, evaluations: Array
+    ) -> tuple[Everyone, Array]:
+        turn = jnp.arange(self.gensize, dtype=jnp.int32)
+        keep = turn < trials.size
+        if not self.keep_failed:
+            keep &= ~offspring.failed
+            turn = count_before(keep)
+        store, cells = state.store.insert(offspring, jnp.where(keep, turn, -1))
+        elite = state.elite.insert(offspring.fitness, cells, keep)
+        return Everyone(store, elite), trials.size > 0

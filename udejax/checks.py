@@ -1,0 +1,38 @@
+"""Checks of users' numbers, whose errors name the argument."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def array_module(*trees: Any) -> Any:
+    """NumPy for concrete values, since it compiles nothing."""
+    return jnp if is_traced(trees) else np
+
+
+def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """`value` as an int; a float such as 1e5 will do."""
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+        raise ValueError(f"{name} must be a whole number, not {value!r}")
+    within(name, float(value), least, most, shown=value)
+    return math.floor(value)
+
+
+def within(name: str, value: Any, least: float, most: float = math.inf, shown: Any = None) -> None:
+    """Check a number, or an array of them, unless it is traced."""
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or not np.all((least <= array) & (array <= most)):
+        span = f"at least {least:,}" if most == math.inf else f"from {least:,} to {most:,}"
+        raise ValueError(f"{name} must be {span}, not {value if shown is None else shown!r}")

@@ -1,0 +1,119 @@
+"""How each offspring gets its F, C and T: fixed, or from a history of successes."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Float32, Int32
+
+from udejax.fusion import computed
+from udejax.operators.draws import Draws
+from udejax.pytree import part, static
+from udejax.fastmath import arctan, sin_quarter
+
+
+class Controls(NamedTuple):
+    """Scale factor, crossover rate, and population size per tournament entrant."""
+
+    F: Float32[Array, " n"]
+    C: Float32[Array, " n"]
+    T: Float32[Array, " n"]
+
+
+def _initial(F: ArrayLike, C: ArrayLike, T: ArrayLike | None, start: int) -> Float32[Array, "3"]:
+    return jnp.stack([jnp.asarray(v, jnp.float32) for v in (F, C, start if T is None else T)])
+
+
+@part
+class Fixed:
+    """The same controls for every offspring. T defaults to the size of the start."""
+
+    F: ArrayLike = 0.5
+    C: ArrayLike = 0.5
+    T: ArrayLike | None = None
+
+    def init(self, dim: int, start: int, dtype: jnp.dtype) -> Array:
+        return _initial(self.F, self.C, self.T, start)
+
+    def sample(self, memory: Array, draws: Draws, n: int) -> Controls:
+        return Controls(*jnp.broadcast_to(memory[:, None], (3, n)))
+
+    def update(self, memory: Array, controls: Controls, gain: Array, last: Array) -> Array:
+        return memory
+
+
+class Memory(NamedTuple):
+    means: Float32[Array, "3 slots"]
+    slot: Int32[Array, ""]
+    sums: Float32[Array, "2 3"]
+    """sum(w s) and sum(w s^2) in the generation so far, with weights w = gain / top_gain."""
+    top_gain: Float[Array, ""]
+
+
+@part
+class SuccessHistory:
+    """SHADE's memories, which start at F, C and T. `slots` defaults to the dimension."""
+
+    slots: int | None = static(None)
+    F: ArrayLike = 0.5
+    C: ArrayLike = 0.5
+    T: ArrayLike | None = None
+
+    def init(self, dim: int, start: int, dtype: jnp.dtype) -> Memory:
+        means = jnp.tile(_initial(self.F, self.C, self.T, start)[:, None], self.slots or dim)
+        return Memory(means, jnp.int32(0), jnp.zeros((2, 3), jnp.float32), jnp.zeros((), dtype))
+
+    def sample(self, memory: Memory, draws: Draws, n: int) -> Controls:
+        slot = draws.integers("slot", (n,), memory.means.shape[1])
+        F, C, T = memory.means.at[:, slot].get(mode="promise_in_bounds")
+        noise = draws.normal("controls", (2, n))
+        return Controls(
+            F=jnp.minimum(positive_cauchy(draws.uniform("F", (n,)), F, 0.1), 1),
+            C=jnp.clip(C + 0.1 * noise[0], 0, 1),
+            T=jnp.maximum(T + 10 * noise[1], n),
+        )
+
+    def update(
+        self, memory: Memory, controls: Controls, gain: Float[Array, " n"], last: Bool[Array, ""]
+    ) -> Memory:
+        """Take in one batch's gains, 0 for failures; `last` marks the end of its generation."""
+        # Weights relative to the largest gain neither overflow nor turn infinite gains into NaN.
+        gain = jnp.minimum(gain, jnp.finfo(gain.dtype).max / 8)
+        top = jnp.maximum(memory.top_gain, gain.max())
+        scale = jnp.where(top > 0, top, 1)
+        weighted = _moments(controls, (gain / scale).astype(jnp.float32))
+        sums = memory.sums * (memory.top_gain / scale).astype(jnp.float32) + weighted
+        lehmer = sums[1] / jnp.where(sums[0] > 0, sums[0], 1)
+        learn = last & (top > 0)
+        slots = memory.means.shape[1]
+        chosen = learn & (jnp.arange(slots) == memory.slot)
+        return Memory(
+            means=jnp.where(chosen, lehmer[:, None], memory.means),
+            slot=(memory.slot + learn) % slots,
+            sums=jnp.where(last, 0, sums),
+            top_gain=jnp.where(last, 0, top),
+        )
+
+
+def _moments(controls: Controls, weights: Float32[Array, " n"]) -> Float32[Array, "2 3"]:
+    """sum(w s) and sum(w s^2) for w <= 1, in fixed point: the order of adding cannot matter."""
+    values = jnp.stack(controls)
+    unit = jnp.maximum(values.max(axis=1), 1e-9)
+    share = computed(values / unit[:, None])
+    steps = 2.0 ** (30 - len(weights).bit_length())
+    first = share * (weights * steps)
+    terms = jnp.where(np.array([True, False])[:, None, None], first, first * share)
+    sums = (terms + 0.5).astype(jnp.int32).sum(axis=2, dtype=jnp.int32).astype(jnp.float32)
+    return sums / steps * jnp.where(np.array([[True], [False]]), unit, unit * unit)
+
+
+def positive_cauchy(uniform: Array, centre: Array, scale: float) -> Array:
+    """The inverse CDF of a Cauchy law cut off at zero, for `centre` >= 0."""
+    # Angles in turns. tan(a + b) expands so that only the sine and cosine of `swept` are needed.
+    swept = uniform * (0.25 + arctan(centre / scale) / math.tau)
+    sine, cosine = sin_quarter(0.25 - jnp.abs(swept - 0.25)), sin_quarter(0.25 - swept)
+    below = jnp.maximum(scale * cosine + centre * sine, 1e-12)
+    return jnp.maximum((scale**2 + centre**2) * sine / below, 1e-12)

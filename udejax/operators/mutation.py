@@ -1,0 +1,40 @@
+"""Mutation strategies: how a parent, a pbest and some donors make a mutant."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+from jaxtyping import Bool, Float, Int32
+
+from udejax.population.individuals import Individuals
+
+
+class Picks(NamedTuple):
+    """The individuals chosen for a batch. An offspring's parent and donors all differ."""
+
+    parent: Individuals
+    pbest: Float[Array, "n dim"]
+    donors: list[Float[Array, "n dim"]]
+    past_capacity: Int32[Array, " n"] | Bool[Array, " n"]
+    """For each offspring, how many of its picks had been dropped from the store."""
+
+
+class Mutation(NamedTuple):
+    donors: int
+    apply: Callable[[Picks, Float[Array, "n 1"]], Float[Array, "n dim"]]
+
+
+def _current_to_pbest(picks: Picks, F: Array) -> Array:
+    parent, (r1, r2) = picks.parent.x, picks.donors
+    return parent + F * (picks.pbest - parent) + F * (r1 - r2)
+
+
+def _rand(picks: Picks, F: Array) -> Array:
+    r1, r2, r3 = picks.donors
+    return r1 + F * (r2 - r3)
+
+
+current_to_pbest = Mutation(2, _current_to_pbest)
+rand = Mutation(3, _rand)
+
+MUTATIONS = {"current-to-pbest/1": current_to_pbest, "rand/1": rand}

@@ -1,0 +1,87 @@
+"""Selection policies: who, out of every individual so far, becomes a parent or a donor.
+
+A policy has two methods. `store` makes the empty store that it reads. `select` returns `count`
+distinct individuals for each offspring, the parent first, and how many were past the capacity.
+"""
+
+from typing import Any, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Float32
+
+from udejax.fusion import computed
+from udejax.operators.draws import Draws, skip
+from udejax.operators.tournament import winner_rank
+from udejax.population.buckets import Buckets
+from udejax.population.individuals import Individuals
+from udejax.population.ranked import Ranked
+from udejax.pytree import part
+
+Selected = tuple[list[Individuals], Array]
+
+
+class Policy(Protocol):
+    def store(self, capacity: int, gensize: int, dim: int, dtype: DTypeLike) -> Any:
+        """An empty store for `capacity * gensize` individuals."""
+
+    def select(self, store: Any, draws: Draws, T: Float32[Array, " n"], count: int) -> Selected: ...
+
+
+def entrants(population: Array, T: Array, most: Array) -> Array:
+    """The tournament size: |P| / T rounded, from 1 to `most`."""
+    return jnp.clip(jnp.floor(population.astype(T.dtype) / T + 0.5).astype(jnp.int32), 1, most)
+
+
+@part
+class DiversityTournament:
+    """DPT: offspring i's parent wins a tournament in bucket i, its donors in other buckets."""
+
+    def store(self, capacity: int, gensize: int, dim: int, dtype: DTypeLike) -> Buckets:
+        return Buckets.empty(capacity, gensize, dim, dtype)
+
+    def select(self, store: Buckets, draws: Draws, T: Array, count: int) -> Selected:
+        buckets = [jnp.arange(len(T), dtype=jnp.int32)]
+        for donor in range(1, count):
+            buckets.append(computed(draws.integers_except(f"bucket {donor}", len(T), buckets)))
+        size = store.size(computed(jnp.stack(buckets)))
+        luck = draws.exponential("tournament", size.shape)
+        ranks = winner_rank(luck, size, entrants(store.count, T, size))
+        picks = [store.at(bucket, rank) for bucket, rank in zip(buckets, ranks, strict=True)]
+        return picks, sum(rank >= store.capacity for rank in ranks.astype(jnp.int32))
+
+
+@part
+class Tournament:
+    """T: each pick wins a tournament in the whole population, less the picks before it."""
+
+    def store(self, capacity: int, gensize: int, dim: int, dtype: DTypeLike) -> Ranked:
+        return Ranked.empty(capacity * gensize, gensize, dim, dtype)
+
+    def select(self, store: Ranked, draws: Draws, T: Array, count: int) -> Selected:
+        size = jnp.maximum(store.count - jnp.arange(count, dtype=jnp.int32)[:, None], 1)
+        luck = draws.exponential("tournament", (count, len(T)))
+        return _distinct(store, winner_rank(luck, size, entrants(store.count, T, size)))
+
+
+@part
+class Uniform:
+    """Any individual. Only a store that holds them all can serve it exactly."""
+
+    def store(self, capacity: int, gensize: int, dim: int, dtype: DTypeLike) -> Ranked:
+        return Ranked.empty(capacity * gensize, gensize, dim, dtype)
+
+    def select(self, store: Ranked, draws: Draws, T: Array, count: int) -> Selected:
+        size = jnp.maximum(store.count - jnp.arange(count, dtype=jnp.int32)[:, None], 1)
+        return _distinct(store, draws.integers("anyone", (count, len(T)), size))
+
+
+def _distinct(store: Ranked, ranks_among_rest: Array) -> Selected:
+    ranks: list[Array] = []
+    for rank in ranks_among_rest:
+        ranks.append(skip(rank, ranks))
+    return [store.at(rank) for rank in ranks], sum(rank >= store.capacity for rank in ranks)
+
+
+POLICIES: dict[str, Policy] = {"dpt": DiversityTournament(), "t": Tournament(), "uniform": Uniform()}

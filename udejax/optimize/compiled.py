@@ -1,0 +1,70 @@
+"""Compiling the loop with the XLA options that suit it, once for all threads."""
+
+import threading
+import time
+from collections import OrderedDict
+from typing import Any
+
+import jax
+
+_CPU_OPTIONS: dict[str, Any] = {
+    # Lets XLA see that the store can be updated in place.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    # Runs the many small kernels in a chain, not across a thread pool.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # The first pass splits short sums into several kernels; the second drops `fusion.computed`.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander",
+    "xla_cpu_prefer_vector_width": 512,
+}
+_MOST_PROGRAMS = 64
+
+
+class _Program:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.executable: Any = None
+
+
+_programs: OrderedDict[Any, _Program] = OrderedDict()
+_programs_lock = threading.Lock()
+compile_seconds = 0.0
+"""Time spent tracing and compiling so far, which benchmarks report apart."""
+
+
+def call(jitted: Any, device: Any, *args: Any) -> Any:
+    """Run a jitted function on a device. Arguments must be concrete."""
+    return executable(jitted, device, *args)(*args)
+
+
+def executable(jitted: Any, device: Any, *args: Any) -> Any:
+    global compile_seconds
+    leaves, structure = jax.tree.flatten(args)
+    types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    key = jitted, device, structure, types, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    with _programs_lock:
+        program = _programs.setdefault(key, _Program())
+        _programs.move_to_end(key)
+        if len(_programs) > _MOST_PROGRAMS:
+            _programs.popitem(last=False)
+    with program.lock:
+        if program.executable is None:
+            began = time.perf_counter()
+            program.executable = _compile(jitted.lower(*jax.device_put(args, device)), device)
+            compile_seconds += time.perf_counter() - began
+    return program.executable
+
+
+def _compile(lowered: Any, device: Any) -> Any:
+    options = dict(_CPU_OPTIONS) if device.platform == "cpu" else {}
+    # jaxlib 0.10 computes arctan wrongly in 512-bit vectors.
+    if "atan" in lowered.as_text():
+        options.pop("xla_cpu_prefer_vector_width", None)
+    while True:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            # Options come and go between XLA releases, and none is needed for a right answer.
+            unknown = [name for name in options if name in str(error)]
+            if not unknown:
+                raise
+            del options[unknown[0]]

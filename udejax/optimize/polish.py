@@ -1,0 +1,150 @@
+"""A local finish: optax's L-BFGS directions, with a line search that stays inside the box."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from udejax.optimize.host import HostScorer
+from udejax.optimize.loop import Scores, merit
+from udejax.optimize.objective import TracedObjective
+from udejax.optimize.space import Space
+
+_MOST_HALVINGS = 25
+
+
+class Descent(NamedTuple):
+    x: Array
+    scores: Scores
+    direction: Array
+    halvings: Array
+    memory: Any
+
+
+def reserve(max_evals: int, cost_of_step: int) -> int:
+    """The evaluations that the search leaves for the polish."""
+    return min(max_evals // 10, 200 * cost_of_step)
+
+
+def _lbfgs() -> Any:
+    import optax  # Importing it takes longer than the rest of udejax.
+
+    return optax.scale_by_lbfgs()
+
+
+@jax.jit
+def _turn(space: Space, x: Array, scores: Scores, gradient: Array, memory: Any) -> Descent:
+    """Stand at `x` and choose a direction along the variables that are free to move."""
+    pinned = ((x <= space.lower) & (gradient > 0)) | ((x >= space.upper) & (gradient < 0))
+    pinned |= ~jnp.isfinite(gradient) | (False if space.integer is None else space.integer)
+    gradient = jnp.where(pinned, 0, gradient)
+    memory = _lbfgs().init(x) if memory is None else memory
+    uphill, memory = _lbfgs().update(gradient, memory, x)
+    uphill = jnp.where(pinned, 0, uphill)
+    usable = jnp.isfinite(uphill).all() & (uphill @ gradient > 0)
+    direction = -jnp.where(usable, uphill, gradient).astype(x.dtype)
+    return Descent(x, scores, direction, jnp.int32(0), memory)
+
+
+@jax.jit
+def _candidate(space: Space, descent: Descent) -> tuple[Array, Array]:
+    """The next point to try, and whether that is still worth it."""
+    step = descent.direction * 0.5 ** descent.halvings.astype(descent.x.dtype)
+    x = jnp.clip(descent.x + step, space.lower, space.upper)
+    return x, (descent.halvings < _MOST_HALVINGS) & (x != descent.x).any() & ~jnp.isnan(x).any()
+
+
+def gradient_of(objective: TracedObjective) -> Callable[[Array], tuple[Array, Scores]]:
+    """Reverse mode where the objective allows it, else forward mode, as for while loops."""
+
+    def scored(x: Array) -> tuple[Array, Scores]:
+        scores = jax.tree.map(lambda s: s[0], objective.score(x[None], objective.arrays))
+        return scores.fun, scores
+
+    point = objective.decoder.space.lower
+    for differentiate in (jax.grad, jax.jacfwd):
+        try:
+            jax.eval_shape(differentiate(scored, has_aux=True), point)
+        except (ValueError, TypeError, NotImplementedError) as error:
+            failure = error
+        else:
+            return differentiate(scored, has_aux=True)
+    raise ValueError(
+        "polish needs an objective that JAX can differentiate; with jit=False it uses differences"
+    ) from failure
+
+
+@jax.jit
+def polish_traced(
+    objective: TracedObjective, x: Array, scores: Scores, budget: Array
+) -> tuple[Array, Scores, Array]:
+    """The polished point, its scores, and the evaluations used; one with its gradient is one."""
+    space, gradient_at = objective.decoder.space, gradient_of(objective)
+
+    def more(carry: tuple[Descent, Array]) -> Array:
+        return _candidate(space, carry[0])[1] & (carry[1] < budget)
+
+    def step(carry: tuple[Descent, Array]) -> tuple[Descent, Array]:
+        descent, used = carry
+        trial = _candidate(space, descent)[0]
+        gradient, found = gradient_at(trial)
+        moved = _turn(space, trial, found, gradient, descent.memory)
+        stayed = descent._replace(halvings=descent.halvings + 1)
+        better = merit(found) < merit(descent.scores)
+        return jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, stayed), used + 1
+
+    inside = jnp.where(jnp.isnan(x), space.lower, x)
+    first = _turn(space, inside, scores, gradient_at(inside)[0], None)
+    descent, used = lax.while_loop(more, step, (first, jnp.int32(1)))
+    return descent.x, descent.scores, jnp.minimum(used, budget)
+
+
+def polish_on_host(
+    scorer: HostScorer, space: Space, x: np.ndarray, scores: Scores, budget: int
+) -> tuple[np.ndarray, Scores, int]:
+    """As `polish_traced`, with central differences that are cut off at the bounds."""
+    free = np.flatnonzero((space.lower < space.upper) & (True if space.integer is None else ~space.integer))
+    best, used = (x, scores), 0
+
+    def evaluate(points: np.ndarray) -> list[Scores]:
+        nonlocal best, used
+        used += len(points)
+        found = [Scores(fun, None if scores.violation is None else excess) for fun, excess in scorer(points)]
+        best = min([best, *zip(points, found, strict=True)], key=lambda pair: _rank(pair[1]))
+        return found
+
+    def gradient_at(point: np.ndarray) -> np.ndarray:
+        size = np.maximum(np.abs(point), np.minimum(space.upper - space.lower, 1) * 1e-2)
+        offsets = np.diag(6e-6 * size)[free]
+        points = np.clip(point + np.concatenate([offsets, -offsets]), space.lower, space.upper)
+        above, below = np.reshape([found.fun for found in evaluate(points)], (2, -1))
+        gradient = np.zeros_like(point)
+        with np.errstate(all="ignore"):
+            gradient[free] = (above - below) / (points[: len(free)] - points[len(free) :]).sum(axis=1)
+        return gradient
+
+    memory = None
+    while len(free) and used + 2 * len(free) < budget:
+        descent = _turn(space, x, scores, gradient_at(x), memory)
+        memory = descent.memory
+        for halvings in range(min(_MOST_HALVINGS, budget - used)):
+            trial, worthwhile = _candidate(space, descent._replace(halvings=np.int32(halvings)))
+            if not worthwhile:
+                return *best, used
+            found = evaluate(np.array(trial)[None])[0]
+            if _rank(found) < _rank(scores):
+                x, scores = np.array(trial), found
+                break
+        else:
+            break
+    return *best, used
+
+
+def _rank(scores: Scores) -> tuple[float, float]:
+    """The feasibility rules as a sort key, with NaN last."""
+    violation, fun = (math.inf if math.isnan(v) else float(v) for v in (0 if scores.violation is None else scores.violation, scores.fun))
+    return violation, fun

@@ -1,0 +1,37 @@
+"""The pbest pool: pointers to the best few individuals of a store."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float, Int, Int32
+
+from udejax.fusion import computed
+from udejax.population.individuals import Individuals, put, take
+from udejax.population.ordering import ranks, sort_keys
+
+
+class Elite(NamedTuple):
+    """Sorted from best to worst; of two equals, the newer comes first."""
+
+    keys: Int[Array, " pool"]
+    cell: Int32[Array, " pool"]
+
+    @classmethod
+    def empty(cls, pool: int, dtype: DTypeLike) -> "Elite":
+        return cls(sort_keys(jnp.full(pool, jnp.inf, dtype)), jnp.zeros(pool, jnp.int32))
+
+    def at(self, rank: Int32[Array, " n"], cells: Individuals) -> tuple[Array, Bool[Array, " n"]]:
+        """The points of these ranks, and which of them the store has since dropped."""
+        rank = computed(rank)
+        found = cells.take(computed(take(self.cell, rank)))
+        return found.x, sort_keys(found.fitness) != take(self.keys, rank)
+
+    def insert(
+        self, fitness: Float[Array, " n"], cell: Int32[Array, " n"], keep: Bool[Array, " n"]
+    ) -> "Elite":
+        keys = jnp.concatenate([sort_keys(fitness, keep)[::-1], self.keys])
+        keys, cell = computed((keys, jnp.concatenate([cell[::-1], self.cell])))
+        rank = ranks(keys)
+        return Elite(put(self.keys, rank, keys), put(self.cell, rank, cell))

@@ -1,0 +1,72 @@
+"""Keeping an index sorted by fitness without sorting. Of two equals, the newer ranks first."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, Int32
+
+from udejax.fusion import computed
+from udejax.population.individuals import put, take
+
+FitnessAt = Callable[[Array], Array]
+
+
+def count_better(fitness_at: FitnessAt, length: int, fitness: Float[Array, " n"]) -> Array:
+    """How many of `length` ascending values lie below each `fitness`: a binary search."""
+    below = jnp.zeros(fitness.shape, jnp.int32)
+    # Unrolled, because XLA copies the arrays that an inner loop reads.
+    for bit in reversed(range(length.bit_length())):
+        probe = jnp.minimum(below + (1 << bit), length)
+        below = computed(jnp.where(fitness_at(probe - 1) < fitness, probe, below))
+    return below
+
+
+def sort_keys(fitness: Float[Array, " n"], keep: Array | bool = True) -> Int[Array, " n"]:
+    """Integers in the order of `fitness`, with the rows that are not kept last."""
+    integer = np.dtype(f"int{8 * fitness.dtype.itemsize}")
+    most = np.iinfo(integer).max
+    bits = lax.bitcast_convert_type(fitness, integer)
+    return jnp.where(keep, jnp.where(bits < 0, -(bits & most), bits), most - 1)
+
+
+def ranks(keys: Int[Array, " n"], later_first: bool = False) -> Int32[Array, " n"]:
+    """Each key's place in a stable sort. Comparing all pairs beats XLA's sort at these sizes."""
+    place = jnp.arange(len(keys), dtype=keys.dtype)
+    wins_tie = place > place[:, None] if later_first else place < place[:, None]
+    ahead = keys < keys[:, None] + wins_tie
+    return computed(ahead.sum(axis=1, dtype=keys.dtype).astype(jnp.int32))
+
+
+def count_before(mask: Bool[Array, " n"]) -> Int32[Array, " n"]:
+    """For each place, how many earlier ones are set."""
+    place = jnp.arange(len(mask), dtype=jnp.int32)
+    marked = computed(jnp.where(mask, place, len(mask)))
+    return computed((marked < place[:, None]).sum(axis=1, dtype=jnp.int32))
+
+
+def merged_ranks(
+    fitness_at: FitnessAt, length: int, fitness: Float[Array, " n"], keep: Bool[Array, " n"]
+) -> Int32[Array, " n"]:
+    """Where newcomers rank once merged into a sorted list; those not kept come after it all."""
+    among_new = ranks(computed(sort_keys(fitness, keep)), later_first=True)
+    return computed(among_new + jnp.where(keep, count_better(fitness_at, length, fitness), length))
+
+
+def interleave(
+    old: Int32[Array, " m"], places: Int32[Array, " n"], new: Int32[Array, " n"]
+) -> Int32[Array, " m+n"]:
+    """Put `new` at the distinct `places`, and `old`, in order, in the places between."""
+    total = len(old) + len(new)
+    words = jnp.arange(-(-total // 32), dtype=jnp.int32)
+    # One bit a place marks the newcomers, so a population count replaces a cumulative sum.
+    word, bit = computed((places >> 5, jnp.uint32(1) << (places & 31).astype(jnp.uint32)))
+    marks = jnp.zeros(len(words), jnp.uint32).at[word].add(bit, wrap_negative_indices=False)
+    earlier_words = computed((word < words[:, None]).sum(axis=1, dtype=jnp.int32))
+    offset = jnp.arange(32, dtype=jnp.int32)
+    lower_bits = (jnp.uint32(1) << offset.astype(jnp.uint32)) - 1
+    in_word = lax.population_count(marks[:, None] & lower_bits).astype(jnp.int32)
+    source = (32 * words - earlier_words)[:, None] + offset - in_word
+    spread = computed(take(old, jnp.minimum(source, len(old) - 1))).ravel()
+    return put(spread, places, new)[:total]

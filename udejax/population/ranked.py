@@ -1,0 +1,54 @@
+"""The best few of all individuals ever inserted, in one ranking."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Int32
+
+from udejax.fusion import computed
+from udejax.population.individuals import Individuals, take
+from udejax.population.ordering import interleave, merged_ranks
+
+
+class Ranked(NamedTuple):
+    """Points never move: `order` lists their cells from best to worst."""
+
+    cells: Individuals
+    order: Int32[Array, " capacity"]
+    spare: Int32[Array, " batch"]
+    """Cells outside the ranking, which take the next batch."""
+    count: Int32[Array, ""]
+    """All that were ever inserted, kept or not."""
+
+    @classmethod
+    def empty(cls, capacity: int, batch: int, dim: int, dtype: DTypeLike) -> "Ranked":
+        index = jnp.arange(capacity + batch, dtype=jnp.int32)
+        cells = Individuals.empty(len(index), dim, dtype)
+        return cls(cells, index[:capacity], index[capacity:], jnp.int32(0))
+
+    @property
+    def capacity(self) -> int:
+        return len(self.order)
+
+    def at(self, rank: Int32[Array, "..."]) -> Individuals:
+        """The individuals of these ranks; past the capacity, the worst that is kept."""
+        return self.cells.take(computed(take(self.order, jnp.minimum(rank, self.capacity - 1))))
+
+    def insert(self, new: Individuals, turn: Int32[Array, " batch"]) -> tuple["Ranked", Array]:
+        """Append the rows whose `turn` is not -1, and return the cells that they went to."""
+        ranks = merged_ranks(
+            lambda rank: take(self.cells.fitness, take(self.order, rank)),
+            self.capacity,
+            new.fitness,
+            turn >= 0,
+        )
+        merged = interleave(self.order, ranks, self.spare)
+        inserted = Ranked(
+            cells=self.cells.put(self.spare, new, ranks < self.capacity),
+            order=merged[: self.capacity],
+            spare=merged[self.capacity :],
+            count=self.count + turn.max() + 1,
+        )
+        return inserted, self.spare

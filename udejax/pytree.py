@@ -1,0 +1,19 @@
+"""Frozen dataclasses that JAX can trace through."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Mark a field that fixes shapes or code paths, so that changing it recompiles."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def part(cls: _Class) -> _Class:
+    """Make a class a frozen dataclass whose fields, unless `static`, can be traced and vmapped."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))

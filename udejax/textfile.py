@@ -1,0 +1,40 @@
+"""Reading users' text files, however their editor or spreadsheet saved them."""
+
+import codecs
+from pathlib import Path
+
+_MOST_BYTES = 256 * 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, fallback: str | None = None) -> str:
+    """The text with `\\n` line ends. `fallback` names the encoding of a file that is not Unicode."""
+    if path.stat().st_size > _MOST_BYTES:
+        raise ValueError(f"{path}: the file is larger than the limit of {_MOST_BYTES >> 20} MiB")
+    raw = path.read_bytes()
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeDecodeError as error:
+        if fallback is None:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise ValueError(
+                f"{path}, line {line}: the text is not UTF-8 or UTF-16; save it as UTF-8"
+            ) from None
+        text = raw.decode(fallback, errors="replace")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows itself by the zero half of each ASCII character.
+    head = raw[:400]
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return "utf-8"
