@@ -1,12 +1,65 @@
-"""Unbounded Differential Evolution in JAX."""
+"""Unbounded Differential Evolution in JAX.
 
-from udejax import problems
-from udejax.algorithms.paper import de, lshade, shade, ude, ushade
-from udejax.optimize.bounds import Integer, LogScale
-from udejax.optimize.checkpoint import CheckpointError
-from udejax.optimize.finishing import CapacityWarning
-from udejax.optimize.host import SlowPathWarning
-from udejax.optimize.minimize import minimize
-from udejax.optimize.result import Result
+Names load on first use, so that `udejax report` and `udejax --help` never wait for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from udejax import analysis, compat, parts, problems, sweep
+    from udejax.algorithms.paper import de, lshade, shade, ude, ushade
+    from udejax.algorithms.plus import ushade_plus
+    from udejax.optimize.asktell import Optimizer
+    from udejax.optimize.bounds import Integer, LogScale
+    from udejax.optimize.checkpoint import CheckpointError
+    from udejax.optimize.finishing import CapacityWarning
+    from udejax.optimize.host import SlowPathWarning
+    from udejax.optimize.minimize import minimize
+    from udejax.optimize.result import Result
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "CapacityWarning",
+    "CheckpointError",
+    "Integer",
+    "LogScale",
+    "Optimizer",
+    "Result",
+    "SlowPathWarning",
+    "de",
+    "lshade",
+    "minimize",
+    "parts",
+    "problems",
+    "shade",
+    "ude",
+    "ushade",
+    "ushade_plus",
+]
+
+_HOMES = {
+    **dict.fromkeys(["de", "lshade", "shade", "ude", "ushade"], "algorithms.paper"),
+    "ushade_plus": "algorithms.plus",
+    "Optimizer": "optimize.asktell",
+    "Integer": "optimize.bounds",
+    "LogScale": "optimize.bounds",
+    "CheckpointError": "optimize.checkpoint",
+    "CapacityWarning": "optimize.finishing",
+    "SlowPathWarning": "optimize.host",
+    "minimize": "optimize.minimize",
+    "Result": "optimize.result",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"udejax.{_HOMES[name]}"), name)
+    if name in ("analysis", "compat", "parts", "problems", "sweep"):
+        return importlib.import_module(f"udejax.{name}")
+    raise AttributeError(f"module 'udejax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "analysis", "compat", "sweep"]

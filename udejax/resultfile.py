@@ -55,7 +55,9 @@ def part_paths(folder: Path) -> list[Path]:
     return sorted(path for path in folder.glob("*.parquet") if not path.name.startswith("."))
 
 
-def write_part(path: Path, rows: list[dict[str, Any]], settings: dict[str, Any], versions: dict[str, str]) -> None:
+def write_part(
+    path: Path, rows: list[dict[str, Any]], settings: dict[str, Any], versions: dict[str, str]
+) -> None:
     header = {"format": FORMAT, "version": VERSION, "settings": settings, "versions": versions}
     table = pa.Table.from_pylist(rows, _SCHEMA.with_metadata({"udejax": json.dumps(header)}))
     with atomic(path) as file:
@@ -69,7 +71,9 @@ def read_part(path: Path, columns: list[str]) -> Part:
             current = (header.get("format"), header.get("version")) == (FORMAT, VERSION)
             table = file.read(columns, use_threads=False) if current else None
     except (pa.ArrowException, OSError, ValueError) as error:
-        raise ValueError(f"{path} is damaged ({error}). Move it away; a sweep then redoes its runs.") from None
+        raise ValueError(
+            f"{path} is damaged ({error}). Move it away; a sweep then redoes its runs."
+        ) from None
     if header.get("format") != FORMAT:
         raise ValueError(f"{path} is not a udejax results file; move it out of the folder")
     if table is None:

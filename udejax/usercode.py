@@ -40,7 +40,9 @@ def import_object(path: str) -> Any:
     except ModuleNotFoundError as error:
         raise ValueError(f"Cannot import {path!r}: {error}") from error
     if file and Path(module.__file__ or "").resolve() != file:
-        raise ValueError(f"Cannot import {path!r}: another module is named {module_name}; rename it")
+        raise ValueError(
+            f"Cannot import {path!r}: another module is named {module_name}; rename it"
+        )
     _imported.update({module_name, *sys.modules.keys() - before})
     try:
         return functools.reduce(getattr, name.split("."), module)

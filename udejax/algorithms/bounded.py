@@ -4,12 +4,13 @@ A generation is bred in batches of a fixed width, so a population that has shrun
 without any change of shape. Survivors gather in a second set of cells until it is complete.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Int32
 
 from udejax.algorithms.evolution import Trials
 from udejax.fusion import computed
@@ -19,6 +20,9 @@ from udejax.population.archive import Archive
 from udejax.population.individuals import Individuals, put, take
 from udejax.population.ordering import interleave, merged_ranks, ranks, sort_keys
 from udejax.pytree import part, static
+
+if TYPE_CHECKING:
+    from jaxtyping import Int32
 
 SMALLEST = 4
 
@@ -50,6 +54,7 @@ class Bounded:
     shrinks: bool = static(False)
     horizon: ArrayLike | None = None
     horizon_scale: ArrayLike = 1.0
+    holds_tournaments: ClassVar[bool] = False
 
     def start_size(self, dim: int) -> int:
         return self.start or 18 * dim
@@ -83,7 +88,12 @@ class Bounded:
         return Picks(parent, best.x, [other.x for other in others], jnp.zeros(len(T), jnp.int32))
 
     def admit(
-        self, state: Members, draws: Draws, trials: Trials, offspring: Individuals, evaluations: Array
+        self,
+        state: Members,
+        draws: Draws,
+        trials: Trials,
+        offspring: Individuals,
+        evaluations: Array,
     ) -> tuple[Members, Array]:
         row = jnp.arange(len(offspring.fitness), dtype=jnp.int32)
         keep = row < trials.size
@@ -121,7 +131,11 @@ class Bounded:
             return jnp.where(rank < state.done, known, jnp.inf)
 
         if len(fitness) == start and not self.shrinks:
-            return put(state.next_order, jnp.where(keep, ranks(computed(sort_keys(fitness, keep)), True), start), homes)
+            return put(
+                state.next_order,
+                jnp.where(keep, ranks(computed(sort_keys(fitness, keep)), True), start),
+                homes,
+            )
         places = merged_ranks(fitness_at, start, fitness, keep)
         return interleave(state.next_order, places, homes)[:start]
 

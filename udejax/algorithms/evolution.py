@@ -1,12 +1,13 @@
 """The differential evolution that every algorithm here is: pure `init`, `ask` and `tell`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, Int32
 
 from udejax.fusion import computed
 from udejax.operators.adaptation import Controls
@@ -16,6 +17,9 @@ from udejax.operators.mutation import Mutation, Picks, current_to_pbest
 from udejax.operators.repair import midpoint
 from udejax.population.individuals import Individuals, take
 from udejax.pytree import part, static
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int32
 
 
 class Trials(NamedTuple):
@@ -55,6 +59,9 @@ class Algorithm(Protocol):
 
 class Population(Protocol):
     """Who is kept, and who is picked to breed."""
+
+    holds_tournaments: ClassVar[bool]
+    """Whether T means anything here."""
 
     def start_size(self, dim: int) -> int: ...
 
@@ -111,6 +118,8 @@ class Evolution:
         n = self.population.batch(dim)
         draws = state.draws.at(state.evaluations)
         controls = computed(self.adaptation.sample(state.memory, draws, n))
+        if not self.population.holds_tournaments:
+            controls = controls._replace(T=jnp.zeros_like(controls.T))
         picks = self.population.pick(state.population, draws, controls.T, self.mutation.donors)
         mutant = self.mutation.apply(picks, controls.F[:, None].astype(state.lower.dtype))
         offspring = self.crossover(draws, picks.parent.x, mutant, controls.C)

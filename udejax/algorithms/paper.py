@@ -97,7 +97,7 @@ def ushade(
     return Evolution(everyone, _history(memory), _choice(mutation, MUTATIONS))
 
 
-def optional_size(name: str, value: int | None, least: int, most: int = 2**24) -> int | None:
+def _optional_size(name: str, value: int | None, least: int, most: int = 2**24) -> int | None:
     return None if value is None else whole(name, value, least, most)
 
 
@@ -117,13 +117,13 @@ def _fixed(F: ArrayLike, C: ArrayLike, T: ArrayLike | None = None) -> Fixed:
 
 
 def _history(memory: int | None) -> SuccessHistory:
-    return SuccessHistory(optional_size("memory", memory, 1))
+    return SuccessHistory(_optional_size("memory", memory, 1))
 
 
 def _bounded(population: int | None, p: ArrayLike, archive: float = 0, **plan: Any) -> Bounded:
     within("p", p, 0, 1)
     within("archive", archive, 0, 100)
-    return Bounded(optional_size("population", population, SMALLEST), p, float(archive), **plan)
+    return Bounded(_optional_size("population", population, SMALLEST), p, float(archive), **plan)
 
 
 def _unbounded(
@@ -142,7 +142,7 @@ def _unbounded(
         p=p,
         largest_p=1.0 if is_traced(p) else float(np.max(p)),
         gensize=whole("gensize", gensize, SMALLEST, 2**14),
-        start=optional_size("population", population, 1),
-        capacity=optional_size("capacity", capacity, 2, 2**31 - 1),
+        start=_optional_size("population", population, 1),
+        capacity=_optional_size("capacity", capacity, 2, 2**31 - 1),
         keep_failed=keep_failed,
     )

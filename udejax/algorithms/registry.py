@@ -13,6 +13,7 @@ import numpy as np
 from udejax.algorithms.bounded import Bounded
 from udejax.algorithms.evolution import Algorithm, Evolution
 from udejax.algorithms.paper import de, lshade, shade, ude, ushade
+from udejax.algorithms.plus import ushade_plus
 
 FACTORIES: dict[str, Callable[..., Algorithm]] = {
     "de": de,
@@ -23,8 +24,9 @@ FACTORIES: dict[str, Callable[..., Algorithm]] = {
     "ushade-t": partial(ushade, policy="t"),
     "ude-df": partial(ude, keep_failed=False),
     "ushade-df": partial(ushade, keep_failed=False),
+    "ushade-plus": ushade_plus,
 }
-DEFAULT = "ushade"
+DEFAULT = "ushade-plus"
 
 
 def canonical_name(name: str) -> str:

@@ -1,19 +1,19 @@
 """A population that replaces nobody and lets a selection policy do the work."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from udejax.algorithms.evolution import Trials
+from udejax.fusion import computed
 from udejax.operators.draws import Draws
 from udejax.operators.mutation import Picks
 from udejax.operators.selection import Policy
-from udejax.population.individuals import Individuals
 from udejax.population.elite import Elite
-from udejax.population.ordering import count_before
+from udejax.population.individuals import Individuals
 from udejax.pytree import part, static
 
 _MOST_COORDINATES = 2**27
@@ -36,6 +36,7 @@ class Unbounded:
     start: int | None = static(None)
     capacity: int | None = static(None)
     keep_failed: bool = static(True)
+    holds_tournaments: ClassVar[bool] = True
 
     def start_size(self, dim: int) -> int:
         return max(self.start or 18 * dim, self.gensize)
@@ -67,13 +68,16 @@ class Unbounded:
         return Picks(parent, pbest, [other.x for other in others], past_capacity + lost)
 
     def admit(
-        self, state: Everyone, draws: Draws, trials: Trials, offspring: Individuals, evaluations: Array
+        self,
+        state: Everyone,
+        draws: Draws,
+        trials: Trials,
+        offspring: Individuals,
+        evaluations: Array,
     ) -> tuple[Everyone, Array]:
-        turn = jnp.arange(self.gensize, dtype=jnp.int32)
-        keep = turn < trials.size
+        keep = jnp.arange(self.gensize, dtype=jnp.int32) < trials.size
         if not self.keep_failed:
-            keep &= ~offspring.failed
-            turn = count_before(keep)
-        store, cells = state.store.insert(offspring, jnp.where(keep, turn, -1))
+            keep = computed(keep & ~offspring.failed)
+        store, cells = state.store.insert(offspring, keep, trials.size)
         elite = state.elite.insert(offspring.fitness, cells, keep)
         return Everyone(store, elite), trials.size > 0

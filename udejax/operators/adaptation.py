@@ -1,18 +1,22 @@
 """How each offspring gets its F, C and T: fixed, or from a history of successes."""
 
+from __future__ import annotations
+
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, Float32, Int32
 
+from udejax.fastmath import arctan, sin_quarter
 from udejax.fusion import computed
 from udejax.operators.draws import Draws
 from udejax.pytree import part, static
-from udejax.fastmath import arctan, sin_quarter
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Float32, Int32
 
 
 class Controls(NamedTuple):

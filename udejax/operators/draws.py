@@ -5,18 +5,22 @@ than the rest of the generation, so a JAX key only seeds this stream, which XLA 
 whatever consumes it.
 """
 
+from __future__ import annotations
+
 import math
 import zlib
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float32, Int32, UInt32
 
 from udejax.fusion import computed
+
+if TYPE_CHECKING:
+    from jaxtyping import Float32, Int32, UInt32
 
 Shape = tuple[int, ...]
 
@@ -34,13 +38,13 @@ class Draws(NamedTuple):
     key: UInt32[Array, "2"]
 
     @classmethod
-    def from_key(cls, key: Array) -> "Draws":
+    def from_key(cls, key: Array) -> Draws:
         words = jax.random.key_data(key)
         first = _mix(words[0] + np.uint32(0x9E3779B9))
         second = _mix(words[-1] ^ first)
         return cls(computed(jnp.stack([_mix(first + second), second])))
 
-    def at(self, counter: ArrayLike) -> "Draws":
+    def at(self, counter: ArrayLike) -> Draws:
         """The independent stream for one step of a run."""
         step = jnp.asarray(counter).astype(jnp.uint32)
         return Draws(computed(_mix(_mix(self.key + step) ^ self.key[::-1])))

@@ -1,12 +1,16 @@
 """Mutation strategies: how a parent, a pbest and some donors make a mutant."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from jax import Array
-from jaxtyping import Bool, Float, Int32
 
 from udejax.population.individuals import Individuals
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int32
 
 
 class Picks(NamedTuple):

@@ -4,20 +4,24 @@ A policy has two methods. `store` makes the empty store that it reads. `select` 
 distinct individuals for each offspring, the parent first, and how many were past the capacity.
 """
 
-from typing import Any, Protocol
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Float32
 
 from udejax.fusion import computed
 from udejax.operators.draws import Draws, skip
 from udejax.operators.tournament import winner_rank
 from udejax.population.buckets import Buckets
-from udejax.population.individuals import Individuals
+from udejax.population.individuals import Individuals, take
 from udejax.population.ranked import Ranked
 from udejax.pytree import part
+
+if TYPE_CHECKING:
+    from jaxtyping import Float32
 
 Selected = tuple[list[Individuals], Array]
 
@@ -45,7 +49,7 @@ class DiversityTournament:
         buckets = [jnp.arange(len(T), dtype=jnp.int32)]
         for donor in range(1, count):
             buckets.append(computed(draws.integers_except(f"bucket {donor}", len(T), buckets)))
-        size = store.size(computed(jnp.stack(buckets)))
+        size = computed(take(store.sizes, computed(jnp.stack(buckets))))
         luck = draws.exponential("tournament", size.shape)
         ranks = winner_rank(luck, size, entrants(store.count, T, size))
         picks = [store.at(bucket, rank) for bucket, rank in zip(buckets, ranks, strict=True)]
@@ -84,4 +88,8 @@ def _distinct(store: Ranked, ranks_among_rest: Array) -> Selected:
     return [store.at(rank) for rank in ranks], sum(rank >= store.capacity for rank in ranks)
 
 
-POLICIES: dict[str, Policy] = {"dpt": DiversityTournament(), "t": Tournament(), "uniform": Uniform()}
+POLICIES: dict[str, Policy] = {
+    "dpt": DiversityTournament(),
+    "t": Tournament(),
+    "uniform": Uniform(),
+}

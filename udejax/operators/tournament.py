@@ -1,11 +1,17 @@
 """The rank of a tournament's winner, drawn directly so that its cost is the same at any size."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float32, Int32
 
 from udejax.fastmath import expm1, log1p
 from udejax.fusion import computed
+
+if TYPE_CHECKING:
+    from jaxtyping import Float32, Int32
 
 
 def winner_rank(
@@ -29,9 +35,7 @@ def _log_survival(k: Array, total: Array, n: Array) -> Array:
     """log C(total - k, n) - log C(total, n), by Stirling's series arranged not to cancel."""
     a = total + 1
     c = a - n - k
-    leading = (
-        (c - 0.5) * log1p(n * k / (a * c)) + n * log1p(-k / a) + k * log1p(-n / a)
-    )
+    leading = (c - 0.5) * log1p(n * k / (a * c)) + n * log1p(-k / a) + k * log1p(-n / a)
     return leading + _stirling(a - k) + _stirling(a - n) - _stirling(a) - _stirling(c)
 
 

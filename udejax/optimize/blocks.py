@@ -104,4 +104,6 @@ class DeviceEngine:
             if len(which) == 1:
                 return which if step(which[0]) else []
             with ThreadPoolExecutor(machine.lanes()) as pool:
-                return [i for i, running in zip(which, pool.map(step, which), strict=True) if running]
+                return [
+                    i for i, running in zip(which, pool.map(step, which), strict=True) if running
+                ]

@@ -39,7 +39,9 @@ class Variables(NamedTuple):
 
 def read_bounds(bounds: Any) -> tuple[list[Variables], Any]:
     """The variables, and the pytree structure in which the objective receives them."""
-    if isinstance(bounds, np.ndarray | jax.Array) and bounds.ndim == 2 or _is_plain_sequence(bounds):
+    if (isinstance(bounds, np.ndarray | jax.Array) and bounds.ndim == 2) or _is_plain_sequence(
+        bounds
+    ):
         if not any(isinstance(entry, dict) for entry in bounds[:1]):
             return [_vector("x", bounds)], jax.tree.structure(0)
     if not isinstance(bounds, np.ndarray | jax.Array) and hasattr(bounds, "__next__"):
@@ -87,7 +89,9 @@ def _variables(name: str, entry: Any) -> Variables:
     raise ValueError(f"The bounds of {name} must be a (lower, upper) pair, not {entry!r}")
 
 
-def _from_pair(name: str, lower: Any, upper: Any, integer: bool = False, log: bool = False) -> Variables:
+def _from_pair(
+    name: str, lower: Any, upper: Any, integer: bool = False, log: bool = False
+) -> Variables:
     try:
         if not is_traced(lower, upper):
             lower, upper = np.asarray(lower, float), np.asarray(upper, float)

@@ -19,8 +19,28 @@ from udejax.optimize.result import Snapshot
 
 FORMAT = "udejax-checkpoint"
 VERSION = 1
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, NotImplementedError, OSError, RuntimeError)
-_HEADER_KEYS = {"algorithm", "name", "horizon", "seed", "runs", "record", "bounds", "scales", "dtype", "constrained"}
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    ValueError,
+    NotImplementedError,
+    OSError,
+    RuntimeError,
+)
+_HEADER_KEYS = {
+    "algorithm",
+    "name",
+    "horizon",
+    "seed",
+    "runs",
+    "record",
+    "bounds",
+    "scales",
+    "dtype",
+    "constrained",
+}
 
 
 class CheckpointError(ValueError):
@@ -67,7 +87,9 @@ def _read(path: Path, names: list[str]) -> list[np.ndarray]:
                 members = (io.BytesIO(archive.read(f"{name}.npy")) for name in names)
                 return [np.load(member, allow_pickle=False) for member in members]
         except _DAMAGE as error:
-            raise CheckpointError(f"{path} is damaged, or not a udejax checkpoint: {error}") from None
+            raise CheckpointError(
+                f"{path} is damaged, or not a udejax checkpoint: {error}"
+            ) from None
 
 
 def read_header(path: Path) -> dict[str, Any]:
@@ -97,7 +119,9 @@ def read_runs(path: Path, like: Run, count: int) -> list[Run]:
             # The start is as long as x0 was, which a resuming call need not repeat.
             shape = array.shape[:1] + model.shape[1:] if name.endswith(".start") else model.shape
             if (array.shape, array.dtype) != (shape, model.dtype):
-                raise CheckpointError(f"{path} does not fit: {name} has shape {array.shape}, not {shape}")
+                raise CheckpointError(
+                    f"{path} does not fit: {name} has shape {array.shape}, not {shape}"
+                )
         runs.append(jax.tree.unflatten(jax.tree.structure(like), arrays))
     return runs
 

@@ -16,6 +16,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
 }
+_HEAVY_FLOPS = 3e7
 _MOST_PROGRAMS = 64
 
 
@@ -39,7 +40,9 @@ def call(jitted: Any, device: Any, *args: Any) -> Any:
 def executable(jitted: Any, device: Any, *args: Any) -> Any:
     global compile_seconds
     leaves, structure = jax.tree.flatten(args)
-    types = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    types = tuple(
+        (getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves
+    )
     key = jitted, device, structure, types, jax.config.jax_enable_x64  # type: ignore[attr-defined]
     with _programs_lock:
         program = _programs.setdefault(key, _Program())
@@ -54,11 +57,23 @@ def executable(jitted: Any, device: Any, *args: Any) -> Any:
     return program.executable
 
 
-def _compile(lowered: Any, device: Any) -> Any:
-    options = dict(_CPU_OPTIONS) if device.platform == "cpu" else {}
+def _cpu_options(lowered: Any) -> dict[str, Any]:
+    options = dict(_CPU_OPTIONS)
     # jaxlib 0.10 computes arctan wrongly in 512-bit vectors.
     if "atan" in lowered.as_text():
-        options.pop("xla_cpu_prefer_vector_width", None)
+        del options["xla_cpu_prefer_vector_width"]
+    # XLA judges a kernel by the size of its operands, so it would spread every small read of the
+    # store over threads, at ten times the cost. Only a heavy objective gains by threads,
+    # or by the libraries that use them.
+    if (lowered.cost_analysis() or {}).get("flops", 0) < _HEAVY_FLOPS:
+        options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+        options["xla_cpu_multi_thread_eigen"] = False
+    return options
+
+
+def _compile(lowered: Any, device: Any) -> Any:
+    options = _cpu_options(lowered) if device.platform == "cpu" else {}
     while True:
         try:
             return lowered.compile(options)

@@ -18,7 +18,9 @@ class Engine(Protocol):
         """Advance some blocks in place, by one batch or more; returns those that could go on."""
 
 
-def limits_of(max_evals: int, target: float | None, patience: int | None, dtype: np.dtype) -> Limits:
+def limits_of(
+    max_evals: int, target: float | None, patience: int | None, dtype: np.dtype
+) -> Limits:
     goal = array_module(target).asarray(np.nan if target is None else target, dtype)
     return Limits(np.int32(max_evals), goal, np.int32(patience or MOST_EVALS))
 

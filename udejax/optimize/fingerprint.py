@@ -58,8 +58,12 @@ class Fingerprint:
 
     def _visit_object(self, value: Any, path: Path) -> None:
         by_content = isinstance(value, list | tuple | dict | types.MethodType)
-        self.values[path] = (type(value), len(value) if isinstance(value, list | tuple | dict) else 0) if by_content else id(value)
-        if _package(value) in _JAX_PACKAGES and not by_content or isinstance(value, jax.Array):
+        self.values[path] = (
+            (type(value), len(value) if isinstance(value, list | tuple | dict) else 0)
+            if by_content
+            else id(value)
+        )
+        if (_package(value) in _JAX_PACKAGES and not by_content) or isinstance(value, jax.Array):
             self.mentions_jax = True
         elif id(value) not in self._seen and len(path) < 2 * _DEEPEST:
             self._seen[id(value)] = value
@@ -104,16 +108,22 @@ def _contents(value: Any) -> Iterator[tuple[Any, Any]]:
     elif isinstance(value, functools.partial):
         yield from enumerate((value.func, value.args, value.keywords))
     elif isinstance(value, types.FunctionType):
-        yield from enumerate((value.__defaults__, value.__kwdefaults__, vars(value), value.__closure__))
+        yield from enumerate(
+            (value.__defaults__, value.__kwdefaults__, vars(value), value.__closure__)
+        )
         if is_users(value):
-            yield from ((n, value.__globals__[n]) for n in _names(value.__code__) if n in value.__globals__)
+            yield from (
+                (n, value.__globals__[n]) for n in _names(value.__code__) if n in value.__globals__
+            )
     elif isinstance(value, types.CellType):
         with contextlib.suppress(ValueError):
             yield "cell", value.cell_contents
     elif isinstance(value, types.ModuleType | type):
         if is_users(value):
             members = vars(value).items()
-            yield from ((n, v) for n, v in list(members) if n == "__call__" or not n.startswith("__"))
+            yield from (
+                (n, v) for n, v in list(members) if n == "__call__" or not n.startswith("__")
+            )
     elif hasattr(value, "to_numpy"):
         yield "values", value.to_numpy()
     elif is_users(type(value)) or isinstance(value, types.SimpleNamespace):

@@ -20,12 +20,18 @@ class CapacityWarning(UserWarning):
     """Selection asked for individuals that the bounded store had dropped."""
 
 
-def polished(outcome: Outcome, setup: Setup, scorer: HostScorer, limits: Limits, budget: int, max_evals: int) -> Outcome:
+def polished(
+    outcome: Outcome, setup: Setup, scorer: HostScorer, limits: Limits, budget: int, max_evals: int
+) -> Outcome:
     """The outcome after each run's best point has been polished, within `max_evals` in all."""
     xp = array_module(outcome)
     solved = (outcome.fun <= limits.target) & (outcome.violation <= 0)
     budgets = xp.where(solved, 0, xp.clip(max_evals - outcome.nfev, 0, budget)).astype(np.int32)
-    starts = outcome.x, Scores(outcome.fun, outcome.violation if setup.start.constrained else None), budgets
+    starts = (
+        outcome.x,
+        Scores(outcome.fun, outcome.violation if setup.start.constrained else None),
+        budgets,
+    )
     if is_traced(outcome):
         x, scores, used = jax.vmap(polish_traced, (None, 0, 0, 0))(setup.traced, *starts)
     else:
@@ -42,10 +48,18 @@ def polished(outcome: Outcome, setup: Setup, scorer: HostScorer, limits: Limits,
 
 
 def result_of(
-    outcome: Outcome, layout: Layout, limits: Limits, reason: str | None, runs: int | None, last: int, state: Snapshot | None
+    outcome: Outcome,
+    layout: Layout,
+    limits: Limits,
+    reason: str | None,
+    runs: int | None,
+    last: int,
+    state: Snapshot | None,
 ) -> Result:
     """`last` is where the history ends when the evaluations used are traced, and so unknown."""
-    history = history_of(outcome, default_marks(), last if is_traced(outcome) else int(outcome.nfev.max()))
+    history = history_of(
+        outcome, default_marks(), last if is_traced(outcome) else int(outcome.nfev.max())
+    )
 
     def shaped(array: Any) -> Any:
         if runs is not None or array is None:

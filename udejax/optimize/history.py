@@ -1,17 +1,21 @@
 """What a run records about itself, at fixed evaluation counts and so at a bounded size."""
 
+from __future__ import annotations
+
 import functools
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, Float32, Int32
 
 from udejax.algorithms.evolution import Trials
 from udejax.fusion import computed
 from udejax.population.ordering import sort_keys
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Float32, Int32
 
 MOST_EVALS = 2_000_000_000
 """Counters are 32-bit, so that a run needs no 64-bit mode."""
@@ -48,7 +52,7 @@ class Log(NamedTuple):
     details: Details | None
 
     @classmethod
-    def empty(cls, marks: ArrayLike, dtype: jnp.dtype, window: int | None) -> "Log":
+    def empty(cls, marks: ArrayLike, dtype: jnp.dtype, window: int | None) -> Log:
         marks = jnp.append(marks, jnp.int32(np.iinfo(np.int32).max))
         n, zero = len(marks), jnp.int32(0)
         details = None
@@ -66,7 +70,7 @@ class Log(NamedTuple):
         counted: Bool[Array, " n"],
         best: Float[Array, ""],
         span: tuple[Array, Array],
-    ) -> "Log":
+    ) -> Log:
         """Record a batch that is evaluations `span[0] + 1` to `span[1]`.
 
         `values` is infinite for rows that do not count anew, and `best` is the best before them.
@@ -78,7 +82,9 @@ class Log(NamedTuple):
         if details is not None:
             improved = computed(trials.bred & (values < best) & _beats_earlier(values))
             lineage = jnp.stack([improved, improved & trials.parent.failed])
-            details = _with_controls(details, trials, counted & trials.bred, last - first == trials.size)
+            details = _with_controls(
+                details, trials, counted & trials.bred, last - first == trials.size
+            )
 
         def due(log: Log) -> Array:
             return log.marks[log.passed] <= last
@@ -106,7 +112,10 @@ def _beats_earlier(values: Array) -> Array:
     """Which rows are lower than every row before them."""
     keys = computed(sort_keys(values))
     row = jnp.arange(len(keys), dtype=keys.dtype)
-    return computed(((keys <= keys[:, None]) & (row < row[:, None])).sum(axis=1, dtype=keys.dtype)) == 0
+    return (
+        computed(((keys <= keys[:, None]) & (row < row[:, None])).sum(axis=1, dtype=keys.dtype))
+        == 0
+    )
 
 
 def _with_controls(details: Details, trials: Trials, counted: Array, whole: Array) -> Details:

@@ -90,21 +90,34 @@ def _propose(algorithm: Algorithm, decoder: Decoder, run: Run, limits: Limits) -
 
 
 @partial(jax.jit, donate_argnums=1)
-def _absorb(algorithm: Algorithm, run: Run, trials: Trials, points: Array, scores: Scores, limits: Limits) -> Any:
+def _absorb(
+    algorithm: Algorithm, run: Run, trials: Trials, points: Array, scores: Scores, limits: Limits
+) -> Any:
     return absorb(algorithm, run, trials, points, scores, limits)
 
 
-def propose(algorithm: Algorithm, decoder: Decoder, run: Run, limits: Limits) -> tuple[Trials, np.ndarray, bool]:
+def propose(
+    algorithm: Algorithm, decoder: Decoder, run: Run, limits: Limits
+) -> tuple[Trials, np.ndarray, bool]:
     """The next batch, its points in the user's terms, and whether the run could go on."""
-    trials, points, running = compiled.call(_propose, device_of(run), algorithm, decoder, run, limits)
+    trials, points, running = compiled.call(
+        _propose, device_of(run), algorithm, decoder, run, limits
+    )
     return trials, np.array(points), bool(running)
 
 
 def accept(
-    algorithm: Algorithm, run: Run, trials: Trials, points: np.ndarray, scored: np.ndarray, limits: Limits
+    algorithm: Algorithm,
+    run: Run,
+    trials: Trials,
+    points: np.ndarray,
+    scored: np.ndarray,
+    limits: Limits,
 ) -> Run:
     """Count a batch, given as rows of (objective, violation). `run` is used up."""
-    scores = Scores(scored[:, 0].copy(), None if run.pending.violation is None else scored[:, 1].copy())
+    scores = Scores(
+        scored[:, 0].copy(), None if run.pending.violation is None else scored[:, 1].copy()
+    )
     return compiled.call(_absorb, device_of(run), algorithm, run, trials, points, scores, limits)
 
 

@@ -1,18 +1,23 @@
 """The one loop that drives every algorithm: pure, and the same under jit and vmap."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, Int32
 
 from udejax.algorithms.evolution import Algorithm, Trials
-from udejax.fusion import computed
+from udejax.fusion import any_lane, computed
 from udejax.optimize.history import Log
 from udejax.pytree import part, static
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int32
 
 
 class Scores(NamedTuple):
@@ -48,7 +53,7 @@ class Run(NamedTuple):
     log: Log
 
 
-Evaluate = Callable[[Float[Array, "n dim"], Array], tuple[Float[Array, "n dim"], Scores]]
+Evaluate = Callable[[Array, Array], tuple[Array, Scores]]
 """Maps points of the search box, and the evaluations before them, to users' points and scores."""
 
 
@@ -64,6 +69,11 @@ def merit(scores: Scores) -> Array:
     infeasible = jnp.clip(violation, 1 / span, span) * (2 * span * wall)
     feasible = jnp.where(fun < jnp.inf, jnp.minimum(fun, wall), jnp.inf)
     return jnp.where(jnp.isnan(violation), jnp.inf, jnp.where(violation > 0, infeasible, feasible))
+
+
+def feasibility_order(fun: Any, violation: Any) -> tuple[float, bool, float]:
+    """The same rules as `merit`, as a sort key for the host."""
+    return math.inf if math.isnan(violation) else violation, math.isnan(fun), fun
 
 
 def feasible_value(scores: Scores) -> Array:
@@ -134,7 +144,9 @@ def absorb(
     )
 
 
-def advance(algorithm: Algorithm, evaluate: Evaluate, run: Run, limits: Limits, pause: Array) -> Run:
+def advance(
+    algorithm: Algorithm, evaluate: Evaluate, run: Run, limits: Limits, pause: Array
+) -> Run:
     """Go on until a limit is met, or until the end of the batch that passes `pause` evaluations."""
 
     def more(run: Run) -> Array:
@@ -145,17 +157,3 @@ def advance(algorithm: Algorithm, evaluate: Evaluate, run: Run, limits: Limits, 
         return absorb(algorithm, run, trials, *evaluate(trials.x, run.search.evaluations), limits)
 
     return lax.while_loop(more, step, run)
-
-
-@jax.custom_batching.custom_vmap
-def any_lane(flag: Array) -> Array:
-    """`flag`, or under vmap whether it holds in any lane.
-
-    A loop whose condition differs by lane would copy its whole state at every step.
-    """
-    return flag
-
-
-@any_lane.def_vmap
-def _any_lane_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return any_lane(flags.any()), False

@@ -40,7 +40,9 @@ def block_size(runs: int) -> int:
 def memory() -> float:
     """The bytes that all devices have together."""
     if not on_cpu():
-        return sum((device.memory_stats() or {}).get("bytes_limit", math.inf) for device in devices())
+        return sum(
+            (device.memory_stats() or {}).get("bytes_limit", math.inf) for device in devices()
+        )
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

@@ -87,7 +87,9 @@ def minimize(
     began = time.monotonic()
     space = read_space(bounds, integrality)
     if max_evals is None:
-        max_evals = MOST_EVALS if max_time is not None else min(10_000 * space.layout.dim, MOST_EVALS)
+        max_evals = (
+            MOST_EVALS if max_time is not None else min(10_000 * space.layout.dim, MOST_EVALS)
+        )
     max_evals = whole("max_evals", max_evals, 1, MOST_EVALS)
     runs = None if runs is None else whole("runs", runs, 1)
     patience = None if patience is None else whole("patience", patience, 1, MOST_EVALS)
@@ -105,12 +107,25 @@ def minimize(
     if jit and parallel:
         raise ValueError("workers evaluate on the host, so they cannot go with jit=True")
     task = read_task(fun, space, args, constraints, vectorized)
-    setup = prepare(task, space, x0, False if parallel else True if transformed and jit is None else jit, bool(record))
+    setup = prepare(
+        task,
+        space,
+        x0,
+        False if parallel else True if transformed and jit is None else jit,
+        bool(record),
+    )
     transformed = transformed or is_traced(setup.traced)
     if x0 is not None and len(setup.start.x0) > max_evals:
         raise ValueError(f"x0 holds {len(setup.start.x0)} points, more than max_evals={max_evals}")
     if transformed:
-        host_only = {"max_time": max_time is not None, "callback": callback, "progress": progress, "checkpoint": checkpoint, "workers": parallel, "jit=False": jit is False}
+        host_only = {
+            "max_time": max_time is not None,
+            "callback": callback,
+            "progress": progress,
+            "checkpoint": checkpoint,
+            "workers": parallel,
+            "jit=False": jit is False,
+        }
         if wanted := [name for name, given in host_only.items() if given]:
             raise ValueError(f"{wanted[0]} needs the host, so it cannot be used inside jit or vmap")
 
@@ -131,13 +146,20 @@ def minimize(
         scorer = HostScorer(task, mapper, width, setup.notice)
         if transformed:
             assert setup.traced is not None
-            blocks = [advance_block(snapshot.algorithm, setup.traced, block, limits, MOST_EVALS)[0] for block in snapshot.blocks]
+            blocks = [
+                advance_block(snapshot.algorithm, setup.traced, block, limits, MOST_EVALS)[0]
+                for block in snapshot.blocks
+            ]
             snapshot, reason = dataclasses.replace(snapshot, blocks=blocks), None
         else:
-            notify = callback and (lambda: callback(report(None, outcome_of(snapshot.blocks), "Running.")))
+            notify = callback and (
+                lambda: callback(report(None, outcome_of(snapshot.blocks), "Running."))
+            )
             saver = None if checkpoint is None else Saver(Path(checkpoint))
             watch = Watch(deadline, notify, progress, saver)
-            reason = run_watched(_engine(setup, snapshot, scorer, deadline), snapshot, limits, watch)
+            reason = run_watched(
+                _engine(setup, snapshot, scorer, deadline), snapshot, limits, watch
+            )
         outcome = outcome_of(snapshot.blocks)
         if for_polish and reason not in (INTERRUPTED, OUT_OF_TIME):
             try:
@@ -152,7 +174,9 @@ def _polish_budget(setup: Setup, max_evals: int) -> int:
     if setup.traced:
         gradient_of(setup.traced)  # Refuses now, and not after the search, what it cannot do.
     given = 0 if setup.start.x0 is None else len(setup.start.x0)
-    return min(reserve(max_evals, 1 if setup.traced else 2 * setup.space.layout.dim + 1), max_evals - given)
+    return min(
+        reserve(max_evals, 1 if setup.traced else 2 * setup.space.layout.dim + 1), max_evals - given
+    )
 
 
 def _engine(setup: Setup, snapshot: Snapshot, scorer: HostScorer, deadline: float) -> Engine:

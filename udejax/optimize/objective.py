@@ -42,7 +42,9 @@ class Task(NamedTuple):
         wanted = flat.shape[:-1]
         if value.size != (wanted[0] if wanted else 1):
             amount = f"one number for each of {wanted[0]} points" if wanted else "one number"
-            raise ValueError(f"The objective must return {amount}, not an array of shape {value.shape}")
+            raise ValueError(
+                f"The objective must return {amount}, not an array of shape {value.shape}"
+            )
         return value.reshape(wanted).astype(flat.dtype)
 
     def violation(self, flat: Any) -> Any:

@@ -1,6 +1,5 @@
 """A local finish: optax's L-BFGS directions, with a line search that stays inside the box."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from udejax.optimize.host import HostScorer
-from udejax.optimize.loop import Scores, merit
+from udejax.optimize.loop import Scores, feasibility_order, merit
 from udejax.optimize.objective import TracedObjective
 from udejax.optimize.space import Space
 
@@ -107,13 +106,18 @@ def polish_on_host(
     scorer: HostScorer, space: Space, x: np.ndarray, scores: Scores, budget: int
 ) -> tuple[np.ndarray, Scores, int]:
     """As `polish_traced`, with central differences that are cut off at the bounds."""
-    free = np.flatnonzero((space.lower < space.upper) & (True if space.integer is None else ~space.integer))
+    free = np.flatnonzero(
+        (space.lower < space.upper) & (True if space.integer is None else ~space.integer)
+    )
     best, used = (x, scores), 0
 
     def evaluate(points: np.ndarray) -> list[Scores]:
         nonlocal best, used
         used += len(points)
-        found = [Scores(fun, None if scores.violation is None else excess) for fun, excess in scorer(points)]
+        found = [
+            Scores(fun, None if scores.violation is None else excess)
+            for fun, excess in scorer(points)
+        ]
         best = min([best, *zip(points, found, strict=True)], key=lambda pair: _rank(pair[1]))
         return found
 
@@ -124,7 +128,9 @@ def polish_on_host(
         above, below = np.reshape([found.fun for found in evaluate(points)], (2, -1))
         gradient = np.zeros_like(point)
         with np.errstate(all="ignore"):
-            gradient[free] = (above - below) / (points[: len(free)] - points[len(free) :]).sum(axis=1)
+            gradient[free] = (above - below) / (points[: len(free)] - points[len(free) :]).sum(
+                axis=1
+            )
         return gradient
 
     memory = None
@@ -145,6 +151,4 @@ def polish_on_host(
 
 
 def _rank(scores: Scores) -> tuple[float, float]:
-    """The feasibility rules as a sort key, with NaN last."""
-    violation, fun = (math.inf if math.isnan(v) else float(v) for v in (0 if scores.violation is None else scores.violation, scores.fun))
-    return violation, fun
+    return feasibility_order(scores.fun, 0 if scores.violation is None else scores.violation)

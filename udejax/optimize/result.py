@@ -20,7 +20,7 @@ class History(NamedTuple):
     best: Any
     """The best feasible value so far."""
     F: Any = None
-    """F, C and T are means over the last 18 D offspring or so."""
+    """F, C and T are means over the last 18 D offspring or so. T is NaN without tournaments."""
     C: Any = None
     T: Any = None
     improvements: Any = None
@@ -85,7 +85,9 @@ def outcome_of(blocks: list[Run]) -> Outcome:
         counters = run.search.generations, run.search.past_capacity
         idle = xp.array(run.search.evaluations) - xp.array(run.best.found_at)
         violation = xp.zeros(fun.shape, fun.dtype) if violation is None else violation
-        parts = Outcome(run.best.x, fun, violation, run.nfev, *counters, idle, run.reached_at, run.log)
+        parts = Outcome(
+            run.best.x, fun, violation, run.nfev, *counters, idle, run.reached_at, run.log
+        )
         return jax.tree.map(lambda a: xp.array(a) if run.nfev.ndim else xp.array(a)[None], parts)
 
     return jax.tree.map(lambda *arrays: xp.concatenate(arrays), *map(small, blocks))
@@ -105,8 +107,11 @@ def history_of(outcome: Outcome, marks: np.ndarray, last: int) -> History:
     latest = sums[..., :3] / xp.where(sums[..., 3:] > 0, sums[..., 3:], np.nan)
     latest = xp.where((evaluations <= outcome.nfev[:, None])[..., None], latest, np.nan)
     controls = xp.where(recorded[..., None], log.details.controls_at[:, :n], latest)
-    lineage = xp.where(recorded[..., None], log.details.lineage_at[:, :n], log.details.lineage[:, None])
-    return History(*history[:2], *xp.moveaxis(controls, -1, 0), *xp.moveaxis(lineage, -1, 0))
+    lineage = xp.where(
+        recorded[..., None], log.details.lineage_at[:, :n], log.details.lineage[:, None]
+    )
+    F, C, T = xp.moveaxis(controls, -1, 0)
+    return History(*history[:2], F, C, xp.where(T > 0, T, np.nan), *xp.moveaxis(lineage, -1, 0))
 
 
 INTERRUPTED = "Interrupted; the result can be resumed."
@@ -115,7 +120,9 @@ INTERRUPTED = "Interrupted; the result can be resumed."
 def succeeded(outcome: Outcome, limits: Limits, reason: str | None) -> Any:
     xp = array_module(outcome, limits)
     found = (outcome.fun < np.inf) & (outcome.violation <= 0)
-    return found & (xp.isnan(limits.target) | (outcome.fun <= limits.target)) & (reason != INTERRUPTED)
+    return (
+        found & (xp.isnan(limits.target) | (outcome.fun <= limits.target)) & (reason != INTERRUPTED)
+    )
 
 
 def explain(outcome: Outcome, limits: Limits, reason: str | None) -> str:

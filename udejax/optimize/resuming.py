@@ -9,7 +9,14 @@ import jax
 import numpy as np
 
 from udejax.algorithms.evolution import Algorithm
-from udejax.algorithms.registry import DEFAULT, canonical_name, describe, differences, horizon_of, with_horizon
+from udejax.algorithms.registry import (
+    DEFAULT,
+    canonical_name,
+    describe,
+    differences,
+    horizon_of,
+    with_horizon,
+)
 from udejax.checks import array_module
 from udejax.optimize import checkpoint, compiled, machine
 from udejax.optimize.blocks import begin_block, layout, placed, single_runs
@@ -34,7 +41,9 @@ def fresh(setup: Setup, choices: Choices, max_evals: int, transformed: bool) -> 
     count = choices.runs or 1
     machine.runs_that_fit(algorithm, setup.start, count)
     if transformed:
-        blocks = [begin_block(algorithm, setup.start, words, np.arange(count, dtype=np.uint32).squeeze())]
+        blocks = [
+            begin_block(algorithm, setup.start, words, np.arange(count, dtype=np.uint32).squeeze())
+        ]
     else:
         blocks = [
             compiled.call(begin_block, device, algorithm, setup.start, np.asarray(words), numbers)
@@ -79,10 +88,14 @@ def _block_size(setup: Setup, count: int) -> int:
     return machine.block_size(count) if setup.traced else 1
 
 
-def _snapshot(blocks: list[Run], algorithm: Algorithm, given: Any, words: Any, runs: int | None, setup: Setup) -> Snapshot:
+def _snapshot(
+    blocks: list[Run], algorithm: Algorithm, given: Any, words: Any, runs: int | None, setup: Setup
+) -> Snapshot:
     name = canonical_name(given) if isinstance(given, str) else None
     bounds = _bounds(setup)
-    return Snapshot(blocks, algorithm, words, bounds, runs, name, setup.start.record, setup.space.scales())
+    return Snapshot(
+        blocks, algorithm, words, bounds, runs, name, setup.start.record, setup.space.scales()
+    )
 
 
 def _bounds(setup: Setup) -> Any:
@@ -122,12 +135,16 @@ def _from_file(path: Path, setup: Setup, choices: Choices) -> Snapshot:
 def _check_objective(path: Path, setup: Setup, run: Run) -> None:
     """A traced objective is deterministic, so its stored best value must come out again."""
     assert setup.traced is not None
-    again = float(setup.traced.score(jax.numpy.asarray(run.best.x)[None], setup.traced.arrays).fun[0])
+    again = float(
+        setup.traced.score(jax.numpy.asarray(run.best.x)[None], setup.traced.arrays).fun[0]
+    )
     stored = float(run.best.scores.fun)
     # Rounding differs between batch sizes, by an amount that follows the scale of the terms.
     tolerance = np.finfo(setup.dtype).eps ** 0.5
     first = np.nan_to_num(np.abs(run.log.best_at[0]), posinf=0)
-    if not np.isclose(again, stored, rtol=10 * tolerance, atol=tolerance * first * 0.1, equal_nan=True):
+    if not np.isclose(
+        again, stored, rtol=10 * tolerance, atol=tolerance * first * 0.1, equal_nan=True
+    ):
         raise CheckpointError(
             f"{path} belongs to another objective: its best point had the value {stored}, and now has {again}"
         )
@@ -143,7 +160,11 @@ def _clash(stored: dict[str, Any], setup: Setup, choices: Choices) -> str:
     if (moved := np.flatnonzero((bounds != was).any(axis=1))).size:
         i = int(moved[0])
         return f"the bounds of {setup.space.layout.label(i)} were {was[i].tolist()}, now {bounds[i].tolist()}"
-    asked = {"scales": setup.space.scales(), "constrained": setup.start.constrained, "record": setup.start.record}
+    asked = {
+        "scales": setup.space.scales(),
+        "constrained": setup.start.constrained,
+        "record": setup.start.record,
+    }
     if choices.runs is not None:
         asked["runs"] = choices.runs
     if choices.seed is not None:

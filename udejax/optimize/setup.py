@@ -87,5 +87,7 @@ def read_algorithm(algorithm: str | Algorithm) -> Algorithm:
 
 
 def read_seed(seed: Any) -> Any:
-    is_key = isinstance(seed, jax.Array) and (seed.ndim or not jax.numpy.issubdtype(seed.dtype, np.number))
+    is_key = isinstance(seed, jax.Array) and (
+        seed.ndim or not jax.numpy.issubdtype(seed.dtype, np.number)
+    )
     return seed_words(seed if is_key or is_traced(seed) else whole("seed", seed, 0, 2**64 - 1))

@@ -47,7 +47,9 @@ class Layout:
         rows = []
         for name, leaf, shape in zip(self.names, leaves, self.shapes, strict=True):
             if shape not in (leaf.shape, leaf.shape[1:]) and (shape, leaf.shape) != ((1,), ()):
-                raise ValueError(f"{what} has shape {leaf.shape} for {name}, whose shape is {shape}")
+                raise ValueError(
+                    f"{what} has shape {leaf.shape} for {name}, whose shape is {shape}"
+                )
             rows.append(leaf.reshape(-1, math.prod(shape)))
         if len({len(row) for row in rows}) > 1:
             raise ValueError(f"{what} holds more values of some variables than of others")
@@ -104,7 +106,11 @@ class Space:
 
     def encode(self, points: Any) -> Any:
         xp = array_module(points)
-        return points if self.log is None else xp.where(self.log, xp.log(xp.where(self.log, points, 1)), points)
+        return (
+            points
+            if self.log is None
+            else xp.where(self.log, xp.log(xp.where(self.log, points, 1)), points)
+        )
 
     def decode(self, searched: Array) -> Array:
         points = searched
@@ -123,8 +129,10 @@ class Space:
             outside = ~((points >= self.lower) & (points <= self.upper))
             self.layout.refuse(
                 outside.any(axis=0),
-                lambda i: f"{what} has {points[outside[:, i], i][0]}, outside the bounds "
-                f"({self.lower[i]}, {self.upper[i]})",
+                lambda i: (
+                    f"{what} has {points[outside[:, i], i][0]}, outside the bounds "
+                    f"({self.lower[i]}, {self.upper[i]})"
+                ),
             )
             if self.integer is not None:
                 fractional = self.integer & (points % 1 != 0).any(axis=0)
@@ -134,7 +142,9 @@ class Space:
     def scales(self) -> str:
         """Which variables are integers and which are log-scaled, to compare when resuming."""
         flags = {"integer": self.integer, "log": self.log}
-        return ", ".join(f"{k} {np.flatnonzero(v).tolist()}" for k, v in flags.items() if v is not None)
+        return ", ".join(
+            f"{k} {np.flatnonzero(v).tolist()}" for k, v in flags.items() if v is not None
+        )
 
 
 def read_space(bounds: Any, integrality: Any = None) -> Space:
@@ -159,8 +169,13 @@ def read_space(bounds: Any, integrality: Any = None) -> Space:
         layout.refuse(log & (lower <= 0), shown("must be positive on a log scale"))
         layout.refuse(integer & (np.ceil(lower) > upper), shown("hold no integer"))
     xp = array_module(lower, upper)
-    lower, upper = xp.where(integer, xp.ceil(lower), lower), xp.where(integer, xp.floor(upper), upper)
-    return Space(layout, lower, upper, integer if integer.any() else None, log if log.any() else None)
+    lower, upper = (
+        xp.where(integer, xp.ceil(lower), lower),
+        xp.where(integer, xp.floor(upper), upper),
+    )
+    return Space(
+        layout, lower, upper, integer if integer.any() else None, log if log.any() else None
+    )
 
 
 def _joined(groups: list[Variables], field: str) -> Any:

@@ -45,10 +45,14 @@ def run_watched(engine: Engine, snapshot: Snapshot, limits: Limits, watch: Watch
 def _run(engine: Engine, snapshot: Snapshot, limits: Limits, watch: Watch) -> str | None:
     blocks, began = snapshot.blocks, time.monotonic()
     with progress_bar(1.0, watch.progress) as show:
-        for more in rounds(engine, blocks, limits, watch.deadline, every_batch=bool(watch.callback)):
+        for more in rounds(
+            engine, blocks, limits, watch.deadline, every_batch=bool(watch.callback)
+        ):
             if watch.progress:
                 nfev = max(int(np.max(np.array(block.nfev))) for block in blocks)
-                best = np.fmin.reduce(np.hstack([np.array(block.best.scores.fun) for block in blocks]))
+                best = np.fmin.reduce(
+                    np.hstack([np.array(block.best.scores.fun) for block in blocks])
+                )
                 clock = (time.monotonic() - began) / max(watch.deadline - began, 1e-9)
                 done = max(nfev / int(np.asarray(limits.max_evals)), clock) if more else 1
                 show(done, f"{nfev:,} evaluations, best {best:.6g}")

@@ -1,14 +1,18 @@
 """SHADE's archive of defeated parents, which changes only between generations."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Int32
 
 from udejax.fusion import computed
 from udejax.population.individuals import put, take
 from udejax.population.ordering import count_before
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Int32
 
 
 class Archive(NamedTuple):
@@ -20,14 +24,14 @@ class Archive(NamedTuple):
     next_size: Int32[Array, ""]
 
     @classmethod
-    def empty(cls, slots: int, first_cell: int) -> "Archive":
+    def empty(cls, slots: int, first_cell: int) -> Archive:
         """`first_cell` is even, so that flipping the last bit leads to a slot's other cell."""
         cell = first_cell + 2 * jnp.arange(slots, dtype=jnp.int32)
         return cls(cell, cell, jnp.int32(0), jnp.int32(0))
 
     def add(
         self, defeated: Bool[Array, " n"], limit: Array, random_slot: Int32[Array, " n"]
-    ) -> tuple["Archive", Int32[Array, " n"], Bool[Array, " n"]]:
+    ) -> tuple[Archive, Int32[Array, " n"], Bool[Array, " n"]]:
         """Make room for the defeated; also returns their cells, and which of them to write."""
         free = self.next_size + count_before(defeated)
         none = len(self.cell)
@@ -43,7 +47,7 @@ class Archive(NamedTuple):
         )
         return grown, cells, stays
 
-    def turn_over(self, ended: Bool[Array, ""], limit: Array) -> "Archive":
+    def turn_over(self, ended: Bool[Array, ""], limit: Array) -> Archive:
         """Publish a generation's entries. Slots were drawn at random, so a cut drops at random."""
         size = jnp.minimum(self.next_size, limit)
         return Archive(

@@ -1,15 +1,19 @@
 """The best few of each bucket, where an individual's bucket is its insertion index mod `batch`."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
-from jaxtyping import Int32, UInt
 
 from udejax.fusion import computed
-from udejax.population.individuals import Individuals, put, take
+from udejax.population.individuals import Individuals, take
 from udejax.population.ordering import count_better
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Int32, UInt
 
 
 class Buckets(NamedTuple):
@@ -18,14 +22,18 @@ class Buckets(NamedTuple):
     cells: Individuals
     order: UInt[Array, "buckets 1+capacity"]
     """Column 0 is padding, which makes the shifted rows a plain slice."""
-    count: Int32[Array, ""]
-    """All that were ever inserted, kept or not."""
+    sizes: Int32[Array, " buckets"]
+    """How many individuals ever joined each bucket, kept or not."""
+    turn: Int32[Array, ""]
+    """The bucket of the next insertion index."""
 
     @classmethod
-    def empty(cls, capacity: int, batch: int, dim: int, dtype: DTypeLike) -> "Buckets":
+    def empty(cls, capacity: int, batch: int, dim: int, dtype: DTypeLike) -> Buckets:
         slots = jnp.arange(capacity + 1, dtype=jnp.uint16 if capacity < 2**16 else jnp.uint32)
         cells = Individuals.empty(batch * capacity, dim, dtype)
-        return cls(cells, jnp.tile(slots - 1, (batch, 1)), jnp.int32(0))
+        return cls(
+            cells, jnp.tile(slots - 1, (batch, 1)), jnp.zeros(batch, jnp.int32), jnp.int32(0)
+        )
 
     @property
     def buckets(self) -> int:
@@ -35,23 +43,22 @@ class Buckets(NamedTuple):
     def capacity(self) -> int:
         return self.order.shape[1] - 1
 
-    def size(self, bucket: Int32[Array, "..."]) -> Int32[Array, "..."]:
-        """How many individuals ever joined these buckets."""
-        rounds, ahead = self._turn()
-        return rounds + (bucket < ahead)
+    @property
+    def count(self) -> Int32[Array, ""]:
+        return self.sizes.sum(dtype=jnp.int32)
 
     def at(self, bucket: Int32[Array, "..."], rank: Int32[Array, "..."]) -> Individuals:
         """The individuals of these ranks in these buckets; past the capacity, the worst kept."""
         return self.cells.take(computed(self._cell(bucket, jnp.minimum(rank, self.capacity - 1))))
 
-    def insert(self, new: Individuals, turn: Int32[Array, " batch"]) -> tuple["Buckets", Array]:
-        """Append row i as the `turn[i]`-th newcomer, or not at all if that is -1.
+    def insert(
+        self, new: Individuals, keep: Bool[Array, " batch"], indices: Int32[Array, ""]
+    ) -> tuple[Buckets, Int32[Array, " batch"]]:
+        """Append the rows that `keep` marks; the first `indices` rows use up an index, kept or not.
 
         Also returns the cells that the rows went to, if they rank within the capacity.
         """
-        keep = turn >= 0
-        bucket = self._turn()[1] + jnp.maximum(turn, 0)
-        bucket = computed(jnp.where(bucket < self.buckets, bucket, bucket - self.buckets))
+        bucket = computed(self._wrapped(self.turn + jnp.arange(self.buckets, dtype=jnp.int32)))
         rank = count_better(
             lambda rank: take(self.cells.fitness, self._cell(bucket, rank)),
             self.capacity,
@@ -59,21 +66,23 @@ class Buckets(NamedTuple):
         )
         worst = computed(self._cell(bucket, jnp.int32(self.capacity - 1)))
         index = self.order.dtype
-        untouched = jnp.full(self.buckets, self.capacity, index)
-        gap = put(untouched, jnp.where(keep, bucket, self.buckets), rank.astype(index))[:, None]
+        row = self._wrapped(jnp.arange(self.buckets, dtype=jnp.int32) + self.buckets - self.turn)
+        gap = computed(jnp.where(take(keep, row), take(rank, row), self.capacity).astype(index))[
+            :, None
+        ]
         place = jnp.arange(self.capacity, dtype=index)
         shifted = jnp.where(place == gap, self.order[:, -1:], self.order[:, :-1])
         order = computed(jnp.where(place < gap, self.order[:, 1:], shifted))
         inserted = Buckets(
             cells=self.cells.put(worst, new, keep & (rank < self.capacity)),
             order=lax.dynamic_update_slice(self.order, order, (0, 1)),
-            count=self.count + turn.max() + 1,
+            sizes=self.sizes + take(keep, row),
+            turn=self._wrapped(self.turn + indices),
         )
         return inserted, worst
 
-    def _turn(self) -> tuple[Array, Array]:
-        """How often every bucket has had its turn, and whose turn is next."""
-        return lax.div(self.count, jnp.int32(self.buckets)), lax.rem(self.count, jnp.int32(self.buckets))
+    def _wrapped(self, bucket: Array) -> Array:
+        return jnp.where(bucket < self.buckets, bucket, bucket - self.buckets)
 
     def _cell(self, bucket: Array, rank: Array) -> Array:
         slot = take(self.order.ravel(), bucket * (self.capacity + 1) + rank + 1)

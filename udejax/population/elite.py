@@ -1,15 +1,19 @@
 """The pbest pool: pointers to the best few individuals of a store."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Bool, Float, Int, Int32
 
 from udejax.fusion import computed
 from udejax.population.individuals import Individuals, put, take
 from udejax.population.ordering import ranks, sort_keys
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int, Int32
 
 
 class Elite(NamedTuple):
@@ -19,7 +23,7 @@ class Elite(NamedTuple):
     cell: Int32[Array, " pool"]
 
     @classmethod
-    def empty(cls, pool: int, dtype: DTypeLike) -> "Elite":
+    def empty(cls, pool: int, dtype: DTypeLike) -> Elite:
         return cls(sort_keys(jnp.full(pool, jnp.inf, dtype)), jnp.zeros(pool, jnp.int32))
 
     def at(self, rank: Int32[Array, " n"], cells: Individuals) -> tuple[Array, Bool[Array, " n"]]:
@@ -30,7 +34,7 @@ class Elite(NamedTuple):
 
     def insert(
         self, fitness: Float[Array, " n"], cell: Int32[Array, " n"], keep: Bool[Array, " n"]
-    ) -> "Elite":
+    ) -> Elite:
         keys = jnp.concatenate([sort_keys(fitness, keep)[::-1], self.keys])
         keys, cell = computed((keys, jnp.concatenate([cell[::-1], self.cell])))
         rank = ranks(keys)

@@ -1,13 +1,17 @@
 """Individuals as parallel arrays, and the cells that hold them."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Bool, Float, Int
 
 from udejax.fusion import computed
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 
 def take(array: Array, index: Int[Array, "..."]) -> Array:
@@ -28,15 +32,15 @@ class Individuals(NamedTuple):
     failed: Bool[Array, "*n"]
 
     @classmethod
-    def empty(cls, cells: int, dim: int, dtype: DTypeLike) -> "Individuals":
+    def empty(cls, cells: int, dim: int, dtype: DTypeLike) -> Individuals:
         return cls(
             jnp.zeros((cells, dim), dtype), jnp.full(cells, jnp.inf, dtype), jnp.zeros(cells, bool)
         )
 
-    def take(self, cells: Int[Array, "..."]) -> "Individuals":
+    def take(self, cells: Int[Array, "..."]) -> Individuals:
         return Individuals(*(take(array, cells) for array in self))
 
-    def put(self, cells: Int[Array, " n"], new: "Individuals", mask: Array) -> "Individuals":
+    def put(self, cells: Int[Array, " n"], new: "Individuals", mask: Array) -> Individuals:
         """Write `new` to `cells` where `mask` is set."""
         cells = computed(jnp.where(mask, cells, len(self.fitness)))
         return Individuals(*(put(old, cells, rows) for old, rows in zip(self, new, strict=True)))

@@ -1,14 +1,19 @@
 """Keeping an index sorted by fitness without sorting. Of two equals, the newer ranks first."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int, Int32
 
 from udejax.fusion import computed
 from udejax.population.individuals import put, take
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int, Int32
 
 FitnessAt = Callable[[Array], Array]
 
@@ -28,7 +33,8 @@ def sort_keys(fitness: Float[Array, " n"], keep: Array | bool = True) -> Int[Arr
     integer = np.dtype(f"int{8 * fitness.dtype.itemsize}")
     most = np.iinfo(integer).max
     bits = lax.bitcast_convert_type(fitness, integer)
-    return jnp.where(keep, jnp.where(bits < 0, -(bits & most), bits), most - 1)
+    last = most - 1 - len(bits) + jnp.arange(len(bits), dtype=integer)
+    return jnp.where(keep, jnp.where(bits < 0, -(bits & most), bits), last)
 
 
 def ranks(keys: Int[Array, " n"], later_first: bool = False) -> Int32[Array, " n"]:

@@ -1,15 +1,19 @@
 """The best few of all individuals ever inserted, in one ranking."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Int32
 
 from udejax.fusion import computed
 from udejax.population.individuals import Individuals, take
 from udejax.population.ordering import interleave, merged_ranks
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Int32
 
 
 class Ranked(NamedTuple):
@@ -23,7 +27,7 @@ class Ranked(NamedTuple):
     """All that were ever inserted, kept or not."""
 
     @classmethod
-    def empty(cls, capacity: int, batch: int, dim: int, dtype: DTypeLike) -> "Ranked":
+    def empty(cls, capacity: int, batch: int, dim: int, dtype: DTypeLike) -> Ranked:
         index = jnp.arange(capacity + batch, dtype=jnp.int32)
         cells = Individuals.empty(len(index), dim, dtype)
         return cls(cells, index[:capacity], index[capacity:], jnp.int32(0))
@@ -36,19 +40,26 @@ class Ranked(NamedTuple):
         """The individuals of these ranks; past the capacity, the worst that is kept."""
         return self.cells.take(computed(take(self.order, jnp.minimum(rank, self.capacity - 1))))
 
-    def insert(self, new: Individuals, turn: Int32[Array, " batch"]) -> tuple["Ranked", Array]:
-        """Append the rows whose `turn` is not -1, and return the cells that they went to."""
+    def insert(
+        self, new: Individuals, keep: Bool[Array, " batch"], indices: Int32[Array, ""]
+    ) -> tuple[Ranked, Int32[Array, " batch"]]:
+        """Append the rows that `keep` marks, and return the cells that they went to."""
         ranks = merged_ranks(
             lambda rank: take(self.cells.fitness, take(self.order, rank)),
             self.capacity,
             new.fitness,
-            turn >= 0,
+            keep,
         )
         merged = interleave(self.order, ranks, self.spare)
         inserted = Ranked(
             cells=self.cells.put(self.spare, new, ranks < self.capacity),
             order=merged[: self.capacity],
             spare=merged[self.capacity :],
-            count=self.count + turn.max() + 1,
+            count=self.count + keep.sum(dtype=jnp.int32),
         )
         return inserted, self.spare
+
+    def emptied(self, flag: Bool[Array, ""]) -> Ranked:
+        """With nobody in it, if `flag`."""
+        cells = self.cells._replace(fitness=jnp.where(flag, jnp.inf, self.cells.fitness))
+        return self._replace(cells=cells, count=jnp.where(flag, 0, self.count))

@@ -4,18 +4,23 @@ Each maps `z`, one column a point, to one value a point, and has its minimum of 
 Columns keep the long axis innermost, where the CPU vectorises.
 """
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
 from udejax.fastmath import cos, cos_turns, sin, sin_quarter
 from udejax.fusion import computed
 
-Columns = Float[Array, "dim n"]
-Values = Float[Array, " n"]
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+Columns: TypeAlias = "Float[Array, 'dim n']"
+Values: TypeAlias = "Float[Array, ' n']"
 
 
 def total(terms: Columns) -> Values:

@@ -65,7 +65,9 @@ _FORMS_2014: dict[int, Form] = {
         (b.discus, 1e-6, 40, 300),
         (_unrotated(b.elliptic), 1e-6, 50, 400),
     ),
-    24: _blend((_unrotated(b.schwefel), 1, 20, 0), (b.rastrigin, 1, 20, 100), (b.hgbat, 1, 20, 200)),
+    24: _blend(
+        (_unrotated(b.schwefel), 1, 20, 0), (b.rastrigin, 1, 20, 100), (b.hgbat, 1, 20, 200)
+    ),
     25: _blend((b.schwefel, 0.25, 10, 0), (b.rastrigin, 1, 30, 100), (b.elliptic, 1e-7, 50, 200)),
     26: _blend(
         (b.schwefel, 0.25, 10, 0),
@@ -111,7 +113,9 @@ _FORMS_2022: dict[int, Form] = {
         (b.discus, 1e-6, 40, 100),
         (_unrotated(b.elliptic), 1e-6, 50, 400),
     ),
-    10: _blend((_unrotated(b.schwefel), 1, 20, 0), (b.rastrigin, 1, 10, 200), (b.hgbat, 1, 10, 100)),
+    10: _blend(
+        (_unrotated(b.schwefel), 1, 20, 0), (b.rastrigin, 1, 10, 200), (b.hgbat, 1, 10, 100)
+    ),
     11: _blend(
         (b.schaffer_f6, 5e-4, 20, 0),
         (b.schwefel, 1, 20, 200),

@@ -21,7 +21,9 @@ class Cluster:
         try:
             import distributed
         except ImportError:
-            raise ImportError('--scheduler needs Dask: pip install ".[dask]" in the udejax folder') from None
+            raise ImportError(
+                '--scheduler needs Dask: pip install ".[dask]" in the udejax folder'
+            ) from None
         try:
             self.client: Any = distributed.Client(address, timeout=20, set_as_default=False)
         except (OSError, ValueError) as error:
@@ -33,7 +35,9 @@ class Cluster:
     def shape(self) -> tuple[int, bool]:
         """The threads of all workers, once there is one, and whether they use accelerators."""
         self.client.wait_for_workers(1)
-        return sum(self.client.nthreads().values()), not self.client.submit(machine.on_cpu, pure=False).result()
+        return sum(self.client.nthreads().values()), not self.client.submit(
+            machine.on_cpu, pure=False
+        ).result()
 
     def run(self, jobs: list[Job]) -> Generator[Finished, None, None]:
         import cloudpickle
@@ -46,7 +50,9 @@ class Cluster:
             for study in dict.fromkeys(job.study for job in jobs)
         }
         waiting = {
-            self.client.submit(_compute, parcels[job.study], job.subject, job.numbers, pure=False, priority=-place): job
+            self.client.submit(
+                _compute, parcels[job.study], job.subject, job.numbers, pure=False, priority=-place
+            ): job
             for place, job in enumerate(jobs)
         }
         for future in as_completed(list(waiting), loop=self.client.loop):
@@ -65,7 +71,9 @@ def _unpacked(parcel: Parcel) -> Study:
     return pickle.loads(parcel[0])
 
 
-def _compute(parcel: Parcel, subject: int, numbers: list[int]) -> tuple[list[dict[str, Any]], dict[str, str]]:
+def _compute(
+    parcel: Parcel, subject: int, numbers: list[int]
+) -> tuple[list[dict[str, Any]], dict[str, str]]:
     with _unpacking:
         study = _unpacked(parcel)
     return study.compute(subject, numbers, lambda share: None), versions()

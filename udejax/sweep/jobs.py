@@ -43,10 +43,20 @@ def missing_jobs(studies: list[Study], store: Store, lanes: int, whole_cells: bo
     ]
     jobs = []
     for study, index, runs in cells:
-        pieces = max(math.ceil(len(runs) * _work_of_run(study) / _WORK_OF_JOB), math.ceil(lanes / len(cells)))
+        pieces = max(
+            math.ceil(len(runs) * _work_of_run(study) / _WORK_OF_JOB), math.ceil(lanes / len(cells))
+        )
         # A host objective can take any time, so each of its runs is saved as it ends.
-        size = 1 if not study.setup.traced else len(runs) if whole_cells else math.ceil(len(runs) / pieces)
-        jobs += [Job(study, index, runs[first : first + size]) for first in range(0, len(runs), size)]
+        size = (
+            1
+            if not study.setup.traced
+            else len(runs)
+            if whole_cells
+            else math.ceil(len(runs) / pieces)
+        )
+        jobs += [
+            Job(study, index, runs[first : first + size]) for first in range(0, len(runs), size)
+        ]
     return jobs
 
 

@@ -19,7 +19,13 @@ from udejax.textfile import read_text
 from udejax.usercode import import_object
 
 _MOST_RUNS = 1_000_000
-_SYNONYMS = {"suites": "suite", "dims": "dim", "function": "functions", "algorithms": "algorithm", "problems": "problem"}
+_SYNONYMS = {
+    "suites": "suite",
+    "dims": "dim",
+    "function": "functions",
+    "algorithms": "algorithm",
+    "problems": "problem",
+}
 
 Family = tuple[tuple[Subject, ...], int, int]
 """Problems of one dimension, with their usual budget and number of runs."""
@@ -60,9 +66,14 @@ def plan(
         if max_evals is not None:
             budget = whole("max_evals", max_evals, 1, MOST_EVALS)
         elif evals_per_dim is not None:
-            budget = whole("evals_per_dim", evals_per_dim, 1, MOST_EVALS // subjects[0].dim) * subjects[0].dim
+            budget = (
+                whole("evals_per_dim", evals_per_dim, 1, MOST_EVALS // subjects[0].dim)
+                * subjects[0].dim
+            )
         elif not budget:
-            raise ValueError(f"{subjects[0].suite} has no official budget at dimension {subjects[0].dim}; give max_evals")
+            raise ValueError(
+                f"{subjects[0].suite} has no official budget at dimension {subjects[0].dim}; give max_evals"
+            )
         count = whole("runs", usual_runs if runs is None else runs, 1, _MOST_RUNS)
         number = whole("seed", seed, 0, 2**63 - 1)
         studies += [
@@ -98,7 +109,11 @@ def _listed(given: Any) -> list[Any]:
 
 
 def _entries(given: Any) -> list[Entry]:
-    pieces = [p for item in _listed(given) for p in (split_list(item) if isinstance(item, str) else [item])]
+    pieces = [
+        p
+        for item in _listed(given)
+        for p in (split_list(item) if isinstance(item, str) else [item])
+    ]
     entries = [entry(piece) for piece in pieces]
     labels = [label for label, _ in entries]
     if not labels:
@@ -108,12 +123,16 @@ def _entries(given: Any) -> list[Entry]:
     return entries
 
 
-def _suite(given: str, dims: list[int] | None, functions: list[int] | None, data: str | None) -> Iterator[Family]:
+def _suite(
+    given: str, dims: list[int] | None, functions: list[int] | None, data: str | None
+) -> Iterator[Family]:
     name = "".join(filter(str.isalnum, given.lower()))
     if name not in SUITES:
         raise ValueError(f"Unknown suite {given!r}. The choices are {', '.join(SUITES)}.")
     for dim in dims or SUITES[name].budgets:
-        problems = [suite_problem(name, n, dim, data) for n in functions or defined_functions(name, dim)]
+        problems = [
+            suite_problem(name, n, dim, data) for n in functions or defined_functions(name, dim)
+        ]
         subjects = tuple(Subject(name, p.function, dim, p, p.bounds, p.optimum) for p in problems)
         per_dim = SUITES[name].evals_per_dim or 0
         yield subjects, SUITES[name].budgets.get(dim, per_dim * dim), SUITES[name].runs
@@ -136,5 +155,7 @@ def _own(path: str, dims: list[int] | None) -> Iterator[Family]:
         optimum = getattr(problem, "optimum", None)
         box = hashlib.sha256(space.lower.tobytes() + space.upper.tobytes()).hexdigest()[:12]
         name, dim = path.rpartition(":")[2], space.layout.dim
-        subject = Subject(name, 1, dim, problem, problem.bounds, None if optimum is None else float(optimum), box)
+        subject = Subject(
+            name, 1, dim, problem, problem.bounds, None if optimum is None else float(optimum), box
+        )
         yield (subject,), 10_000 * dim, 51

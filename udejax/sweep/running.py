@@ -25,10 +25,16 @@ def run(
         store = stack.enter_context(opened(Path(out), lambda text: print(text, file=sys.stderr)))
         for study in studies:
             store.refuse_clashes(study)
-        if not any(store.missing(study, subject) for study in studies for subject in study.subjects):
+        if not any(
+            store.missing(study, subject) for study in studies for subject in study.subjects
+        ):
             return 0
         cluster = stack.enter_context(contextlib.closing(Cluster(scheduler))) if scheduler else None
-        jobs = missing_jobs(studies, store, *(cluster.shape() if cluster else (machine.cores(), not machine.on_cpu())))
+        jobs = missing_jobs(
+            studies,
+            store,
+            *(cluster.shape() if cluster else (machine.cores(), not machine.on_cpu())),
+        )
         show = stack.enter_context(progress_bar(sum(job.work for job in jobs), progress))
         done = dict.fromkeys(map(id, jobs), 0.0)
 

@@ -10,7 +10,9 @@ from udejax.optimize.setup import read_algorithm
 from udejax.usercode import import_object
 
 _MOST_NUMBERS = 10_000
-_CALL = re.compile(r"(?:(?P<label>.+?)=)??(?P<name>[^=()]+?)\s*(?:\((?P<settings>[^()]*)\))?", re.DOTALL)
+_CALL = re.compile(
+    r"(?:(?P<label>.+?)=)??(?P<name>[^=()]+?)\s*(?:\((?P<settings>[^()]*)\))?", re.DOTALL
+)
 
 
 class Entry(NamedTuple):
@@ -26,7 +28,9 @@ def numbers(given: Any, what: str) -> list[int]:
             match = re.fullmatch(r"[fF]?(\d{1,9})(?:\s*-\s*[fF]?(\d{1,9}))?", piece)
             first, last = (int(match[1]), int(match[2] or match[1])) if match else (1, 0)
             if not 0 <= last - first < _MOST_NUMBERS:
-                raise ValueError(f"{what} must be numbers or rising ranges, as in 1-5,9; not {piece!r}")
+                raise ValueError(
+                    f"{what} must be numbers or rising ranges, as in 1-5,9; not {piece!r}"
+                )
             found += range(first, last + 1)
     if not found:
         raise ValueError(f"{what} is empty")
@@ -59,7 +63,9 @@ def entry(given: Any) -> Entry:
     elif isinstance(given, str) and (match := _CALL.fullmatch(given.strip())):
         label, name, settings = match["label"], match["name"].strip(), _settings(match["settings"])
     else:
-        raise ValueError(f"Cannot read the algorithm {given!r}; write [label=]name(setting=value, ...)")
+        raise ValueError(
+            f"Cannot read the algorithm {given!r}; write [label=]name(setting=value, ...)"
+        )
     if ":" in name:
         found = import_object(name)
         is_factory = settings or isinstance(found, type) or not hasattr(found, "ask")

@@ -23,7 +23,12 @@ def versions() -> dict[str, str]:
     from udejax import __version__
 
     libraries = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
-    return {"udejax": __version__, "python": platform.python_version(), "machine": platform.machine(), **libraries}
+    return {
+        "udejax": __version__,
+        "python": platform.python_version(),
+        "machine": platform.machine(),
+        **libraries,
+    }
 
 
 class Store:
@@ -50,8 +55,14 @@ class Store:
             if label == study.label:
                 # A horizon follows the budget, which may differ between dimensions.
                 same_budget = stored["budget"] == now["budget"]
-                names += [n for n in stored | now if n.startswith("algorithm") and (same_budget or not n.endswith(".horizon"))]
-            if clash := differences({n: stored.get(n) for n in names}, {n: now.get(n) for n in names}):
+                names += [
+                    n
+                    for n in stored | now
+                    if n.startswith("algorithm") and (same_budget or not n.endswith(".horizon"))
+                ]
+            if clash := differences(
+                {n: stored.get(n) for n in names}, {n: now.get(n) for n in names}
+            ):
                 raise ValueError(
                     f"{self.folder} holds {label!r} on {suite} at dimension {dim} with other "
                     f"settings: {clash}. Use another folder, or another label for another algorithm."
@@ -61,7 +72,9 @@ class Store:
         stored = self._runs[(*subject[:3], study.label)]
         return [run for run in range(study.runs) if run not in stored]
 
-    def add(self, study: Study, subject: Subject, rows: list[dict[str, Any]], made_with: dict[str, str]) -> None:
+    def add(
+        self, study: Study, subject: Subject, rows: list[dict[str, Any]], made_with: dict[str, str]
+    ) -> None:
         problem = f"{file_name(subject.suite)}_d{subject.dim}_f{subject.function}"
         name = f"{problem}_{file_name(study.label)}_runs{rows[0]['run']}-{rows[-1]['run']}"
         path = self.folder / f"{name}.parquet"

@@ -64,7 +64,12 @@ class Study:
 
     def settings(self, subject: Subject) -> dict[str, Any]:
         """What decides a run's numbers, besides its problem and its run number."""
-        protocol = {"budget": self.budget, "seed": self.seed, "optimum": subject.optimum, "bounds": subject.box}
+        protocol = {
+            "budget": self.budget,
+            "seed": self.seed,
+            "optimum": subject.optimum,
+            "bounds": subject.box,
+        }
         return protocol | describe(self.algorithm)
 
     @cached_property
@@ -93,7 +98,9 @@ class Study:
         with jax.enable_x64(True):
             return machine.runs_that_fit(self.algorithm, self.start, 1)
 
-    def compute(self, index: int, numbers: list[int], report: Callable[[float], None]) -> list[dict[str, Any]]:
+    def compute(
+        self, index: int, numbers: list[int], report: Callable[[float], None]
+    ) -> list[dict[str, Any]]:
         """A row for each run of one subject. `report` gets the share done, and may raise to stop."""
         subject, rows = self.subjects[index], []
         limits = limits_of(self.budget, _target(subject.optimum), None, np.dtype(np.float64))
@@ -104,7 +111,14 @@ class Study:
             for first in range(0, len(numbers), at_once):
                 batch = numbers[first : first + at_once]
                 blocks = [
-                    compiled.call(begin_block, device, self.algorithm, self.start, seed_words(self.seed), block)
+                    compiled.call(
+                        begin_block,
+                        device,
+                        self.algorithm,
+                        self.start,
+                        seed_words(self.seed),
+                        block,
+                    )
                     for block, device in layout(batch, machine.block_size(len(batch)))
                 ]
                 for more in rounds(engine, blocks, limits, math.inf):
@@ -121,7 +135,9 @@ class Study:
             return DeviceEngine(self.algorithm, setup.traced)
         return HostEngine(self.algorithm, setup.decoder, HostScorer(setup.task, map, 1, None))
 
-    def _rows(self, subject: Subject, numbers: list[int], outcome: Outcome) -> Iterator[dict[str, Any]]:
+    def _rows(
+        self, subject: Subject, numbers: list[int], outcome: Outcome
+    ) -> Iterator[dict[str, Any]]:
         history = history_of(outcome, self.marks, self.budget)
         errors = history.best - (subject.optimum or 0)
         if subject.optimum is not None:

@@ -1,0 +1,35 @@
+"""Fit 1,000 damped oscillations in one call, by putting `minimize` inside vmap."""
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+
+import udejax
+
+TIMES = np.linspace(0, 4, 40)
+BOUNDS = np.array([(0.5, 3), (0.1, 1), (1, 10)])
+
+
+def model(p: jax.Array) -> jax.Array:
+    amplitude, damping, frequency = p
+    return amplitude * jnp.exp(-damping * TIMES) * jnp.cos(frequency * TIMES)
+
+
+def fit(curve: jax.Array) -> udejax.Result:
+    return udejax.minimize(lambda p: jnp.mean((model(p) - curve) ** 2), BOUNDS, max_evals=1500)
+
+
+rng = np.random.default_rng(0)
+truth = rng.uniform(*BOUNDS.T, (1000, 3))
+curves = jax.vmap(model)(truth) + rng.normal(0, 0.03, (1000, len(TIMES)))
+fits = jax.jit(jax.vmap(fit))(curves)
+print(f"frequencies within 0.2: {np.sum(np.abs(fits.x[:, 2] - truth[:, 2]) < 0.2)} of 1000")
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
+for i, colour in enumerate(["C0", "C1", "C2"]):
+    left.plot(TIMES, curves[i], ".", TIMES, model(fits.x[i]), color=colour)
+left.set(xlabel="time", title="Three of the fits")
+right.plot(truth[:, 2], fits.x[:, 2], ".", markersize=2)
+right.set(xlabel="true frequency", ylabel="fitted frequency")
+figure.savefig("many_fits.png")

@@ -1,0 +1,93 @@
+"""udejax, timed. Rates are evaluations a second, objective included and compiling left out."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import udejax
+from udejax import fastmath, sweep
+from udejax.optimize import compiled, machine
+from udejax.sweep.study import Study
+
+RUNS = 51
+
+
+def rastrigin(x: jax.Array) -> jax.Array:
+    return jnp.sum(x * x - 10 * jnp.cos(2 * jnp.pi * x) + 10)
+
+
+def rastrigin_by_polynomial(x: jax.Array) -> jax.Array:
+    return jnp.sum(x * x - 10 * fastmath.cos_turns(x) + 10)
+
+
+def minimize_rate(objective: Callable[..., Any], dim: int, budget: int, runs: int) -> float:
+    options: Any = {"bounds": [(-5.12, 5.12)] * dim, "algorithm": "ushade"}
+    with jax.enable_x64(True):
+        udejax.minimize(objective, max_evals=1, **options)
+        began = time.perf_counter()
+        result = udejax.minimize(objective, max_evals=budget, runs=runs, **options)
+    return float(result.nfev.sum()) / (time.perf_counter() - began)
+
+
+def warm_study(algorithm: str, dim: int, budget: int, functions: Any = None) -> tuple[Study, float]:
+    """A sweep in which no run retires early, and the seconds that compiling it took."""
+    (study,) = sweep.plan(
+        suite="cec2014",
+        dim=dim,
+        functions=functions,
+        algorithm=algorithm,
+        max_evals=budget,
+        record=False,
+    )
+    study = dataclasses.replace(
+        study, subjects=tuple(s._replace(optimum=None) for s in study.subjects)
+    )
+    before = compiled.compile_seconds
+    study.compute(0, [0], lambda share: None)
+    return study, compiled.compile_seconds - before
+
+
+def study_rate(study: Study, subject: int, runs: int = RUNS) -> float:
+    """The runs spread over the cores, as `udejax run` spreads them."""
+    shares = [
+        share.tolist() for share in np.array_split(range(runs), machine.cores()) if len(share)
+    ]
+    began = time.perf_counter()
+    with ThreadPoolExecutor(len(shares)) as pool:
+        list(pool.map(lambda numbers: study.compute(subject, numbers, lambda share: None), shares))
+    return runs * study.budget / (time.perf_counter() - began)
+
+
+def objective_rates(study: Study) -> Callable[[int], float]:
+    """Times one of the study's objectives alone, in batches of 100 on every core."""
+    problems, batches = [subject.objective for subject in study.subjects], 2000
+
+    @jax.jit
+    def repeat(index: jax.Array, points: jax.Array) -> jax.Array:
+        def step(_: jax.Array, x: jax.Array) -> jax.Array:
+            return x.at[0, 0].set(
+                jnp.cos(jax.lax.optimization_barrier(jax.lax.switch(index, problems, x))[0])
+            )
+
+        return jax.lax.fori_loop(0, batches, step, points)
+
+    points = np.random.default_rng(0).uniform(-100, 100, (100, study.subjects[0].dim))
+
+    def once(index: int) -> None:
+        with jax.enable_x64(True):
+            compiled.call(repeat, machine.devices()[0], np.int32(index), points).block_until_ready()
+
+    def rate(index: int) -> float:
+        began = time.perf_counter()
+        with ThreadPoolExecutor(machine.cores()) as pool:
+            list(pool.map(once, [index] * machine.cores()))
+        return machine.cores() * batches * 100 / (time.perf_counter() - began)
+
+    once(0)
+    return rate

@@ -1,0 +1,185 @@
+"""The measurements. `python -m timing.sections NAME` prints one as JSON."""
+
+import json
+import multiprocessing
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from timing import others
+
+SAMPLE = [1, 9, 17, 23]
+CORES = sorted(os.sched_getaffinity(0))
+
+
+def _pin(free_cores: Any) -> None:
+    os.sched_setaffinity(0, {free_cores.get()})
+
+
+class Peers:
+    """One process pinned to each core."""
+
+    def __init__(self) -> None:
+        context = multiprocessing.get_context("spawn")
+        free_cores = context.Queue()
+        for core in CORES:
+            free_cores.put(core)
+        self.pool = ProcessPoolExecutor(len(CORES), context, _pin, (free_cores,))
+
+    def rate(self, peer: Callable[..., float], *arguments: int) -> float:
+        return sum(run.result() for run in [self.pool.submit(peer, *arguments) for _ in CORES])
+
+
+def suite() -> list[dict[str, Any]]:
+    from timing import ours
+
+    rows, peers = [], Peers()
+    for dim in (10, 30):
+        study, compiling = ours.warm_study("ushade", dim, 2000 * dim)
+        alone = ours.objective_rates(study)
+        # Taking turns function by function spreads any drift of the machine over all alike.
+        for index, subject in enumerate(study.subjects):
+            task = subject.function, dim, study.budget
+            rows.append(
+                {
+                    "dim": dim,
+                    "function": subject.function,
+                    "compile": compiling,
+                    "udejax": ours.study_rate(study, index),
+                    "udejax, one run": ours.study_rate(study, index, runs=1),
+                    "objective alone": alone(index),
+                    "pygmo": peers.rate(others.pygmo_sade, *task),
+                    "minionpy": peers.rate(others.minion_lshade, *task)
+                    if task[0] in SAMPLE
+                    else None,
+                }
+            )
+    return rows
+
+
+def rastrigin() -> dict[str, float]:
+    from timing import ours
+
+    dim, budget, peers = 30, 30_000, Peers()
+    rounds = [
+        {
+            "udejax": ours.minimize_rate(ours.rastrigin, dim, budget, ours.RUNS),
+            "udejax, polynomial cosine": ours.minimize_rate(
+                ours.rastrigin_by_polynomial, dim, budget, ours.RUNS
+            ),
+            "udejax, one run": ours.minimize_rate(ours.rastrigin, dim, budget, 1),
+            "SciPy": peers.rate(others.scipy_vectorized, dim, budget),
+        }
+        for _ in range(3)
+    ]
+    medians = {name: statistics.median(each[name] for each in rounds) for name in rounds[0]}
+    return medians | {"evosax": peers.rate(others.evosax_de, dim, budget, ours.RUNS // len(CORES))}
+
+
+def algorithms() -> list[dict[str, Any]]:
+    from timing import ours
+
+    rows = []
+    for dim in (10, 30):
+        names = ["ushade", "ushade-t", "shade", "lshade", "de", "ushade-plus"]
+        studies = {name: ours.warm_study(name, dim, 10_000 * dim, SAMPLE)[0] for name in names}
+        for index in range(len(SAMPLE)):
+            rows.append(
+                {"dim": dim}
+                | {
+                    name: ours.study_rate(study, index, 2 * len(CORES))
+                    for name, study in studies.items()
+                }
+            )
+    return rows
+
+
+def budget() -> list[float]:
+    """Time an evaluation at 1,000,000 evaluations, over that at 100,000."""
+    from timing import ours
+
+    def rate(evaluations: int, runs: int) -> float:
+        return ours.study_rate(studies[evaluations], 0, runs * len(CORES))
+
+    studies = {n: ours.warm_study("ushade", 30, n, 9)[0] for n in (100_000, 1_000_000)}
+    return [rate(100_000, 10) / rate(1_000_000, 1) for _ in range(7)]
+
+
+def cores() -> list[float]:
+    """The rate of 51 runs on all cores, over that on one."""
+    from timing import ours
+
+    def rate(allowed: list[int]) -> float:
+        for thread in os.listdir("/proc/self/task"):
+            os.sched_setaffinity(int(thread), allowed)
+        return ours.minimize_rate(ours.rastrigin_by_polynomial, 30, 60_000, ours.RUNS)
+
+    return [rate(CORES) / rate(CORES[:1]) for _ in range(5)]
+
+
+def _child(*arguments: str) -> dict[str, Any]:
+    """The seconds and peak gigabytes of a new Python process with an empty compilation cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        began, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": folder}
+        process = subprocess.Popen(
+            [sys.executable, *arguments], cwd=folder, env=environment, stdout=subprocess.PIPE
+        )
+        printed = process.stdout.read().decode()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{arguments} failed")
+    return {
+        "seconds": time.perf_counter() - began,
+        "GB": usage.ru_maxrss * 1024 / 1e9,
+        "printed": printed,
+    }
+
+
+def memory() -> dict[str, float]:
+    call = (
+        "import jax, udejax; jax.config.update('jax_enable_x64', True);"
+        "p = udejax.problems.cec2014(9, 50);"
+        "udejax.minimize(p, p.bounds, algorithm='ushade', runs=51, max_evals=10**6)"
+    )
+    flags = "run --suite cec2014 --dim 50 --functions 9 --runs 51 --max-evals 1e6 --quiet"
+    return {
+        "udejax run": _child("-m", "udejax", *flags.split())["GB"],
+        "minimize": _child("-c", call)["GB"],
+    }
+
+
+def startup() -> dict[str, float]:
+    """Seconds from calling a small `minimize` to its result, and for the whole process."""
+    program = (
+        "import time, jax.numpy as jnp; from udejax import minimize; began = time.perf_counter();"
+        "minimize(lambda x: jnp.sum(x * x), [(-5, 5)] * 10, max_evals=10_000, algorithm={!r});"
+        "print(time.perf_counter() - began)"
+    )
+    times = {}
+    for name in ("ushade", "ushade-plus"):
+        runs = [_child("-c", program.format(name)) for _ in range(3)]
+        times[f"{name}, the call"] = statistics.median(float(run["printed"]) for run in runs)
+        times[f"{name}, the whole process"] = statistics.median(run["seconds"] for run in runs)
+    return times
+
+
+def report() -> dict[str, float]:
+    """`udejax report` on made-up traces of 10 algorithms, 90 problems and 51 runs."""
+    with tempfile.TemporaryDirectory() as folder:
+        _child(
+            "-c",
+            f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r}); from timing import synthetic; synthetic.write({folder!r})",
+        )
+        measured = _child("-m", "udejax", "report", folder, "--out", "report")
+    return {"seconds": measured["seconds"], "GB": measured["GB"]}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]]()))

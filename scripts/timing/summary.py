@@ -1,0 +1,69 @@
+"""Measurements as ratios, and the chart."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.stats import gmean
+
+from udejax.analysis.style import house_style
+
+
+def describe(section: str, measured: Any) -> str:
+    if section in ("suite", "algorithms"):
+        rows = pd.DataFrame(measured)
+        base = rows["udejax" if section == "suite" else "ushade"]
+        rates = rows.drop(columns=["dim", "function", "compile"], errors="ignore")
+        tables = {
+            "microseconds an evaluation": 1e6 / rates,
+            f"time over {base.name}'s": rates.rdiv(base, axis=0),
+        }
+        text = [
+            f"{name}, geometric mean\n{table.groupby(rows['dim']).agg(lambda c: gmean(c.dropna())).round(3).to_string()}"
+            for name, table in tables.items()
+        ]
+        if section == "suite":
+            text.append(
+                f"seconds to compile all functions\n{rows.groupby('dim')['compile'].first().round(1).to_string()}"
+            )
+        return "\n".join(text)
+    if section == "rastrigin":
+        rates = pd.Series(measured)
+        return (
+            pd.DataFrame(
+                {"microseconds": 1e6 / rates, "time over udejax's": rates["udejax"] / rates}
+            )
+            .round(3)
+            .to_string()
+        )
+    if section in ("budget", "cores"):
+        return f"median ratio {np.median(measured):.2f}, from {min(measured):.2f} to {max(measured):.2f}"
+    return pd.Series(measured).round(2).to_string()
+
+
+def chart(measured: list[dict[str, Any]], path: Path) -> None:
+    looks = {
+        "pygmo": ("s", "#D55E00"),
+        "udejax": ("o", "#0072B2"),
+        "objective alone": ("_", "#000000"),
+    }
+    with house_style():
+        figure = Figure(figsize=(10, 3.6), layout="constrained")
+        panels = figure.subplots(1, 2, sharey=True)
+        for axes, (dim, rows) in zip(panels, pd.DataFrame(measured).groupby("dim"), strict=True):
+            for name, (marker, colour) in looks.items():
+                axes.plot(
+                    rows["function"],
+                    1e6 / rows[name],
+                    marker,
+                    color=colour,
+                    markersize=5,
+                    label=name,
+                )
+            axes.set(title=f"CEC 2014, D = {dim}", xlabel="function", yscale="log")
+            axes.yaxis.set_major_formatter("{x:g}")
+        panels[0].set_ylabel("microseconds an evaluation, all cores")
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+        figure.savefig(path, dpi=130)

@@ -1,0 +1,46 @@
+"""Each example runs as a user would run it, finds the known answer, and draws its plot."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[1]
+CHECKS = {
+    "ode_fit": lambda ns: all(
+        ns["result"].x[name] == pytest.approx(rate, rel=0.05) for name, rate in ns["TRUTH"].items()
+    ),
+    "lennard_jones": lambda ns: ns["result"].fun.min() == pytest.approx(-16.505384, abs=1e-3),
+    "pressure_vessel": lambda ns: (
+        ns["result"].fun == pytest.approx(6059.714, abs=0.05) and ns["result"].success
+    ),
+    "many_fits": lambda ns: np.mean(np.abs(ns["fits"].x[:, 2] - ns["truth"][:, 2]) < 0.2) > 0.99,
+    "new_policy": lambda ns: np.median(ns["result"].fun) < 10,
+}
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("Agg")
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example(path):
+    assert CHECKS[path.stem](runpy.run_path(str(path)))
+    assert plt.imread(f"{path.stem}.png").std() > 0
+
+
+def test_the_getting_started_page_runs_from_top_to_bottom():
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/getting-started.md").read_text(), re.DOTALL
+    )
+    namespace = {}
+    exec("\n".join(blocks), namespace)
+    assert len(blocks) > 5
+    assert namespace["result"].success

@@ -1,0 +1,5 @@
+import sys
+
+from udejax.cli import main
+
+sys.exit(main())

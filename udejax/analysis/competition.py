@@ -1,0 +1,156 @@
+"""The CEC 2022 competition's result files: `<name>_<function>_<dim>.txt`, 17 rows by runs."""
+
+import csv
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from udejax.analysis.curves import trace_matrix
+from udejax.analysis.numerals import count, decimal_mark, error_value, looks_numeric
+from udejax.files import atomic, file_name
+from udejax.resultfile import SOLVED, competition_marks
+from udejax.textfile import read_text
+
+_NAME = re.compile(
+    r"(?P<name>.+)_f?(?P<function>\d+)_d?(?P<dim>\d+)\.(txt|csv|tsv|dat)", re.IGNORECASE
+)
+_BUDGETS = {10: 200_000, 20: 1_000_000}
+_ROWS = 17
+
+
+def is_entry_file(path: Path) -> bool:
+    return bool(_NAME.fullmatch(path.name)) and not path.name.startswith(".")
+
+
+def read_entries(paths: list[Path]) -> pd.DataFrame:
+    """The runs in the files of one folder."""
+    rows: list[dict[str, Any]] = []
+    sources: dict[tuple[str, int, int], Path] = {}
+    spellings: dict[str, str] = {}
+    for path in paths:
+        match = _NAME.fullmatch(path.name)
+        assert match is not None
+        function, dim = int(match["function"]), int(match["dim"])
+        if dim not in _BUDGETS or not 1 <= function <= 12:
+            raise ValueError(f"{path}: CEC 2022 has functions 1 to 12 at dimensions 10 and 20")
+        name = spellings.setdefault(_letters(match["name"]), match["name"])
+        if (other := sources.setdefault((name, function, dim), path)) != path:
+            raise ValueError(f"{path} and {other} hold the same function and dimension")
+        errors, used = _read_file(path)
+        problem = {"suite": "cec2022", "function": function, "dim": dim, "algorithm": name}
+        rows += [
+            problem | {"run": run, "evaluations": n, "error": trace[-1], "trace_error": trace}
+            for run, (n, trace) in enumerate(zip(used, errors.T, strict=True))
+        ]
+    frame = pd.DataFrame(rows)
+    # Entries add run details to their file names, where the folder has the plain name.
+    folder = paths[0].resolve().parent.name
+    if (
+        len(spellings) == 1
+        and _letters(folder)
+        and next(iter(spellings)).startswith(_letters(folder))
+    ):
+        frame["algorithm"] = folder
+    official = frame["dim"].map(_BUDGETS)
+    unsolved = frame["evaluations"].where(frame["error"] > 0)
+    used_up = unsolved.groupby([frame["algorithm"], frame["dim"]]).transform("max")
+    frame["budget"] = used_up.where((used_up / official - 1).abs() > 0.01, official).astype(int)
+    frame["trace_evaluations"] = [
+        np.array(competition_marks(dim, budget))
+        for dim, budget in zip(frame["dim"], frame["budget"], strict=True)
+    ]
+    return frame
+
+
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, name.casefold()))
+
+
+def _read_file(path: Path) -> tuple[np.ndarray, list[int]]:
+    """The errors, a row for each mark, and the evaluations used."""
+    lines = []
+    # Only numbers matter here, so any code page will do for a title.
+    for number, line in enumerate(read_text(path, fallback="latin-1").split("\n"), 1):
+        cells = _cells(line.strip())
+        numeric = [looks_numeric(cell) for cell in cells]
+        if cells and not cells[0].startswith("#") and (lines or 2 * sum(numeric) > len(cells)):
+            if len(lines) < _ROWS or any(numeric[:1]):
+                lines.append((number, cells))
+    if len(lines) == _ROWS + 1 and _numbers_the_runs(lines[0][1]):
+        del lines[0]
+    if len(lines) != _ROWS:
+        raise ValueError(
+            f"{path}, line {lines[-1][0] if lines else 1}: found {len(lines)} rows of numbers, where "
+            "the format has 16 of errors and one of evaluations, with a column for each run"
+        )
+    mark = decimal_mark(cell for _, cells in lines[:-1] for cell in cells)
+    widths = [len(cells) for _, cells in lines]
+    width = max(widths, key=widths.count)
+    rows: list[list[Any]] = []
+    for number, cells in lines:
+        try:
+            if len(cells) != width:
+                raise ValueError(f"{len(cells)} values, where the other rows have {width}")
+            read = count if len(rows) == _ROWS - 1 else error_value
+            rows.append([read(cell, mark) for cell in cells])
+        except ValueError as error:
+            raise ValueError(f"{path}, line {number}: {error}") from None
+    return np.array(rows[:-1]), rows[-1]
+
+
+def _numbers_the_runs(cells: list[str]) -> bool:
+    return any(cells == [str(first + n) for n in range(len(cells))] for first in (0, 1))
+
+
+def _cells(line: str) -> list[str]:
+    separator = next((char for char in ";\t|" if char in line), None)
+    # Between spaced numbers, a comma with a digit on each side is a decimal comma.
+    if (
+        separator is None
+        and "," in line
+        and (re.search(r',[\s"]|",|,$|^,', line) or not re.search(r"\d\s+[\d+-]", line))
+    ):
+        separator = ","
+    if separator is None:
+        return [cell.strip('"') for cell in line.split()]
+    cells = [
+        cell.strip()
+        for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    ]
+    filled = [place for place, cell in enumerate(cells) if cell]
+    return cells[filled[0] : filled[-1] + 1] if filled else []
+
+
+def export_competition(frame: pd.DataFrame, out: str | os.PathLike[str]) -> list[Path]:
+    """Write the CEC 2022 runs of `load(..., traces=True)`, in a folder for each algorithm."""
+    runs = frame[frame["suite"] == "cec2022"]
+    if runs.empty:
+        raise ValueError("There are no CEC 2022 runs to export")
+    if "trace_error" not in runs or runs["trace_error"].isna().any():
+        raise ValueError("The competition's format needs errors over time; load with traces=True")
+    written = []
+    for (algorithm, function, dim), cell in runs.groupby(["algorithm", "function", "dim"]):
+        marks = np.array(competition_marks(dim, int(cell["budget"].iloc[0])))
+        errors = np.maximum(trace_matrix(cell, "trace_error", marks).T, SOLVED)
+        name = (
+            algorithm
+            if re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9-]{0,60}", algorithm)
+            and _is_distinct(algorithm, runs)
+            else file_name(algorithm)
+        )
+        path = Path(out) / name / f"{name}_{function}_{dim}.txt"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        lines = [*errors.tolist(), cell["evaluations"].astype(int).tolist()]
+        with atomic(path) as file:
+            file.write("".join(" ".join(map(repr, line)) + "\n" for line in lines).encode())
+        written.append(path)
+    return written
+
+
+def _is_distinct(algorithm: str, runs: pd.DataFrame) -> bool:
+    """Whether no other name equals this one on a disk that ignores letter case."""
+    return sum(name.lower() == algorithm.lower() for name in runs["algorithm"].unique()) == 1

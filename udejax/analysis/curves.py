@@ -1,0 +1,104 @@
+"""What runs did over time, from the traces of `load(..., traces=True)`."""
+
+import numpy as np
+import pandas as pd
+
+from udejax.analysis.fairness import PROBLEM, common_problems, warn_if_unequal
+
+
+def with_trace(frame: pd.DataFrame, column: str = "trace_error") -> pd.DataFrame:
+    if column not in frame:
+        raise ValueError("This needs the runs' traces: use load(..., traces=True)")
+    return frame[frame[column].notna()]
+
+
+def trace_matrix(runs: pd.DataFrame, column: str, grid: np.ndarray) -> np.ndarray:
+    """A row for each run: its last record at or before each count, and NaN outside its span."""
+    matrix = np.full((len(runs), len(grid)), np.nan)
+    marks, traces = runs["trace_evaluations"].tolist(), runs[column].tolist()
+    alike: dict[bytes, list[int]] = {}
+    for row, own in enumerate(marks):
+        alike.setdefault(own.tobytes(), []).append(row)
+    for rows in alike.values():
+        own = marks[rows[0]]
+        inside = np.flatnonzero((grid >= own[0]) & (grid <= own[-1]))
+        latest = np.searchsorted(own, grid[inside], side="right") - 1
+        matrix[np.ix_(rows, inside)] = np.stack([traces[row] for row in rows])[:, latest]
+    return matrix
+
+
+def _grid(runs: pd.DataFrame) -> np.ndarray:
+    distinct = {marks.tobytes(): marks for marks in runs["trace_evaluations"]}
+    return np.unique(np.concatenate([np.empty(0, int), *distinct.values()]))
+
+
+def at_budget(frame: pd.DataFrame, *, evals_per_dim: int) -> pd.DataFrame:
+    """The runs as they stood after `evals_per_dim * dim` evaluations, which must be a mark."""
+    rows = []
+    with_trace(frame)
+    for row in frame.to_dict("records"):
+        budget, marks = evals_per_dim * row["dim"], row["trace_evaluations"]
+        if not isinstance(marks, np.ndarray) or budget not in marks:
+            raise ValueError(
+                f"{row['algorithm']} has no record at {budget:,} evaluations, D = {row['dim']}"
+            )
+        cut = {
+            k: v[marks <= budget]
+            for k, v in row.items()
+            if k.startswith("trace_") and isinstance(v, np.ndarray)
+        }
+        used = min(row["evaluations"], budget)
+        rows.append(
+            row
+            | cut
+            | {"error": cut["trace_error"][-1], "budget": budget, "evaluations": used, "x": None}
+        )
+    return pd.DataFrame(rows)
+
+
+def ecdf(frame: pd.DataFrame) -> pd.DataFrame:
+    """The share of (problem, run, target) triples attained, by evaluations and algorithm.
+
+    A problem's targets are the quartiles of all algorithms' final errors. A run attains a target
+    when its error is strictly lower, or when it is solved.
+    """
+    warn_if_unequal(frame)
+    frame = common_problems(frame)
+    finite = frame["error"].clip(upper=np.finfo(float).max)
+    by_problem = finite.groupby([frame[name] for name in PROBLEM])
+    quartiles = {f"target{q}": by_problem.transform("quantile", q / 4) for q in (1, 2, 3)}
+    traced = with_trace(frame.assign(**quartiles))
+    grid, shares = _grid(traced), {}
+    for name, runs in traced.groupby("algorithm", sort=False):
+        own = _grid(runs)
+        errors = trace_matrix(runs, "trace_error", own)
+        attained = [(errors < runs[[target]].to_numpy()) | (errors == 0) for target in quartiles]
+        shares[name] = pd.Series(np.mean(attained, axis=(0, 1)), own)
+    return pd.DataFrame(shares, index=pd.Index(grid, name="evaluations"))
+
+
+def quartile_curves(runs: pd.DataFrame, quantity: str = "error") -> pd.DataFrame:
+    """The lower quartile, median and upper quartile of "error", "F", "C" or "T" over these runs."""
+    runs = with_trace(runs, f"trace_{quantity}")
+    grid = _grid(runs)
+    # Sorting puts NaN last, and is far quicker than nanquantile.
+    values = np.sort(np.minimum(trace_matrix(runs, f"trace_{quantity}", grid), 1e300), axis=0)
+    last = np.maximum(np.sum(~np.isnan(values), axis=0) - 1, 0)
+    columns = {}
+    for name, share in (("lower", 0.25), ("median", 0.5), ("upper", 0.75)):
+        below, above = (
+            values[f(share * last).astype(int), np.arange(len(grid))] for f in (np.floor, np.ceil)
+        )
+        columns[name] = below + (above - below) * (share * last % 1)
+    return pd.DataFrame(columns, index=pd.Index(grid, name="evaluations")).dropna()
+
+
+def failed_parent_share(frame: pd.DataFrame) -> pd.Series:
+    """Of the offspring that improved the best so far, the share whose parent had itself failed."""
+    runs = with_trace(frame, "trace_improvements")
+    counts = runs[["suite", "dim", "algorithm"]].assign(
+        improvements=[trace[-1] for trace in runs["trace_improvements"]],
+        from_failed=[trace[-1] for trace in runs["trace_from_failed"]],
+    )
+    sums = counts.groupby(["suite", "dim", "algorithm"], sort=False).sum()
+    return (sums["from_failed"] / sums["improvements"]).rename("share")

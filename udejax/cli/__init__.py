@@ -1,0 +1,5 @@
+"""The `udejax` command."""
+
+from udejax.cli.commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,99 @@
+"""What each command does: parse, call, print."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from udejax.cli.parser import parser
+
+_EXTRAS = {"pandas", "pyarrow", "matplotlib", "jinja2", "filelock"}
+
+
+def main(argv: list[str] | None = None) -> int:
+    options = vars(parser().parse_args(argv))
+    command = {"run": _run, "report": _report, "export": _export}[options.pop("command")]
+    try:
+        command(**options)
+    except KeyboardInterrupt:
+        print("Interrupted. The same command goes on from here.", file=sys.stderr)
+        return 130
+    except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
+        if _raised_by_users_code(error):
+            raise
+        missing = isinstance(error, ImportError) and error.name in _EXTRAS
+        hint = (
+            '. Install the cec extra: pip install ".[cec]" in the udejax folder' if missing else ""
+        )
+        print(f"udejax: error: {error}{hint}", file=sys.stderr)
+        return 2
+    return 0
+
+
+def _raised_by_users_code(error: BaseException) -> bool:
+    """A bug in the user's own problem or algorithm deserves its traceback."""
+    from udejax.usercode import is_users
+
+    trace = error.__traceback__
+    while trace:
+        name = trace.tb_frame.f_globals.get("__name__", "")
+        if name.split(".")[0] != "udejax" and name in sys.modules and is_users(sys.modules[name]):
+            return True
+        trace = trace.tb_next
+    return False
+
+
+def _run(config: Path | None, quiet: bool, **flags: Any) -> None:
+    from udejax import sweep
+    from udejax.sweep.planning import read_config
+
+    options = read_config(config) if config else {}
+    if flags.keys() & {"max_evals", "evals_per_dim"}:
+        options = {k: v for k, v in options.items() if k not in ("max_evals", "evals_per_dim")}
+    options |= flags
+    out, scheduler = options.pop("out", "results"), options.pop("scheduler", None)
+    studies = sweep.plan(**options)
+    _keep_compiled_programs()
+    added = sweep.run(studies, out, scheduler=scheduler, progress=not quiet)
+    if not quiet:
+        from udejax.cli.summary import print_summary
+
+        print_summary(studies, out, added)
+
+
+def _keep_compiled_programs() -> None:
+    """Turn on JAX's persistent cache, unless the user has set it up already."""
+    import jax
+
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        jax.config.update("jax_compilation_cache_dir", str(root / "udejax"))
+
+
+def _report(
+    sources: list[str],
+    out: str,
+    algorithm: list[str] | None,
+    evals_per_dim: int | None,
+    **options: Any,
+) -> None:
+    from udejax import analysis
+
+    frame = analysis.load(*sources, traces=True)
+    if algorithm:
+        names = frame["algorithm"].unique().tolist()
+        if unknown := [name for name in algorithm if name not in names]:
+            raise ValueError(f"No results for {unknown[0]!r}; there are {', '.join(names)}")
+        frame = frame[frame["algorithm"].isin(algorithm)]
+    if evals_per_dim is not None:
+        frame = analysis.at_budget(frame, evals_per_dim=evals_per_dim)
+    for note in analysis.caveats(frame):
+        print(f"Note: {note}", file=sys.stderr)
+    print(f"Wrote {analysis.report(frame, out, **options)}")
+
+
+def _export(sources: list[str], out: str) -> None:
+    from udejax import analysis
+
+    paths = analysis.export_competition(analysis.load(*sources, traces=True), out)
+    print(f"Wrote {len(paths)} files in {out}")

@@ -1,0 +1,34 @@
+"""The parts that algorithms are made of, for composing your own. See docs/architecture.md."""
+
+from udejax.algorithms.bounded import Bounded
+from udejax.algorithms.evolution import Evolution, Trials
+from udejax.algorithms.unbounded import Unbounded
+from udejax.operators.adaptation import Controls, Fixed, SuccessHistory
+from udejax.operators.draws import Draws
+from udejax.operators.mutation import Mutation, Picks
+from udejax.operators.selection import DiversityTournament, Tournament, Uniform
+from udejax.population.buckets import Buckets
+from udejax.population.individuals import Individuals
+from udejax.population.ranked import Ranked
+from udejax.pytree import part, static
+
+__all__ = [
+    "Bounded",
+    "Buckets",
+    "Controls",
+    "DiversityTournament",
+    "Draws",
+    "Evolution",
+    "Fixed",
+    "Individuals",
+    "Mutation",
+    "Picks",
+    "Ranked",
+    "SuccessHistory",
+    "Tournament",
+    "Trials",
+    "Unbounded",
+    "Uniform",
+    "part",
+    "static",
+]
