@@ -15,7 +15,7 @@ class Ladder(Tournament):
     band: float = 150
 
     def select(self, store: Ranked, draws: Draws, T: jax.Array, count: int) -> tuple:
-        width = jnp.minimum(self.band, store.count // count).astype(int)
+        width = jnp.minimum(self.band, store.inserted // count).astype(int)
         ranks = [k * width + draws.integers(f"pick {k}", T.shape, width) for k in range(count)]
         past_capacity = sum(rank >= store.capacity for rank in ranks)
         return [store.at(rank) for rank in ranks], past_capacity

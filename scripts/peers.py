@@ -62,7 +62,7 @@ def minion(kind: str, dim_options: Callable[[int], dict[str, Any]]) -> Callable[
 
 
 def scipy_default(problem: Counted, budget: int, seed: int) -> None:
-    """SciPy's defaults, but for a tolerance that lets it use the budget, and no polish beyond it."""
+    """SciPy's defaults, but with a tolerance that lets it use the budget, and no polish."""
     bounds = problem.problem.bounds
     differential_evolution(
         lambda x: problem([x.tolist()])[0],

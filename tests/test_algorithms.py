@@ -38,7 +38,8 @@ def test_each_runs_under_the_callers_jit_vmap_and_scan(name):
     assert (np.abs(points) <= 5).all(), "the optimum is outside the box, and no point may follow it"
     assert (np.nanmin(fitness, axis=(1, 2)) < 1e-3).all()
     assert not np.array_equal(points[0], points[1])
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state.memory))
+    memory = getattr(state, "epoch", state).memory
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(memory))
 
 
 @pytest.mark.parametrize("name", ["ushade", "ushade-t", "lshade", "shade", "ushade-plus"])
@@ -92,9 +93,8 @@ def test_lshade_shrinks_to_four_drops_the_worst_and_archives_defeated_parents():
             planned = (
                 round((18 * dim - 4) * max(1 - int(state.evaluations) / horizon, 0) + 1e-9) + 4
             )
-            members = sorted(survivors[::-1], key=lambda one: one[0])[
-                : planned if members else None
-            ]
+            newest_first = survivors[::-1]
+            members = sorted(newest_first, key=lambda one: one[0])[: planned if members else None]
             survivors, population = [], jax.device_get(state.population)
             sizes.append(int(population.size))
             assert sizes[-1] == len(members)

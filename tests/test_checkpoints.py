@@ -23,7 +23,10 @@ def saved(tmp_path_factory):
 
 def test_a_new_process_goes_on_as_if_never_stopped(tmp_path):
     path = tmp_path / "deep" / "run.npz"
-    program = f"import udejax, helpers as h; udejax.minimize(h.rastrigin, h.BOX, max_evals=1234, runs=2, seed=7, checkpoint={str(path)!r})"
+    program = (
+        "import udejax, helpers as h; udejax.minimize(h.rastrigin, h.BOX, "
+        f"max_evals=1234, runs=2, seed=7, checkpoint={str(path)!r})"
+    )
     python("-c", program, cwd=Path(__file__).parent)
     expected = minimize(rastrigin, BOX, max_evals=4000, runs=2, seed=7)
     assert_same_result(minimize(rastrigin, BOX, max_evals=4000, resume=path), expected)

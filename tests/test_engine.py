@@ -63,7 +63,7 @@ def test_vmapped_blocks_as_on_a_gpu_give_the_same_runs(monkeypatch, x64):
 def test_runs_are_sharded_over_devices_with_the_same_results():
     program = """
 import jax, udejax
-result = udejax.minimize(lambda x: (x**2).sum(), [(-1, 2)] * 2, algorithm="de", max_evals=500, runs=4)
+result = udejax.minimize(lambda x: x @ x, [(-1, 2)] * 2, algorithm="de", max_evals=500, runs=4)
 print(len({d for block in result.state.blocks for d in block.nfev.devices()}), result.x.tolist())
 """
     one, two = (

@@ -57,7 +57,7 @@ def test_stores_hold_the_best_with_the_newer_of_equals_first(batches):
         told += size
     best_first = [index for _, index in sorted(everyone, key=lambda pair: (pair[0], -pair[1]))]
     buckets, ranked, elite = stores
-    assert buckets.count == ranked.count == len(everyone)
+    assert buckets.inserted == ranked.inserted == len(everyone)
     assert ranked.at(jnp.arange(37)).x[:, 0].tolist()[: len(everyone)] == best_first[:37]
     assert elite.cell.tolist()[: len(everyone)] == best_first[:3]
     for bucket in range(WIDTH):
@@ -130,7 +130,7 @@ def test_a_run_equals_one_that_keeps_everyone_fed_the_same_draws(x64, policy, ke
         state = tell(state, trials, fitness)
     assert len(everyone) > 26 * n, "the store must have had to drop some"
     assert state.past_capacity == 0
-    assert state.population.store.count == len(everyone)
+    assert state.population.store.inserted == len(everyone)
 
 
 @pytest.mark.parametrize("name", POLICIES)

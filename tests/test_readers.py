@@ -10,7 +10,11 @@ from hypothesis import strategies as st
 
 from udejax import analysis
 
-CSV = "algorithm,function,dim,run,error\nMéthode,1,10,1,1234.5\nMéthode,1,10,2,2.5e-03\nMéthode,2,10,1,0\n"
+CSV = """algorithm,function,dim,run,error
+Méthode,1,10,1,1234.5
+Méthode,1,10,2,2.5e-03
+Méthode,2,10,1,0
+"""
 ERRORS = np.outer(np.arange(16, 0, -1), [100.25, 1.5, 0])
 ENTRY = "".join(
     " ".join(map(str, row)) + "\n" for row in [*ERRORS.tolist(), [200000, 200000, 1234]]

@@ -225,7 +225,8 @@ def test_dask_with_a_worker_killed_midway_gives_the_local_results(own, tmp_path)
 
 def test_a_toml_file_with_flags_on_top_and_a_problem_without_optimum(own, tmp_path):
     config = tmp_path / "sweep.toml"
-    text = f"problem = '{own[0]}:cone'\ndims = [3]\nruns = 9\nmax-evals = 5000\n[[algorithms]]\nname = 'de'\nlabel = '../x: <y>'\nC = 0.9\n"
+    text = f"problem = '{own[0]}:cone'\ndims = [3]\nruns = 9\nmax-evals = 5000\n"
+    text += "[[algorithms]]\nname = 'de'\nlabel = '../x: <y>'\nC = 0.9\n"
     config.write_bytes(text.replace("\n", "\r\n").encode("utf-16"))
     assert main(["run", str(config), "--runs", "2", "--out", str(tmp_path / "out"), "--quiet"]) == 0
     frame = analysis.load(tmp_path / "out")

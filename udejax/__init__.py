@@ -7,7 +7,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from udejax import analysis, compat, parts, problems, sweep
+    from udejax import analysis as analysis
+    from udejax import compat as compat
+    from udejax import parts, problems
+    from udejax import sweep as sweep
     from udejax.algorithms.paper import de, lshade, shade, ude, ushade
     from udejax.algorithms.plus import ushade_plus
     from udejax.optimize.asktell import Optimizer

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
         raise ValueError(f"{name} must be a whole number, not {value!r}")
     within(name, float(value), least, most, shown=value)
-    return math.floor(value)
+    return int(cast(float, value))
 
 
 def within(name: str, value: Any, least: float, most: float = math.inf, shown: Any = None) -> None:

@@ -11,7 +11,7 @@ def _sine_coefficients(terms: int) -> list[float]:
     """The Chebyshev economisation of sin(2 pi t) / t in powers of t^2, for |t| <= 1/4."""
     taylor = [(-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(14)]
     series = np.polynomial.Polynomial(taylor).convert([0, 1 / 16], np.polynomial.Chebyshev)
-    return series.truncate(terms).convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return [float(c.real) for c in series.truncate(terms).convert(kind=np.polynomial.Polynomial)]
 
 
 _COEFFICIENTS = {4: _sine_coefficients(5), 8: _sine_coefficients(9)}

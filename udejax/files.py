@@ -27,7 +27,7 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
 
 
 def file_name(text: str) -> str:
-    """`text` as one safe piece of a file name; distinct texts stay distinct, whatever their case."""
+    """`text` as a safe piece of a file name. Distinct texts stay distinct, even in any case."""
     plain = re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")[:48]
     if plain == text and plain:
         return plain

@@ -8,7 +8,7 @@ import jax
 _Class = TypeVar("_Class", bound=type)
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: Any = dataclasses.MISSING) -> Any:
     """Mark a field that fixes shapes or code paths, so that changing it recompiles."""
     return dataclasses.field(default=default, metadata={"static": True})
 
@@ -16,4 +16,5 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def part(cls: _Class) -> _Class:
     """Make a class a frozen dataclass whose fields, unless `static`, can be traced and vmapped."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+    frozen: Any = dataclasses.dataclass(frozen=True)(cls)
+    return jax.tree_util.register_dataclass(frozen)

@@ -13,7 +13,7 @@ _MARKS = (
 
 
 def read_text(path: Path, fallback: str | None = None) -> str:
-    """The text with `\\n` line ends. `fallback` names the encoding of a file that is not Unicode."""
+    """The text with `\\n` line ends. `fallback` is the encoding of a file that is not Unicode."""
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError(f"{path}: the file is larger than the limit of {_MOST_BYTES >> 20} MiB")
     raw = path.read_bytes()

@@ -10,7 +10,6 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 
 from timing import others
@@ -173,10 +172,7 @@ def startup() -> dict[str, float]:
 def report() -> dict[str, float]:
     """`udejax report` on made-up traces of 10 algorithms, 90 problems and 51 runs."""
     with tempfile.TemporaryDirectory() as folder:
-        _child(
-            "-c",
-            f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r}); from timing import synthetic; synthetic.write({folder!r})",
-        )
+        subprocess.run([sys.executable, "-m", "timing.synthetic", folder], check=True)
         measured = _child("-m", "udejax", "report", folder, "--out", "report")
     return {"seconds": measured["seconds"], "GB": measured["GB"]}
 

@@ -20,14 +20,13 @@ def describe(section: str, measured: Any) -> str:
             "microseconds an evaluation": 1e6 / rates,
             f"time over {base.name}'s": rates.rdiv(base, axis=0),
         }
-        text = [
-            f"{name}, geometric mean\n{table.groupby(rows['dim']).agg(lambda c: gmean(c.dropna())).round(3).to_string()}"
-            for name, table in tables.items()
-        ]
+        text = []
+        for name, table in tables.items():
+            means = table.groupby(rows["dim"]).agg(lambda column: gmean(column.dropna()))
+            text += [f"{name}, geometric mean", means.round(3).to_string()]
         if section == "suite":
-            text.append(
-                f"seconds to compile all functions\n{rows.groupby('dim')['compile'].first().round(1).to_string()}"
-            )
+            compiling = rows.groupby("dim")["compile"].first()
+            text += ["seconds to compile all functions", compiling.round(1).to_string()]
         return "\n".join(text)
     if section == "rastrigin":
         rates = pd.Series(measured)
@@ -39,7 +38,8 @@ def describe(section: str, measured: Any) -> str:
             .to_string()
         )
     if section in ("budget", "cores"):
-        return f"median ratio {np.median(measured):.2f}, from {min(measured):.2f} to {max(measured):.2f}"
+        least, median, most = np.quantile(measured, [0, 0.5, 1])
+        return f"median ratio {median:.2f}, from {least:.2f} to {most:.2f}"
     return pd.Series(measured).round(2).to_string()
 
 

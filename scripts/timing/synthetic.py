@@ -1,6 +1,7 @@
 """A results folder of the size of a paper's, with made-up numbers, to time the report on."""
 
 import itertools
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -35,3 +36,7 @@ def write(folder: str) -> None:
             for run in range(51)
         ]
         write_part(Path(folder) / f"{algorithm}-{dim}-{function}.parquet", rows, {}, {})
+
+
+if __name__ == "__main__":
+    write(sys.argv[1])

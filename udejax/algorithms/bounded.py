@@ -48,10 +48,10 @@ def _rounded(value: ArrayLike) -> Array:
 class Bounded:
     """`start` members (18 D by default). If it `shrinks`, to 4 at `horizon` evaluations."""
 
-    start: int | None = static(None)
+    start: int | None = static(default=None)
     p: ArrayLike = 0.11
-    archive: float = static(0.0)
-    shrinks: bool = static(False)
+    archive: float = static(default=0.0)
+    shrinks: bool = static(default=False)
     horizon: ArrayLike | None = None
     horizon_scale: ArrayLike = 1.0
     holds_tournaments: ClassVar[bool] = False

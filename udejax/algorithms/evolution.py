@@ -94,8 +94,8 @@ class Evolution:
 
     population: Population
     adaptation: Adaptation
-    mutation: Mutation = static(current_to_pbest)
-    crossover: Callable[[Draws, Array, Array, Array], Array] = static(binomial)
+    mutation: Mutation = static(default=current_to_pbest)
+    crossover: Callable[[Draws, Array, Array, Array], Array] = static(default=binomial)
 
     def init(self, key: Array, bounds: ArrayLike, x0: ArrayLike | None = None) -> State:
         """Begin in the box of (lower, upper) rows; the rows of `x0` replace starting points."""

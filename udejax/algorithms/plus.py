@@ -32,7 +32,7 @@ DRIFTING = Style(
     C=1,
     rotates=0,
 )
-"""The newest successes, good or not, drift over local optima, as in Stanovov and Semenkin's L-SRTDE."""
+"""The newest successes, good or not, drift over local optima, as in L-SRTDE."""
 
 PATIENT = Style(
     size=9,

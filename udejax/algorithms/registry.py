@@ -56,11 +56,11 @@ def horizon_of(algorithm: Algorithm) -> Any:
 
 def with_horizon(algorithm: Algorithm, budget: Any) -> Algorithm:
     """Tell the budget to a shrinking population that has no horizon; others never learn it."""
-    if isinstance(algorithm, Evolution) and isinstance(members := algorithm.population, Bounded):
-        if members.shrinks and members.horizon is None:
-            members = dataclasses.replace(members, horizon=budget)
-            return dataclasses.replace(algorithm, population=members)
-    return algorithm
+    members = algorithm.population if isinstance(algorithm, Evolution) else None
+    if not isinstance(members, Bounded) or not members.shrinks or members.horizon is not None:
+        return algorithm
+    assert isinstance(algorithm, Evolution)
+    return dataclasses.replace(algorithm, population=dataclasses.replace(members, horizon=budget))
 
 
 def describe(value: Any, path: str = "algorithm") -> dict[str, Any]:

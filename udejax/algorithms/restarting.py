@@ -159,7 +159,7 @@ def _pick(state: State, style: Style, draws: Draws, n: int) -> Picks:
         donor = jnp.where(wins & (k < style.entrants), rival, donor)
 
     def among_best(name: str, fronts: Array) -> Array:
-        known = jnp.clip(successes.count, 1, successes.capacity)
+        known = jnp.clip(successes.inserted, 1, successes.capacity)
         return successes.at(
             draws.integers(name, (n,), jnp.minimum(jnp.maximum(fronts * front.size, 2), known))
         ).x

@@ -31,11 +31,11 @@ class Unbounded:
 
     policy: Policy
     p: ArrayLike = 0.11
-    largest_p: float = static(0.11)
-    gensize: int = static(100)
-    start: int | None = static(None)
-    capacity: int | None = static(None)
-    keep_failed: bool = static(True)
+    largest_p: float = static(default=0.11)
+    gensize: int = static(default=100)
+    start: int | None = static(default=None)
+    capacity: int | None = static(default=None)
+    keep_failed: bool = static(default=True)
     holds_tournaments: ClassVar[bool] = True
 
     def start_size(self, dim: int) -> int:

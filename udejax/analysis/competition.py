@@ -72,19 +72,20 @@ def _letters(name: str) -> str:
 
 def _read_file(path: Path) -> tuple[np.ndarray, list[int]]:
     """The errors, a row for each mark, and the evaluations used."""
-    lines = []
+    lines: list[tuple[int, list[str]]] = []
     # Only numbers matter here, so any code page will do for a title.
     for number, line in enumerate(read_text(path, fallback="latin-1").split("\n"), 1):
         cells = _cells(line.strip())
         numeric = [looks_numeric(cell) for cell in cells]
-        if cells and not cells[0].startswith("#") and (lines or 2 * sum(numeric) > len(cells)):
-            if len(lines) < _ROWS or any(numeric[:1]):
-                lines.append((number, cells))
+        is_title = not lines and 2 * sum(numeric) <= len(cells)
+        is_footer = len(lines) >= _ROWS and not any(numeric[:1])
+        if cells and not (is_title or is_footer or cells[0].startswith("#")):
+            lines.append((number, cells))
     if len(lines) == _ROWS + 1 and _numbers_the_runs(lines[0][1]):
         del lines[0]
     if len(lines) != _ROWS:
         raise ValueError(
-            f"{path}, line {lines[-1][0] if lines else 1}: found {len(lines)} rows of numbers, where "
+            f"{path}, line {lines[-1][0] if lines else 1}: found {len(lines)} rows of numbers; "
             "the format has 16 of errors and one of evaluations, with a column for each run"
         )
     mark = decimal_mark(cell for _, cells in lines[:-1] for cell in cells)

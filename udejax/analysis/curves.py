@@ -23,7 +23,7 @@ def trace_matrix(runs: pd.DataFrame, column: str, grid: np.ndarray) -> np.ndarra
         own = marks[rows[0]]
         inside = np.flatnonzero((grid >= own[0]) & (grid <= own[-1]))
         latest = np.searchsorted(own, grid[inside], side="right") - 1
-        matrix[np.ix_(rows, inside)] = np.stack([traces[row] for row in rows])[:, latest]
+        matrix[np.ix_(np.array(rows), inside)] = np.stack([traces[row] for row in rows])[:, latest]
     return matrix
 
 

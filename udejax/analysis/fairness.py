@@ -37,8 +37,8 @@ def unequal(frame: pd.DataFrame) -> list[str]:
         for algorithm, ran in group.groupby("algorithm", sort=False)["function"].unique().items():
             if missing := sorted(functions - set(ran)):
                 notes.append(
-                    f"{where}: {algorithm} is missing {_listed(f'F{n}' for n in missing)}. Ranks and "
-                    "ECDFs use only the problems that all ran."
+                    f"{where}: {algorithm} is missing {_listed(f'F{n}' for n in missing)}. "
+                    "Ranks and ECDFs use only the problems that all ran."
                 )
     return notes
 

@@ -51,7 +51,7 @@ def read_csv(path: Path) -> pd.DataFrame:
                     f"{len(cells)} values under {width} headings; is a decimal comma not quoted?"
                 )
             padded = dict(zip(names, cells + [""] * len(names), strict=False))
-            row = {"algorithm": path.stem} | _row(padded, mark)
+            row: dict[str, Any] = {"algorithm": path.stem} | _row(padded, mark)
             row["algorithm"] = spellings.setdefault(row["algorithm"].casefold(), row["algorithm"])
             runs = seen.setdefault(tuple(row.get(name) for name in _KEY), {})
             if runs.setdefault(row.setdefault("run", len(runs)), line) != line:

@@ -29,10 +29,11 @@ from udejax.files import atomic, file_name
 
 _FIGURES = {
     "ecdf": (
-        "Share of (problem, run, target) triples attained. A problem's targets are the quartiles of "
-        "all final errors; an error must be strictly lower, but a solved run attains a target of 0."
+        "Share of (problem, run, target) triples attained. A problem's targets are the quartiles "
+        "of all final errors. An error must be strictly lower, but a solved run attains a target "
+        "of 0."
     ),
-    "convergence": "Error over time: the median run and the quartile band. Solved runs are drawn at 1e-8.",
+    "convergence": "Median error and quartile band over time. Solved runs are drawn at 1e-8.",
     "controls": "T, F and C over time: median and quartiles over all problems and unfinished runs.",
     "t-curves": "T in the first four runs of each problem, averaged over about 18 D offspring.",
 }
@@ -103,10 +104,10 @@ def _ranking(frame: pd.DataFrame) -> tuple[Table, pd.DataFrame] | None:
     if common["algorithm"].nunique() < 2:
         return None
     caption = (
-        f"Over {common.groupby(['dim', 'function']).ngroups} problems, each run scores a point for every "
-        "run of another entry that it beats, and half for a tie; the share is of the points possible. "
-        "Solved runs are ordered by evaluations; where a file gives only the budget, the first "
-        "checkpoint that shows the run solved stands in."
+        f"Over {common.groupby(['dim', 'function']).ngroups} problems, each run scores a point for "
+        "every run of another entry that it beats, and half for a tie; the share is of the points "
+        "possible. Solved runs are ordered by evaluations; where a file gives only the budget, the "
+        "first checkpoint that shows the run solved stands in."
     )
     formats = {"place": "{}", "points": "{:,.1f}", "share": "{:.1%}"}
     return listing("ranking", caption, competition_ranking(runs).reset_index(), formats), runs

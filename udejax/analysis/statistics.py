@@ -107,7 +107,7 @@ def competition_ranking(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _time_to_solution(runs: pd.DataFrame) -> np.ndarray:
-    """Evaluations used; or the first mark that shows the run solved, if a file gives only its budget."""
+    """Evaluations used; if a file gives only its budget, the first mark that shows a solution."""
     used = runs["evaluations"].fillna(np.inf).to_numpy(float, copy=True)
     if "trace_error" in runs:
         for i, (marks, errors) in enumerate(

@@ -50,7 +50,8 @@ def wilcoxon_table(table: pd.DataFrame, names: list[str], reference: str, test: 
     foot = [Cell("better / worse / tie"), *(Cell(counts.get(name, "")) for name in names)]
     caption = "Mean final error."
     if counts:
-        caption += f" Signs compare with {reference} by {test}: + better, - worse, = no difference. The lowest mean is bold."
+        caption += f" Signs compare with {reference} by {test}:"
+        caption += " + better, - worse, = no difference. The lowest mean is bold."
     data = table.assign(outcome=table["sign"].map(OUTCOMES), versus=reference).drop(columns="sign")
     return Table("wilcoxon", caption, ["function", *names], body, data, foot if counts else None)
 

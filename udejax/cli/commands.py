@@ -12,7 +12,7 @@ _EXTRAS = {"pandas", "pyarrow", "matplotlib", "jinja2", "filelock"}
 
 def main(argv: list[str] | None = None) -> int:
     options = vars(parser().parse_args(argv))
-    command = {"run": _run, "report": _report, "export": _export}[options.pop("command")]
+    command: Any = {"run": _run, "report": _report, "export": _export}[options.pop("command")]
     try:
         command(**options)
     except KeyboardInterrupt:

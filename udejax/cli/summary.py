@@ -17,7 +17,8 @@ def print_summary(studies: list[Study], out: str, added: int) -> None:
     cells = load(out).groupby(["algorithm", "suite", "function", "dim"])
     for study in studies:
         first, missed = study.subjects[0], 0
-        heading = f"{study.label} on {title(first.suite, first.dim)}: errors of {study.runs} runs of {study.budget:,} evaluations"
+        heading = f"{study.label} on {title(first.suite, first.dim)}: "
+        heading += f"errors of {study.runs} runs of {study.budget:,} evaluations"
         table = Table("function", box=box.SIMPLE_HEAD)
         for name in (*_STATISTICS, "solved"):
             table.add_column(name, justify="right")
@@ -34,6 +35,6 @@ def print_summary(studies: list[Study], out: str, added: int) -> None:
         console.print(Text(heading, "bold"), table)
         if missed:
             console.print(
-                f"Warning: {missed:,} selections fell past the store's capacity; raise it with capacity=..."
+                f"Warning: {missed:,} selections fell past the store's capacity; set a larger one."
             )
     console.print(f"{added:,} runs added to {out}, {total - added:,} already there.")

@@ -29,7 +29,7 @@ def warn_of_unused(strategy: Any, mutation: Any, recombination: float, updating:
     }
     if names := [name for name, differs in changed.items() if differs]:
         warnings.warn(
-            f"udejax ignores {' and '.join(names)}: its algorithm adapts its own mutation and crossover.",
+            f"udejax ignores {' and '.join(names)}: it adapts its own mutation and crossover.",
             stacklevel=3,
         )
     if updating not in ("immediate", "deferred"):

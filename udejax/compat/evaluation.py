@@ -21,7 +21,7 @@ def _on_one_column(function: Callable[..., Any], x: np.ndarray, *args: Any) -> A
 
 
 class Evaluator:
-    """As in SciPy, the objective is not called where a constraint fails, and counts as +inf there."""
+    """As in SciPy, the objective is not called at infeasible points, where it counts as +inf."""
 
     def __init__(
         self,

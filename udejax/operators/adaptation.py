@@ -61,7 +61,7 @@ class Memory(NamedTuple):
 class SuccessHistory:
     """SHADE's memories, which start at F, C and T. `slots` defaults to the dimension."""
 
-    slots: int | None = static(None)
+    slots: int | None = static(default=None)
     F: ArrayLike = 0.5
     C: ArrayLike = 0.5
     T: ArrayLike | None = None

@@ -51,9 +51,9 @@ class DiversityTournament:
             buckets.append(computed(draws.integers_except(f"bucket {donor}", len(T), buckets)))
         size = computed(take(store.sizes, computed(jnp.stack(buckets))))
         luck = draws.exponential("tournament", size.shape)
-        ranks = winner_rank(luck, size, entrants(store.count, T, size))
+        ranks = winner_rank(luck, size, entrants(store.inserted, T, size))
         picks = [store.at(bucket, rank) for bucket, rank in zip(buckets, ranks, strict=True)]
-        return picks, sum(rank >= store.capacity for rank in ranks.astype(jnp.int32))
+        return picks, _past_capacity(store.capacity, *ranks)
 
 
 @part
@@ -64,9 +64,9 @@ class Tournament:
         return Ranked.empty(capacity * gensize, gensize, dim, dtype)
 
     def select(self, store: Ranked, draws: Draws, T: Array, count: int) -> Selected:
-        size = jnp.maximum(store.count - jnp.arange(count, dtype=jnp.int32)[:, None], 1)
+        size = jnp.maximum(store.inserted - jnp.arange(count, dtype=jnp.int32)[:, None], 1)
         luck = draws.exponential("tournament", (count, len(T)))
-        return _distinct(store, winner_rank(luck, size, entrants(store.count, T, size)))
+        return _distinct(store, winner_rank(luck, size, entrants(store.inserted, T, size)))
 
 
 @part
@@ -77,15 +77,19 @@ class Uniform:
         return Ranked.empty(capacity * gensize, gensize, dim, dtype)
 
     def select(self, store: Ranked, draws: Draws, T: Array, count: int) -> Selected:
-        size = jnp.maximum(store.count - jnp.arange(count, dtype=jnp.int32)[:, None], 1)
+        size = jnp.maximum(store.inserted - jnp.arange(count, dtype=jnp.int32)[:, None], 1)
         return _distinct(store, draws.integers("anyone", (count, len(T)), size))
+
+
+def _past_capacity(capacity: int, *ranks: Array) -> Array:
+    return sum((rank >= capacity for rank in ranks), jnp.int32(0))
 
 
 def _distinct(store: Ranked, ranks_among_rest: Array) -> Selected:
     ranks: list[Array] = []
     for rank in ranks_among_rest:
         ranks.append(skip(rank, ranks))
-    return [store.at(rank) for rank in ranks], sum(rank >= store.capacity for rank in ranks)
+    return [store.at(rank) for rank in ranks], _past_capacity(store.capacity, *ranks)
 
 
 POLICIES: dict[str, Policy] = {

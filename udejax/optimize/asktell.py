@@ -75,7 +75,7 @@ class Optimizer:
         )
         if len(values) != len(flat) or len(violations) not in (1, len(flat)):
             raise ValueError(
-                f"{len(flat)} points came with {len(values)} values and {len(violations)} violations"
+                f"{len(flat)} points came with {len(values)} values, {len(violations)} violations"
             )
         scored = np.column_stack(np.broadcast_arrays(values, np.maximum(violations, 0)))
         with jax.enable_x64(True), deferred():

@@ -1,4 +1,4 @@
-"""Blocks: runs that advance together. A block of several has a leading axis; one of one has none."""
+"""Blocks: runs that advance together. Only a block of several runs has a leading axis."""
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor

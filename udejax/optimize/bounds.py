@@ -1,5 +1,6 @@
 """Reading the forms in which users describe their variables."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -39,13 +40,10 @@ class Variables(NamedTuple):
 
 def read_bounds(bounds: Any) -> tuple[list[Variables], Any]:
     """The variables, and the pytree structure in which the objective receives them."""
-    if (isinstance(bounds, np.ndarray | jax.Array) and bounds.ndim == 2) or _is_plain_sequence(
-        bounds
-    ):
-        if not any(isinstance(entry, dict) for entry in bounds[:1]):
-            return [_vector("x", bounds)], jax.tree.structure(0)
-    if not isinstance(bounds, np.ndarray | jax.Array) and hasattr(bounds, "__next__"):
-        return read_bounds(list(bounds))
+    if isinstance(bounds, Iterator):
+        bounds = list(bounds)
+    if _is_variable(bounds):
+        return [_vector("x", bounds)], jax.tree.structure(0)
     leaves, structure = jax.tree.flatten_with_path(bounds, is_leaf=_is_variable)
     if not leaves:
         raise ValueError("bounds is empty: there is no variable to optimise")
@@ -80,9 +78,10 @@ def _variables(name: str, entry: Any) -> Variables:
         return _from_pair(name, entry.lower, entry.upper, integer=True, log=entry.log)
     if hasattr(entry, "lb") and hasattr(entry, "ub"):
         return _from_pair(name, np.atleast_1d(entry.lb), entry.ub)
-    if _is_plain_sequence(entry) or getattr(entry, "ndim", 0):
+    axes: int = getattr(entry, "ndim", 0)
+    if _is_plain_sequence(entry) or axes:
         nested = list | tuple | LogScale | Integer
-        if len(entry) == 0 or getattr(entry, "ndim", 0) == 2 or isinstance(entry[0], nested):
+        if len(entry) == 0 or axes == 2 or isinstance(entry[0], nested):
             return _vector(name, entry)
         if len(entry) == 2:
             return _from_pair(name, entry[0], entry[1])

@@ -1,12 +1,13 @@
 """Running blocks in rounds, between which the host can report, save and stop."""
 
+import math
 import time
 from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
 
-from udejax.checks import array_module
+from udejax.checks import array_module, whole, within
 from udejax.optimize.history import MOST_EVALS
 from udejax.optimize.loop import Limits, Run
 
@@ -21,8 +22,10 @@ class Engine(Protocol):
 def limits_of(
     max_evals: int, target: float | None, patience: int | None, dtype: np.dtype
 ) -> Limits:
+    within("target", 0 if target is None else target, -math.inf)
+    idle = MOST_EVALS if patience is None else whole("patience", patience, 1, MOST_EVALS)
     goal = array_module(target).asarray(np.nan if target is None else target, dtype)
-    return Limits(np.int32(max_evals), goal, np.int32(patience or MOST_EVALS))
+    return Limits(np.int32(max_evals), goal, np.int32(idle))
 
 
 def rounds(

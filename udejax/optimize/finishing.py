@@ -11,7 +11,15 @@ from udejax.optimize.history import default_marks
 from udejax.optimize.host import HostScorer
 from udejax.optimize.loop import Limits, Scores
 from udejax.optimize.polish import polish_on_host, polish_traced
-from udejax.optimize.result import Outcome, Result, Snapshot, explain, history_of, succeeded
+from udejax.optimize.result import (
+    History,
+    Outcome,
+    Result,
+    Snapshot,
+    explain,
+    history_of,
+    succeeded,
+)
 from udejax.optimize.setup import Setup
 from udejax.optimize.space import Layout
 
@@ -76,7 +84,7 @@ def result_of(
         success=shaped(succeeded(outcome, limits, reason)),
         violation=shaped(outcome.violation),
         past_capacity=shaped(outcome.past_capacity),
-        history=history._make([history.evaluations, *map(shaped, history[1:])]),
+        history=History(history.evaluations, *map(shaped, history[1:])),
         state=state,
         message=explain(outcome, limits, reason),
     )

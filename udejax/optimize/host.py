@@ -140,7 +140,7 @@ class HostEngine:
             return False
         told = int(run.search.evaluations)
         done = first = int(run.nfev) - told
-        stop = min(int(trials.size), int(np.asarray(limits.max_evals)) - told)
+        stop = min(int(trials.size), int(limits.max_evals) - told)
         scored = np.full((len(points), 2), np.nan)
         try:
             for row in self.scorer(points[first:stop]):

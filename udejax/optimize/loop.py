@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 class Scores(NamedTuple):
     """What evaluating gives: the objective, and how far the constraints are from holding."""
 
-    fun: Float[Array, "*n"]
-    violation: Float[Array, "*n"] | None = None
+    fun: Any
+    violation: Any = None
 
 
 class Best(NamedTuple):
@@ -34,10 +34,10 @@ class Best(NamedTuple):
 
 
 class Limits(NamedTuple):
-    max_evals: ArrayLike
-    target: ArrayLike
+    max_evals: Any
+    target: Any
     """NaN for none."""
-    patience: ArrayLike
+    patience: Any
 
 
 class Run(NamedTuple):
@@ -86,10 +86,10 @@ class Start:
     """How runs begin: the search box, given points, and what to record."""
 
     box: ArrayLike
-    x0: ArrayLike | None
+    x0: Any
     marks: ArrayLike
-    record: bool = static(False)
-    constrained: bool = static(False)
+    record: bool = static(default=False)
+    constrained: bool = static(default=False)
 
 
 def begin(algorithm: Algorithm, key: Array, start: Start) -> Run:

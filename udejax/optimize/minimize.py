@@ -19,8 +19,9 @@ from udejax.optimize.driver import Engine, limits_of
 from udejax.optimize.finishing import polished, result_of, warn_past_capacity
 from udejax.optimize.history import MOST_EVALS
 from udejax.optimize.host import HostEngine, HostScorer, mapper_for
+from udejax.optimize.loop import Limits
 from udejax.optimize.polish import gradient_of, reserve
-from udejax.optimize.result import INTERRUPTED, Result, Snapshot, outcome_of
+from udejax.optimize.result import INTERRUPTED, Outcome, Result, Snapshot, outcome_of
 from udejax.optimize.resuming import Choices, fresh, records, resumed
 from udejax.optimize.setup import Setup, prepare, read_task
 from udejax.optimize.space import read_space
@@ -84,17 +85,13 @@ def minimize(
         workers: Evaluate on the host in parallel: a number of processes (-1 for one a core),
             an executor, or a map function.
     """
-    began = time.monotonic()
+    within("max_time", 0 if max_time is None else max_time, 0)
+    deadline = math.inf if max_time is None else time.monotonic() + max_time
     space = read_space(bounds, integrality)
     if max_evals is None:
-        max_evals = (
-            MOST_EVALS if max_time is not None else min(10_000 * space.layout.dim, MOST_EVALS)
-        )
+        max_evals = min(10_000 * space.layout.dim, MOST_EVALS) if max_time is None else MOST_EVALS
     max_evals = whole("max_evals", max_evals, 1, MOST_EVALS)
-    runs = None if runs is None else whole("runs", runs, 1)
-    patience = None if patience is None else whole("patience", patience, 1, MOST_EVALS)
-    within("target", 0 if target is None else target, -math.inf)
-    within("max_time", 0 if max_time is None else max_time, 0)
+    choices = Choices(algorithm, seed, None if runs is None else whole("runs", runs, 1))
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r}")
     if resume is None and checkpoint is not None and Path(checkpoint).exists():
@@ -102,61 +99,34 @@ def minimize(
     if record is None:
         record = resume is not None and records(resume)
 
+    # Under jit even a constant is traced; under a bare vmap only what it maps over is.
     transformed = is_traced(jax.device_put(0), space, args, x0, seed, target, algorithm, resume)
-    parallel = workers is not None and workers != 1
-    if jit and parallel:
-        raise ValueError("workers evaluate on the host, so they cannot go with jit=True")
     task = read_task(fun, space, args, constraints, vectorized)
-    setup = prepare(
-        task,
-        space,
-        x0,
-        False if parallel else True if transformed and jit is None else jit,
-        bool(record),
-    )
+    setup = prepare(task, space, x0, _tracing(jit, workers, transformed), record)
     transformed = transformed or is_traced(setup.traced)
-    if x0 is not None and len(setup.start.x0) > max_evals:
-        raise ValueError(f"x0 holds {len(setup.start.x0)} points, more than max_evals={max_evals}")
     if transformed:
-        host_only = {
-            "max_time": max_time is not None,
-            "callback": callback,
-            "progress": progress,
-            "checkpoint": checkpoint,
-            "workers": parallel,
-            "jit=False": jit is False,
-        }
-        if wanted := [name for name, given in host_only.items() if given]:
-            raise ValueError(f"{wanted[0]} needs the host, so it cannot be used inside jit or vmap")
-
-    for_polish = _polish_budget(setup, max_evals) if polish else 0
+        _refuse_host_options(
+            max_time=max_time, callback=callback, progress=progress or None, checkpoint=checkpoint
+        )
+    for_polish = _polish_budget(setup, max_evals, polish)
     limits = limits_of(max_evals - for_polish, target, patience, setup.dtype)
-    choices = Choices(algorithm, seed, runs)
-    deadline = math.inf if max_time is None else began + max_time
 
-    def report(state: Snapshot | None, outcome: Any, reason: str | None) -> Result:
+    def result(outcome: Outcome, reason: str | None, state: Snapshot | None = None) -> Result:
         return result_of(outcome, space.layout, limits, reason, snapshot.runs, max_evals, state)
+
+    def call_back() -> Any:
+        return callback and callback(result(outcome_of(snapshot.blocks), "Running."))
 
     precision = contextlib.nullcontext() if setup.traced else jax.enable_x64(True)
     with precision, mapper_for(workers) as (mapper, width):
-        if resume is None:
-            snapshot = fresh(setup, choices, max_evals, transformed)
-        else:
-            snapshot = resumed(resume, setup, choices, max_evals, transformed)
+        plan = setup, choices, max_evals - for_polish, transformed
+        snapshot = fresh(*plan) if resume is None else resumed(resume, *plan)
         scorer = HostScorer(task, mapper, width, setup.notice)
         if transformed:
-            assert setup.traced is not None
-            blocks = [
-                advance_block(snapshot.algorithm, setup.traced, block, limits, MOST_EVALS)[0]
-                for block in snapshot.blocks
-            ]
-            snapshot, reason = dataclasses.replace(snapshot, blocks=blocks), None
+            snapshot, reason = _run_traced(setup, snapshot, limits), None
         else:
-            notify = callback and (
-                lambda: callback(report(None, outcome_of(snapshot.blocks), "Running."))
-            )
             saver = None if checkpoint is None else Saver(Path(checkpoint))
-            watch = Watch(deadline, notify, progress, saver)
+            watch = Watch(deadline, call_back if callback else None, progress, saver)
             reason = run_watched(
                 _engine(setup, snapshot, scorer, deadline), snapshot, limits, watch
             )
@@ -167,16 +137,43 @@ def minimize(
             except KeyboardInterrupt:
                 reason = INTERRUPTED
     warn_past_capacity(outcome.past_capacity)
-    return report(snapshot, outcome, reason)
+    return result(outcome, reason, snapshot)
 
 
-def _polish_budget(setup: Setup, max_evals: int) -> int:
+def _tracing(jit: bool | None, workers: Any, transformed: bool) -> bool | None:
+    """Whether the objective must be traced (True), must not be (False), or may be (None)."""
+    on_host = (
+        "workers" if workers is not None and workers != 1 else "jit=False" if jit is False else None
+    )
+    if on_host and (jit or transformed):
+        raise ValueError(f"{on_host} evaluates on the host, so it cannot go with jit or vmap")
+    return False if on_host else True if transformed else jit
+
+
+def _refuse_host_options(**options: Any) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(f"{name} needs the host, so it cannot be used inside jit or vmap")
+
+
+def _polish_budget(setup: Setup, max_evals: int, polish: bool) -> int:
+    given = 0 if setup.start.x0 is None else len(setup.start.x0)
+    if given > max_evals:
+        raise ValueError(f"x0 holds {given} points, more than max_evals={max_evals}")
+    if not polish:
+        return 0
     if setup.traced:
         gradient_of(setup.traced)  # Refuses now, and not after the search, what it cannot do.
-    given = 0 if setup.start.x0 is None else len(setup.start.x0)
-    return min(
-        reserve(max_evals, 1 if setup.traced else 2 * setup.space.layout.dim + 1), max_evals - given
-    )
+    cost_of_step = 1 if setup.traced else 2 * setup.space.layout.dim + 1
+    return min(reserve(max_evals, cost_of_step), max_evals - given)
+
+
+def _run_traced(setup: Setup, snapshot: Snapshot, limits: Limits) -> Snapshot:
+    """The whole run as one loop in the caller's own trace."""
+    assert setup.traced is not None
+    parts = snapshot.algorithm, setup.traced
+    blocks = [advance_block(*parts, block, limits, MOST_EVALS)[0] for block in snapshot.blocks]
+    return dataclasses.replace(snapshot, blocks=blocks)
 
 
 def _engine(setup: Setup, snapshot: Snapshot, scorer: HostScorer, deadline: float) -> Engine:

@@ -150,5 +150,5 @@ def polish_on_host(
     return *best, used
 
 
-def _rank(scores: Scores) -> tuple[float, float]:
+def _rank(scores: Scores) -> tuple[float, bool, float]:
     return feasibility_order(scores.fun, 0 if scores.violation is None else scores.violation)

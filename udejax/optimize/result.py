@@ -55,11 +55,11 @@ class Result:
     nfev: Any
     nit: Any
     success: Any
+    message: str = static()
     violation: Any
     past_capacity: Any
     history: History = field(repr=False)
     state: Snapshot | None = field(repr=False)
-    message: str = static()
 
 
 class Outcome(NamedTuple):

@@ -146,7 +146,8 @@ def _check_objective(path: Path, setup: Setup, run: Run) -> None:
         again, stored, rtol=10 * tolerance, atol=tolerance * first * 0.1, equal_nan=True
     ):
         raise CheckpointError(
-            f"{path} belongs to another objective: its best point had the value {stored}, and now has {again}"
+            f"{path} belongs to another objective: its best point had the value {stored}, "
+            f"and now has {again}"
         )
 
 
@@ -159,7 +160,8 @@ def _clash(stored: dict[str, Any], setup: Setup, choices: Choices) -> str:
         return f"the precision was {stored['dtype']}, now {setup.dtype}"
     if (moved := np.flatnonzero((bounds != was).any(axis=1))).size:
         i = int(moved[0])
-        return f"the bounds of {setup.space.layout.label(i)} were {was[i].tolist()}, now {bounds[i].tolist()}"
+        name = setup.space.layout.label(i)
+        return f"the bounds of {name} were {was[i].tolist()}, now {bounds[i].tolist()}"
     asked = {
         "scales": setup.space.scales(),
         "constrained": setup.start.constrained,

@@ -54,7 +54,7 @@ def _run(engine: Engine, snapshot: Snapshot, limits: Limits, watch: Watch) -> st
                     np.hstack([np.array(block.best.scores.fun) for block in blocks])
                 )
                 clock = (time.monotonic() - began) / max(watch.deadline - began, 1e-9)
-                done = max(nfev / int(np.asarray(limits.max_evals)), clock) if more else 1
+                done = max(nfev / int(limits.max_evals), clock) if more else 1
                 show(done, f"{nfev:,} evaluations, best {best:.6g}")
             if watch.saver and more:
                 watch.saver.save_if_due(snapshot)

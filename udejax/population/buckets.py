@@ -44,7 +44,7 @@ class Buckets(NamedTuple):
         return self.order.shape[1] - 1
 
     @property
-    def count(self) -> Int32[Array, ""]:
+    def inserted(self) -> Int32[Array, ""]:
         return self.sizes.sum(dtype=jnp.int32)
 
     def at(self, bucket: Int32[Array, "..."], rank: Int32[Array, "..."]) -> Individuals:
@@ -73,13 +73,13 @@ class Buckets(NamedTuple):
         place = jnp.arange(self.capacity, dtype=index)
         shifted = jnp.where(place == gap, self.order[:, -1:], self.order[:, :-1])
         order = computed(jnp.where(place < gap, self.order[:, 1:], shifted))
-        inserted = Buckets(
+        grown = Buckets(
             cells=self.cells.put(worst, new, keep & (rank < self.capacity)),
             order=lax.dynamic_update_slice(self.order, order, (0, 1)),
             sizes=self.sizes + take(keep, row),
             turn=self._wrapped(self.turn + indices),
         )
-        return inserted, worst
+        return grown, worst
 
     def _wrapped(self, bucket: Array) -> Array:
         return jnp.where(bucket < self.buckets, bucket, bucket - self.buckets)

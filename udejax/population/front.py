@@ -34,7 +34,7 @@ class Front(NamedTuple):
     def seat(
         self, new: Individuals, keep: Bool[Array, " n"], roams: Bool[Array, " n"], bred: Array
     ) -> Front:
-        """Seat the rows to `keep`: those that roam in the oldest seats, the rest in their parents'."""
+        """Seat the kept rows: those that roam in the oldest seats, the rest in their parents'."""
         n, roams = len(keep), computed(roams & keep)
         seat = jnp.where(
             roams, lax.rem(self.oldest + count_before(roams), self.size), self.parents(n)

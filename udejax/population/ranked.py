@@ -23,7 +23,7 @@ class Ranked(NamedTuple):
     order: Int32[Array, " capacity"]
     spare: Int32[Array, " batch"]
     """Cells outside the ranking, which take the next batch."""
-    count: Int32[Array, ""]
+    inserted: Int32[Array, ""]
     """All that were ever inserted, kept or not."""
 
     @classmethod
@@ -51,15 +51,15 @@ class Ranked(NamedTuple):
             keep,
         )
         merged = interleave(self.order, ranks, self.spare)
-        inserted = Ranked(
+        grown = Ranked(
             cells=self.cells.put(self.spare, new, ranks < self.capacity),
             order=merged[: self.capacity],
             spare=merged[self.capacity :],
-            count=self.count + keep.sum(dtype=jnp.int32),
+            inserted=self.inserted + keep.sum(dtype=jnp.int32),
         )
-        return inserted, self.spare
+        return grown, self.spare
 
     def emptied(self, flag: Bool[Array, ""]) -> Ranked:
         """With nobody in it, if `flag`."""
         cells = self.cells._replace(fitness=jnp.where(flag, jnp.inf, self.cells.fitness))
-        return self._replace(cells=cells, count=jnp.where(flag, 0, self.count))
+        return self._replace(cells=cells, inserted=jnp.where(flag, 0, self.inserted))

@@ -7,6 +7,7 @@ Columns keep the long axis innermost, where the CPU vectorises.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
 
 import jax.numpy as jnp
@@ -153,7 +154,7 @@ def levy(z: Columns) -> Values:
     return sin(math.pi * step[0]) ** 2 + middle + last
 
 
-SCALES = {
+SCALES: dict[Callable[[Columns], Values], float] = {
     rosenbrock: 2.048 / 100,
     weierstrass: 0.5 / 100,
     griewank: 600 / 100,

@@ -56,7 +56,8 @@ class Cluster:
             for place, job in enumerate(jobs)
         }
         for future in as_completed(list(waiting), loop=self.client.loop):
-            yield waiting.pop(future), *future.result()
+            rows, made_with = future.result()
+            yield waiting.pop(future), rows, made_with
             future.release()
 
 

@@ -72,7 +72,8 @@ def plan(
             )
         elif not budget:
             raise ValueError(
-                f"{subjects[0].suite} has no official budget at dimension {subjects[0].dim}; give max_evals"
+                f"{subjects[0].suite} has no official budget at dimension {subjects[0].dim}; "
+                "give max_evals"
             )
         count = whole("runs", usual_runs if runs is None else runs, 1, _MOST_RUNS)
         number = whole("seed", seed, 0, 2**63 - 1)

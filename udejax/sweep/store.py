@@ -65,7 +65,7 @@ class Store:
             ):
                 raise ValueError(
                     f"{self.folder} holds {label!r} on {suite} at dimension {dim} with other "
-                    f"settings: {clash}. Use another folder, or another label for another algorithm."
+                    f"settings: {clash}. Use another folder, or give the algorithm another label."
                 )
 
     def missing(self, study: Study, subject: Subject) -> list[int]:

@@ -74,7 +74,7 @@ class Study:
 
     @cached_property
     def marks(self) -> np.ndarray:
-        """Each hundredth of the budget, ten steps a decade, and the CEC 2022 competition's marks."""
+        """Each hundredth of the budget, ten steps a decade, and the marks of CEC 2022."""
         even = np.arange(1, 101) * self.budget // 100
         rising = np.round(10 ** np.arange(1, math.log10(self.budget), 0.1))
         marks = np.concatenate([even, rising, competition_marks(self.subjects[0].dim, self.budget)])
@@ -101,8 +101,9 @@ class Study:
     def compute(
         self, index: int, numbers: list[int], report: Callable[[float], None]
     ) -> list[dict[str, Any]]:
-        """A row for each run of one subject. `report` gets the share done, and may raise to stop."""
-        subject, rows = self.subjects[index], []
+        """A row for each run of a subject. `report` gets the share done, and may raise to stop."""
+        subject = self.subjects[index]
+        rows: list[dict[str, Any]] = []
         limits = limits_of(self.budget, _target(subject.optimum), None, np.dtype(np.float64))
         compiled_runs = self.setup.traced and not machine.on_cpu()
         at_once = self.fitting if compiled_runs else 1

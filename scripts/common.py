@@ -1,0 +1,30 @@
+"""What the study scripts share: calling the command, and printing Markdown."""
+
+import sys
+from collections.abc import Iterable
+
+import pandas as pd
+
+from udejax import analysis
+from udejax.cli import main
+
+
+def udejax(*words: object) -> None:
+    print("udejax", *words, file=sys.stderr)
+    if code := main([str(word) for word in words]):
+        sys.exit(code)
+
+
+def score(frame: pd.DataFrame, algorithm: str, versus: str) -> str:
+    """Better / worse / tie, by Wilcoxon's test over the problems that both ran."""
+    pair = frame[frame["algorithm"].isin([algorithm, versus])]
+    pair = pair[pair.groupby(["suite", "dim", "function"])["algorithm"].transform("nunique") == 2]
+    if pair.empty:
+        return ""
+    return "/".join(map(str, analysis.totals(analysis.wilcoxon(pair, versus)).sum()))
+
+
+def markdown(title: str, head: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
+    head = list(head)
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in [head, ["---"] * len(head), *rows]]
+    return f"## {title}\n\n" + "\n".join(lines) + "\n\n"
