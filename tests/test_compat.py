@@ -40,7 +40,7 @@ def test_the_result_has_scipys_fields_and_the_right_answer(offset):
         {"init": "sobol"},
         {"init": "halton"},
         {"init": "random"},
-        {"init": np.eye(7, 3) * 9},
+        {"init": np.random.default_rng(0).normal(0, 4, (7, 3))},
         {"maxiter": 0},
     ],
 )
@@ -145,7 +145,13 @@ def test_workers_and_a_users_polish():
 
 
 @pytest.mark.parametrize(
-    "option", [{"strategy": "rand1exp"}, {"mutation": 0.3}, {"recombination": 0.2}]
+    "option",
+    [
+        {"strategy": "rand1exp"},
+        {"mutation": 0.3},
+        {"recombination": 0.2},
+        {"updating": "immediate"},
+    ],
 )
 def test_what_has_no_meaning_warns(option):
     with pytest.warns(UserWarning, match=next(iter(option))):

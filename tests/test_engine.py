@@ -15,6 +15,7 @@ import udejax
 from udejax import minimize
 from udejax.algorithms.registry import named, with_horizon
 from udejax.optimize import blocks, compiled, driver, machine, setup, space
+from udejax.optimize.rewriting import with_vector_waves
 
 KINDS = {
     "ushade": udejax.ushade(),
@@ -276,3 +277,16 @@ heavy = {"pandas", "pyarrow", "matplotlib", "distributed", "rich", "loky", "jaxt
 print(sorted(heavy & sys.modules.keys()), all(jax.config.values[k] == v for k, v in before.items()))
 """
     assert python("-c", program).strip() == "[] True"
+
+
+def test_replacing_sines_leaves_the_objective_as_it_was(x64):
+    def wavy(x, weights):
+        inner = jax.lax.scan(lambda y, _: (jnp.sin(y) + 1, None), x, length=2)[0]
+        return {"value": jnp.cos(3 * x) @ weights + jax.jit(jnp.sin)(inner).sum(axis=1)}
+
+    arguments = np.random.default_rng(0).normal(0, 50, (100, 5)), np.arange(5.0)
+    rewritten = jax.jit(lambda *a: with_vector_waves(wavy, *a))
+    np.testing.assert_allclose(
+        rewritten(*arguments)["value"], wavy(*arguments)["value"], atol=1e-14
+    )
+    assert "round_nearest_even" in rewritten.lower(*arguments).as_text()

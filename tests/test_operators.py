@@ -175,3 +175,14 @@ def test_polynomials_match_libm(x64):
         np.testing.assert_allclose(
             getattr(fastmath, name)(jnp.asarray(x)), getattr(np, name)(x), rtol=2e-6
         )
+
+
+@pytest.mark.parametrize(("turns", "libm"), [(0, np.sin), (1, np.cos)])
+def test_the_full_precision_waves_are_as_good_as_libm(x64, turns, libm):
+    rng = np.random.default_rng(0)
+    angles = np.r_[
+        rng.normal(size=50_000) * np.logspace(-20, 9, 50_000), np.arange(9999) * np.pi / 2, 1e300
+    ]
+    wave = jax.jit(fastmath.full_precision_wave, static_argnums=1)
+    np.testing.assert_array_max_ulp(wave(angles, turns), libm(angles), maxulp=2)
+    assert np.isnan(wave(np.array([np.nan, np.inf]), turns)).all()

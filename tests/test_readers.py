@@ -173,16 +173,13 @@ def test_the_entries_means_are_the_papers(reference):
         "table == 'competition' and algorithm != 'ushade'"
     )
     assert len(paper) == len(means) == 96
-    differing = [
-        (
-            row.algorithm,
-            row.dim,
-            row.function,
-            row.mean_error,
-            means[row.algorithm, row.dim, row.function],
-        )
-        for row in paper.itertuples()
-        if means[row.algorithm, row.dim, row.function]
-        != pytest.approx(row.mean_error, rel=1e-3, abs=1e-8)
-    ]
-    assert differing == []
+    for row in paper.itertuples():
+        # The paper prints three significant digits.
+        assert float(f"{means[row.algorithm, row.dim, row.function]:.3g}") == row.mean_error, row
+
+
+def test_the_entries_rank_as_in_the_competition(reference):
+    ranking = analysis.competition_ranking(
+        analysis.load(reference / "cec2022-entries", traces=True)
+    )
+    assert list(ranking.index) == ["EA4eig", "NL-SHADE-LBC", "NL-SHADE-RSP-MID", "S-LSHADE-DP"]

@@ -1,10 +1,13 @@
 """Elementary functions as polynomials, where XLA's own do not vectorise on a CPU."""
 
 import math
+from fractions import Fraction
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+
+from udejax.fusion import any_lane
 
 
 def _sine_coefficients(terms: int) -> list[float]:
@@ -59,3 +62,33 @@ def cos(radians: Array) -> Array:
 
 def sin(radians: Array) -> Array:
     return cos_turns(radians * (1 / math.tau) - 0.25)
+
+
+# Pi / 2 in pieces of 30 bits, so that their products with a count of quarter turns are exact.
+_HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291")
+_LARGEST_ANGLE = 1e7
+
+
+def _pieces(value: Fraction, count: int) -> list[float]:
+    mantissa, exponent = math.frexp(float(value))
+    piece = math.ldexp(round(mantissa * 2**30), exponent - 30)
+    return [float(value)] if count == 1 else [piece, *_pieces(value - Fraction(piece), count - 1)]
+
+
+def full_precision_wave(angle: Array, quarter_turns: int) -> Array:
+    """sin(angle + quarter_turns pi / 2) in float64 for 0 or 1 turns, within 2 units of rounding."""
+    count = jnp.round(angle * (2 / math.pi))
+    rest = angle
+    for piece in _pieces(_HALF_PI, 3):
+        rest -= count * piece
+    square = rest * rest
+    taylor = [(-1) ** (k // 2) / math.factorial(k) for k in range(18)]
+    sine = rest + rest * square * _polynomial(taylor[3::2], square)
+    cosine = _polynomial(taylor[::2], square)
+    quadrant = count.astype(jnp.int32) + quarter_turns
+    value = jnp.where(quadrant & 1 == 0, sine, cosine)
+    value = jnp.where(quadrant & 2 == 0, value, -value)
+    huge, libm = jnp.abs(angle) > _LARGEST_ANGLE, (jnp.sin, jnp.cos)[quarter_turns]
+    return lax.cond(
+        any_lane(huge.any()), lambda: jnp.where(huge, libm(angle), value), lambda: value
+    )

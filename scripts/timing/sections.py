@@ -66,7 +66,7 @@ def suite() -> list[dict[str, Any]]:
 def rastrigin() -> dict[str, float]:
     from timing import ours
 
-    dim, budget, peers = 30, 30_000, Peers()
+    dim, budget, peers = 30, 90_000, Peers()
     rounds = [
         {
             "udejax": ours.minimize_rate(ours.rastrigin, dim, budget, ours.RUNS),
@@ -79,7 +79,9 @@ def rastrigin() -> dict[str, float]:
         for _ in range(3)
     ]
     medians = {name: statistics.median(each[name] for each in rounds) for name in rounds[0]}
-    return medians | {"evosax": peers.rate(others.evosax_de, dim, budget, ours.RUNS // len(CORES))}
+    return medians | {
+        "evosax": peers.rate(others.evosax_de, dim, budget // 3, ours.RUNS // len(CORES))
+    }
 
 
 def algorithms() -> list[dict[str, Any]]:

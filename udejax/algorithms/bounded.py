@@ -68,7 +68,7 @@ class Bounded:
         size, zero = self.start_size(dim), jnp.int32(0)
         slots = max(int(self.archive * size + 0.5), 1)
         order = jnp.zeros(size, jnp.int32)
-        cells = Individuals.empty(2 * size + 2 * slots, dim, dtype)
+        cells = Individuals.empty(2 * size + 2 * slots, dim, dtype, flags=False)
         archive = Archive.empty(slots, first_cell=2 * size)
         return Members(cells, order, jnp.int32(size), order, zero, zero, archive)
 
@@ -103,7 +103,7 @@ class Bounded:
         survivors = Individuals(
             jnp.where(replaces[:, None], offspring.x, trials.parent.x),
             computed(jnp.where(replaces, offspring.fitness, trials.parent.fitness)),
-            jnp.zeros_like(keep),
+            failed=None,
         )
         homes = state.next_set * start + state.done + row
         next_order = self._ranked_with(state, survivors.fitness, homes, keep)

@@ -61,7 +61,7 @@ class Restarting:
             upper,
             start=jnp.asarray([] if x0 is None else x0, dtype).reshape(-1, dim),
             front=Front.empty(capacity(dim), epoch.first_size, dim, dtype),
-            successes=Ranked.empty(capacity(dim), batch_size(dim), dim, dtype),
+            successes=Ranked.empty(capacity(dim), batch_size(dim), dim, dtype, flags=False),
             axes=Axes.identity(dim, dtype) if dim <= _MOST_EIGEN_DIM else None,
             epoch=epoch,
             evaluations=zero,
@@ -70,7 +70,7 @@ class Restarting:
         )
 
     def ask(self, state: State) -> Trials:
-        epoch, style = state.epoch, self.schedule.style(state.epoch.number)
+        epoch, style = state.epoch, Style(*state.epoch.style)
         draws, dim = state.draws.at(state.evaluations), len(state.lower)
         n = batch_size(dim)
         F, C, _ = HISTORY.sample(epoch.memory, draws, n)
@@ -104,7 +104,7 @@ class Restarting:
         return Trials(computed(x), jnp.int32(n), bred, picks.parent, controls, picks.past_capacity)
 
     def tell(self, state: State, trials: Trials, fitness: Float[Array, " n"]) -> State:
-        epoch, style = state.epoch, self.schedule.style(state.epoch.number)
+        epoch, style = state.epoch, Style(*state.epoch.style)
         draws, (n, dim) = state.draws.at(state.evaluations), trials.x.shape
         fitness = jnp.asarray(fitness, state.lower.dtype)
         fitness = computed(jnp.where(jnp.isnan(fitness), jnp.inf, fitness))
@@ -112,7 +112,7 @@ class Restarting:
         keep = computed(live & (starting | (fitness <= rival)))
         gain = computed(jnp.where(trials.bred & (fitness < rival), rival - fitness, 0))
 
-        new = Individuals(trials.x, fitness, jnp.zeros(n, bool))
+        new = Individuals(trials.x, fitness, None)
         successes = state.successes.insert(new, keep, trials.size)[0]
         front = state.front.seat(
             new, keep, ~starting & (draws.uniform("roam", (n,)) < style.roaming), trials.size

@@ -54,6 +54,7 @@ class Epoch(NamedTuple):
     """The numbers that every epoch starts afresh."""
 
     number: Int32[Array, ""]
+    style: Float32[Array, " fields"]
     first_size: Int32[Array, ""]
     age: Int32[Array, ""]
     improved_at: Int32[Array, ""]
@@ -83,9 +84,9 @@ class Schedule:
     even: Style
     growth: ArrayLike = 2.0
 
-    def style(self, number: Array) -> Style:
+    def _style(self, number: Array) -> Array:
         styles = jnp.array([self.first, self.odd, self.even], jnp.float32)
-        return Style(*computed(take(styles, jnp.where(number == 0, 0, 2 - (number & 1)))))
+        return computed(take(styles, jnp.where(number == 0, 0, 2 - (number & 1))))
 
     def _stretch(self, number: Array) -> Array:
         """What an epoch's size and its patience are each multiplied by."""
@@ -93,7 +94,8 @@ class Schedule:
         return jnp.exp(0.5 * pairs * jnp.log(jnp.asarray(self.growth, jnp.float32)))
 
     def epoch(self, number: Array, record: Array, dim: int) -> Epoch:
-        style, n, zero = self.style(number), batch_size(dim), jnp.int32(0)
+        numbers = self._style(number)
+        style, n, zero = Style(*numbers), batch_size(dim), jnp.int32(0)
         batches = jnp.clip(
             jnp.round(style.size * self._stretch(number) * (dim / n)), 1, capacity(dim) // n
         )
@@ -101,6 +103,7 @@ class Schedule:
         wear, rate = jnp.float32(0), jnp.float32(0.5)
         return Epoch(
             number,
+            numbers,
             n * batches.astype(jnp.int32),
             zero,
             zero,
@@ -115,7 +118,7 @@ class Schedule:
         self, epoch: Epoch, front: Front, trials: Trials, gain: Array, rotated: Array
     ) -> Epoch:
         """The epoch one batch older."""
-        style, (n, dim) = self.style(epoch.number), trials.x.shape
+        style, (n, dim) = Style(*epoch.style), trials.x.shape
         generations = jnp.where(
             epoch.age < epoch.first_size, 0, jnp.minimum(n / front.size.astype(jnp.float32), 1)
         )

@@ -77,7 +77,7 @@ class Unbounded:
     ) -> tuple[Everyone, Array]:
         keep = jnp.arange(self.gensize, dtype=jnp.int32) < trials.size
         if not self.keep_failed:
-            keep = computed(keep & ~offspring.failed)
+            keep = computed(keep & (offspring.failed == 0))
         store, cells = state.store.insert(offspring, keep, trials.size)
         elite = state.elite.insert(offspring.fitness, cells, keep)
         return Everyone(store, elite), trials.size > 0

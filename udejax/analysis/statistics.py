@@ -97,7 +97,7 @@ def competition_ranking(frame: pd.DataFrame) -> pd.DataFrame:
     for _, runs in common_problems(frame).groupby(PROBLEM):
         by_time = stats.rankdata(_time_to_solution(runs), "dense") * (runs["error"] == 0)
         order = stats.rankdata(runs["error"], "dense") * (len(runs) + 1) + by_time
-        ranks = pd.Series(stats.rankdata(order), runs["algorithm"]).groupby(level=0)
+        ranks = pd.Series(stats.rankdata(-order), runs["algorithm"]).groupby(level=0)
         # A rank sum, less what an entry's runs score against each other.
         points += ranks.sum() - ranks.size() * (ranks.size() + 1) / 2
         most += ranks.size() * (len(runs) - ranks.size())

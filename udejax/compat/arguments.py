@@ -18,6 +18,13 @@ _STRATEGIES = [base + crossover for base in _BASES for crossover in ("bin", "exp
 _SAMPLERS = {"latinhypercube": qmc.LatinHypercube, "sobol": qmc.Sobol, "halton": qmc.Halton}
 
 
+class _Default(str):
+    """A default that can be told from the same word passed on purpose."""
+
+
+IMMEDIATE = _Default("immediate")
+
+
 def warn_of_unused(strategy: Any, mutation: Any, recombination: float, updating: str) -> None:
     if not callable(strategy) and strategy not in _STRATEGIES:
         raise ValueError(f"strategy must be callable or one of {', '.join(_STRATEGIES)}")
@@ -32,8 +39,8 @@ def warn_of_unused(strategy: Any, mutation: Any, recombination: float, updating:
             f"udejax ignores {' and '.join(names)}: it adapts its own mutation and crossover.",
             stacklevel=3,
         )
-    if updating not in ("immediate", "deferred"):
-        raise ValueError(f"updating must be 'immediate' or 'deferred', not {updating!r}")
+    if updating != "deferred" and updating is not IMMEDIATE:
+        warnings.warn(f"udejax ignores updating={updating!r}: it is always deferred.", stacklevel=3)
 
 
 def generator(rng: Any, seed: Any) -> np.random.Generator:

@@ -10,7 +10,13 @@ from scipy import optimize
 from scipy.optimize import OptimizeResult
 
 from udejax.checks import whole
-from udejax.compat.arguments import first_population, generator, stop_asker, warn_of_unused
+from udejax.compat.arguments import (
+    IMMEDIATE,
+    first_population,
+    generator,
+    stop_asker,
+    warn_of_unused,
+)
 from udejax.compat.evaluation import Evaluator
 from udejax.compat.population import BestPoints
 from udejax.optimize.asktell import Optimizer
@@ -37,7 +43,7 @@ def differential_evolution(
     polish: bool | Callable[..., OptimizeResult] = True,
     init: Any = "latinhypercube",
     atol: float = 0,
-    updating: str = "immediate",
+    updating: str = IMMEDIATE,
     workers: Any = 1,
     constraints: Any = (),
     x0: Any = None,

@@ -8,8 +8,8 @@ import numpy as np
 from udejax.algorithms.evolution import Algorithm
 from udejax.algorithms.registry import DEFAULT, with_horizon
 from udejax.checks import whole
-from udejax.optimize import compiled, machine
-from udejax.optimize.blocks import begin_block
+from udejax.optimize import machine
+from udejax.optimize.blocks import begin_blocks
 from udejax.optimize.driver import limits_of
 from udejax.optimize.finishing import result_of
 from udejax.optimize.history import MOST_EVALS
@@ -47,8 +47,7 @@ class Optimizer:
         self._limits = limits_of(MOST_EVALS, None, None, _FLOAT)
         with jax.enable_x64(True):
             machine.runs_that_fit(self._algorithm, start, 1)
-            arguments = self._algorithm, start, np.asarray(read_seed(seed)), np.uint32(0)
-            self._run = compiled.call(begin_block, machine.devices()[0], *arguments)
+            (self._run,) = begin_blocks(self._algorithm, start, read_seed(seed), [0], 1)
             self._open_batch()
 
     def ask(self, n: int | None = None) -> Any:

@@ -1,9 +1,10 @@
 """Blocks: runs that advance together. Only a block of several runs has a leading axis."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -13,6 +14,8 @@ from udejax.algorithms.evolution import Algorithm
 from udejax.optimize import compiled, machine
 from udejax.optimize.interrupts import deferred
 from udejax.optimize.loop import Evaluate, Limits, Run, Start, advance, begin, is_running
+
+_Value = TypeVar("_Value")
 
 
 def seed_words(seed: Any) -> Any:
@@ -57,6 +60,43 @@ def layout(numbers: Sequence[int], size: int) -> Iterator[tuple[np.ndarray, Any]
         yield chosen.squeeze(), devices[block % len(devices)]
 
 
+def side_by_side(function: Callable[[Any], _Value], items: Sequence[Any]) -> list[_Value]:
+    """`function` of each item, on as many threads as there are lanes."""
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def in_same_precision(item: Any) -> _Value:
+        # The setting belongs to a thread.
+        with jax.enable_x64(x64):
+            return function(item)
+
+    if len(items) == 1:
+        return [function(items[0])]
+    with ThreadPoolExecutor(machine.lanes()) as pool:
+        return list(pool.map(in_same_precision, items))
+
+
+def begin_blocks(
+    algorithm: Algorithm, start: Start, words: Any, numbers: Sequence[int], size: int
+) -> list[Run]:
+    def begin_one(place: tuple[np.ndarray, Any]) -> Run:
+        arguments = algorithm, start, np.asarray(words), place[0]
+        return jax.block_until_ready(compiled.call(begin_block, place[1], *arguments))
+
+    return side_by_side(begin_one, list(layout(numbers, size)))
+
+
+def compile_ahead(
+    algorithm: Algorithm, evaluate: Evaluate, start: Start, limits: Limits, runs: int
+) -> None:
+    """Compile a fresh run's two programs at once, which shortens the wait for a first result."""
+    numbers, device = next(layout(range(runs), machine.block_size(runs)))
+    beginning = algorithm, start, seed_words(0), numbers
+    block = begin_block.eval_shape(*beginning)
+    advancing = *jax.device_put((algorithm, evaluate), device), block, limits, np.int32(0)
+    programs = [(_advance_in_place, device, *advancing), (begin_block, device, *beginning)]
+    side_by_side(lambda program: compiled.executable(*program), programs)
+
+
 def device_of(block: Run) -> Any:
     return next(iter(block.nfev.devices()))
 
@@ -87,23 +127,15 @@ class DeviceEngine:
 
     def __init__(self, algorithm: Algorithm, evaluate: Evaluate) -> None:
         self.parts = {d: jax.device_put((algorithm, evaluate), d) for d in machine.devices()}
-        self.x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def advance(self, blocks: list[Run], which: list[int], limits: Limits, pause: int) -> list[int]:
         """Advance some blocks in place; returns those that could go on."""
 
         def step(index: int) -> bool:
             device = device_of(blocks[index])
-            # The precision setting belongs to a thread.
-            with jax.enable_x64(self.x64):
-                arguments = *self.parts[device], blocks[index], limits, np.int32(pause)
-                blocks[index], running = compiled.call(_advance_in_place, device, *arguments)
+            arguments = *self.parts[device], blocks[index], limits, np.int32(pause)
+            blocks[index], running = compiled.call(_advance_in_place, device, *arguments)
             return bool(running)
 
         with deferred():
-            if len(which) == 1:
-                return which if step(which[0]) else []
-            with ThreadPoolExecutor(machine.lanes()) as pool:
-                return [
-                    i for i, running in zip(which, pool.map(step, which), strict=True) if running
-                ]
+            return list(itertools.compress(which, side_by_side(step, which)))

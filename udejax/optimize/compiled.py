@@ -3,6 +3,7 @@
 import threading
 import time
 from collections import OrderedDict
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +17,6 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
 }
-_HEAVY_FLOPS = 3e7
 _MOST_PROGRAMS = 64
 
 
@@ -38,6 +38,7 @@ def call(jitted: Any, device: Any, *args: Any) -> Any:
 
 
 def executable(jitted: Any, device: Any, *args: Any) -> Any:
+    """The program for these arguments, which may be just shapes. One may say it is `heavy`."""
     global compile_seconds
     leaves, structure = jax.tree.flatten(args)
     types = tuple(
@@ -52,12 +53,20 @@ def executable(jitted: Any, device: Any, *args: Any) -> Any:
     with program.lock:
         if program.executable is None:
             began = time.perf_counter()
-            program.executable = _compile(jitted.lower(*jax.device_put(args, device)), device)
+            heavy = any(getattr(argument, "heavy", False) is True for argument in args)
+            shapes = jax.tree.map(partial(_type_on, device), args)
+            program.executable = _compile(jitted.lower(*shapes), device, heavy)
             compile_seconds += time.perf_counter() - began
     return program.executable
 
 
-def _cpu_options(lowered: Any) -> dict[str, Any]:
+def _type_on(device: Any, leaf: Any) -> jax.ShapeDtypeStruct:
+    kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+    sharding = jax.sharding.SingleDeviceSharding(device)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type)
+
+
+def _cpu_options(lowered: Any, heavy: bool) -> dict[str, Any]:
     options = dict(_CPU_OPTIONS)
     # jaxlib 0.10 computes arctan wrongly in 512-bit vectors.
     if "atan" in lowered.as_text():
@@ -65,15 +74,15 @@ def _cpu_options(lowered: Any) -> dict[str, Any]:
     # XLA judges a kernel by the size of its operands, so it would spread every small read of the
     # store over threads, at ten times the cost. Only a heavy objective gains by threads,
     # or by the libraries that use them.
-    if (lowered.cost_analysis() or {}).get("flops", 0) < _HEAVY_FLOPS:
+    if not heavy:
         options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
         options["xla_cpu_multi_thread_eigen"] = False
     return options
 
 
-def _compile(lowered: Any, device: Any) -> Any:
-    options = _cpu_options(lowered) if device.platform == "cpu" else {}
+def _compile(lowered: Any, device: Any, heavy: bool) -> Any:
+    options = _cpu_options(lowered, heavy) if device.platform == "cpu" else {}
     while True:
         try:
             return lowered.compile(options)

@@ -81,7 +81,8 @@ class Log(NamedTuple):
         details = self.details
         if details is not None:
             improved = computed(trials.bred & (values < best) & _beats_earlier(values))
-            lineage = jnp.stack([improved, improved & trials.parent.failed])
+            failed = False if trials.parent.failed is None else trials.parent.failed
+            lineage = jnp.stack([improved, improved & failed])
             details = _with_controls(
                 details, trials, counted & trials.bred, last - first == trials.size
             )

@@ -119,7 +119,7 @@ def minimize(
 
     precision = contextlib.nullcontext() if setup.traced else jax.enable_x64(True)
     with precision, mapper_for(workers) as (mapper, width):
-        plan = setup, choices, max_evals - for_polish, transformed
+        plan = setup, choices, limits, transformed
         snapshot = fresh(*plan) if resume is None else resumed(resume, *plan)
         scorer = HostScorer(task, mapper, width, setup.notice)
         if transformed:

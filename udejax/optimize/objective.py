@@ -12,9 +12,11 @@ import numpy as np
 from jax import Array
 
 from udejax.checks import array_module, is_traced
+from udejax.optimize import machine
 from udejax.optimize.constraints import Constraint, violation
 from udejax.optimize.fingerprint import Fingerprint, Path
 from udejax.optimize.loop import Scores
+from udejax.optimize.rewriting import is_heavy, with_vector_waves
 from udejax.optimize.space import Layout, Space
 from udejax.pytree import part, static
 
@@ -77,9 +79,12 @@ class TracedObjective:
     arrays: list[Any]
     """The leaves of `args` that can change without compiling again."""
     score: Scorer = static()
+    heavy: bool = static()
 
     def __call__(self, searched: Array, told: Array) -> tuple[Array, Scores]:
         points = self.decoder(searched, told)
+        if points.dtype == np.float64 and machine.on_cpu():
+            return points, with_vector_waves(self.score, points, self.arrays)
         return points, self.score(points, self.arrays)
 
 
@@ -89,6 +94,7 @@ class NotTraceable(Exception):
 
 class _Trace(NamedTuple):
     score: Scorer
+    heavy: bool
     seen: Fingerprint
     own: set[Path]
     """What the function itself changes when called, such as a counter."""
@@ -98,8 +104,8 @@ _traces: OrderedDict[Any, _Trace] = OrderedDict()
 _traces_lock = threading.RLock()
 
 
-def trace(task: Task, dtype: np.dtype, forced: bool) -> tuple[Scorer, list[Any]]:
-    """The scorer of a batch, and its array arguments. Reused while the function is unchanged."""
+def trace(task: Task, dtype: np.dtype, forced: bool) -> tuple[list[Any], Scorer, bool]:
+    """The fields of a `TracedObjective`. A trace is reused while the function is unchanged."""
     leaves, structure = jax.tree.flatten(task.args)
     arrays = [leaf for leaf in leaves if _is_array(leaf)]
     fixed = [_ARRAY if _is_array(leaf) else leaf for leaf in leaves]
@@ -111,9 +117,12 @@ def trace(task: Task, dtype: np.dtype, forced: bool) -> tuple[Scorer, list[Any]]
         known = _traces.get(key)
         if known and before.complete and _only_within(before.changes(known.seen), known.own):
             _traces.move_to_end(key)
-            return known.score, arrays
+            return arrays, known.score, known.heavy
         score = _scorer(task._replace(args=()), structure, fixed)
-        captured = _probe(score, task.layout.dim, dtype, arrays, forced)
+        probe = jax.ShapeDtypeStruct((task.layout.dim + 1, task.layout.dim), dtype)
+        traced = _traced(score, probe, arrays, forced)
+        captured = [value for value in traced.consts if is_traced(value)]
+        heavy = is_heavy(traced, len(probe))
         after = Fingerprint(roots)
         own = after.changes(before)
         if not forced and after.generators != before.generators:
@@ -122,10 +131,10 @@ def trace(task: Task, dtype: np.dtype, forced: bool) -> tuple[Scorer, list[Any]]
             raise NotTraceable("it changes Python state when called")
         # A trace that holds an outer transformation's values dies with that transformation.
         if not captured:
-            _traces[key] = _Trace(score, after, own)
+            _traces[key] = _Trace(score, heavy, after, own)
             if len(_traces) > _MOST_TRACES:
                 _traces.popitem(last=False)
-    return score, arrays + captured
+    return arrays + captured, score, heavy
 
 
 _ARRAY = object()
@@ -171,13 +180,11 @@ def _strict_indexing() -> Any:
     return contextlib.nullcontext() if check is None else check(True)
 
 
-def _probe(score: Scorer, dim: int, dtype: np.dtype, arrays: list[Any], forced: bool) -> list[Any]:
-    """Trace once, and return any tracers that the function closes over."""
+def _traced(score: Scorer, points: Any, arrays: list[Any], forced: bool) -> Any:
     try:
-        traced = jax.make_jaxpr(score)(jax.ShapeDtypeStruct((dim + 1, dim), dtype), arrays)
+        return jax.make_jaxpr(score)(points, arrays)
     except Exception as error:
         if forced:
             raise
         # A real bug will raise again on the host, as itself.
         raise NotTraceable(f"tracing it raised {type(error).__name__}") from error
-    return [value for value in traced.consts if is_traced(value)]

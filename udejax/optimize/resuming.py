@@ -18,10 +18,10 @@ from udejax.algorithms.registry import (
     with_horizon,
 )
 from udejax.checks import array_module
-from udejax.optimize import checkpoint, compiled, machine
-from udejax.optimize.blocks import begin_block, layout, placed, single_runs
+from udejax.optimize import checkpoint, machine
+from udejax.optimize.blocks import begin_block, begin_blocks, compile_ahead, placed, single_runs
 from udejax.optimize.checkpoint import CheckpointError
-from udejax.optimize.loop import Run
+from udejax.optimize.loop import Limits, Run
 from udejax.optimize.result import Result, Snapshot
 from udejax.optimize.setup import Setup, read_algorithm, read_seed
 
@@ -34,9 +34,9 @@ class Choices(NamedTuple):
     runs: int | None
 
 
-def fresh(setup: Setup, choices: Choices, max_evals: int, transformed: bool) -> Snapshot:
+def fresh(setup: Setup, choices: Choices, limits: Limits, transformed: bool) -> Snapshot:
     given = DEFAULT if choices.algorithm is None else choices.algorithm
-    algorithm = with_horizon(read_algorithm(given), max_evals)
+    algorithm = with_horizon(read_algorithm(given), int(limits.max_evals))
     words = read_seed(0 if choices.seed is None else choices.seed)
     count = choices.runs or 1
     machine.runs_that_fit(algorithm, setup.start, count)
@@ -45,15 +45,16 @@ def fresh(setup: Setup, choices: Choices, max_evals: int, transformed: bool) -> 
             begin_block(algorithm, setup.start, words, np.arange(count, dtype=np.uint32).squeeze())
         ]
     else:
-        blocks = [
-            compiled.call(begin_block, device, algorithm, setup.start, np.asarray(words), numbers)
-            for numbers, device in layout(range(count), _block_size(setup, count))
-        ]
+        if setup.traced:
+            compile_ahead(algorithm, setup.traced, setup.start, limits, count)
+        blocks = begin_blocks(
+            algorithm, setup.start, words, range(count), _block_size(setup, count)
+        )
     return _snapshot(blocks, algorithm, given, words, choices.runs, setup)
 
 
 def resumed(
-    source: Any, setup: Setup, choices: Choices, max_evals: int, transformed: bool
+    source: Any, setup: Setup, choices: Choices, limits: Limits, transformed: bool
 ) -> Snapshot:
     """Take up a `Result`, its state, or a checkpoint's path. The source stays usable."""
     if isinstance(source, str | os.PathLike):
@@ -61,7 +62,7 @@ def resumed(
     else:
         snapshot = _from_memory(_state_of(source), setup, choices, transformed)
     horizon = horizon_of(snapshot.algorithm)
-    if snapshot.name and not transformed and horizon is not None and horizon < max_evals:
+    if snapshot.name and not transformed and horizon is not None and horizon < limits.max_evals:
         warnings.warn(
             f"lshade keeps its horizon of {int(horizon):,} evaluations, so this differs from a run "
             "begun with the larger budget. To avoid that, begin with udejax.lshade(horizon=...).",

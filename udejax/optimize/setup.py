@@ -66,7 +66,7 @@ def prepare(task: Task, space: Space, x0: Any, jit: bool | None, record: bool) -
         except NotTraceable as reason:
             notice = str(reason)
     decoder, start = starting(space, dtype, x0, record, bool(task.constraints))
-    traced = None if scorer is None else TracedObjective(decoder, scorer[1], scorer[0])
+    traced = None if scorer is None else TracedObjective(decoder, *scorer)
     return Setup(task, space, decoder, start, traced, notice)
 
 

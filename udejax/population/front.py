@@ -26,7 +26,9 @@ class Front(NamedTuple):
 
     @classmethod
     def empty(cls, capacity: int, size: Array, dim: int, dtype: DTypeLike) -> Front:
-        return cls(Individuals.empty(capacity, dim, dtype), size, jnp.int32(0), jnp.int32(0))
+        return cls(
+            Individuals.empty(capacity, dim, dtype, flags=False), size, jnp.int32(0), jnp.int32(0)
+        )
 
     def parents(self, n: int) -> Int32[Array, " n"]:
         return computed(lax.rem(self.turn + jnp.arange(n, dtype=jnp.int32), self.size))

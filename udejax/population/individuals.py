@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
@@ -29,18 +30,21 @@ class Individuals(NamedTuple):
 
     x: Float[Array, "*n dim"]
     fitness: Float[Array, "*n"]
-    failed: Bool[Array, "*n"]
+    failed: Bool[Array, "*n"] | None
+    """None in a store that never holds any."""
 
     @classmethod
-    def empty(cls, cells: int, dim: int, dtype: DTypeLike) -> Individuals:
+    def empty(cls, cells: int, dim: int, dtype: DTypeLike, flags: bool = True) -> Individuals:
         return cls(
-            jnp.zeros((cells, dim), dtype), jnp.full(cells, jnp.inf, dtype), jnp.zeros(cells, bool)
+            jnp.zeros((cells, dim), dtype),
+            jnp.full(cells, jnp.inf, dtype),
+            jnp.zeros(cells, bool) if flags else None,
         )
 
     def take(self, cells: Int[Array, "..."]) -> Individuals:
-        return Individuals(*(take(array, cells) for array in self))
+        return jax.tree.map(lambda array: take(array, cells), self)
 
     def put(self, cells: Int[Array, " n"], new: "Individuals", mask: Array) -> Individuals:
         """Write `new` to `cells` where `mask` is set."""
         cells = computed(jnp.where(mask, cells, len(self.fitness)))
-        return Individuals(*(put(old, cells, rows) for old, rows in zip(self, new, strict=True)))
+        return jax.tree.map(lambda old, rows: put(old, cells, rows), self, new)

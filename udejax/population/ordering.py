@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int, Int32
 
 FitnessAt = Callable[[Array], Array]
+_FEW_PAIRS = 2**14
 
 
 def count_better(fitness_at: FitnessAt, length: int, fitness: Float[Array, " n"]) -> Array:
@@ -57,7 +58,13 @@ def merged_ranks(
 ) -> Int32[Array, " n"]:
     """Where newcomers rank once merged into a sorted list; those not kept come after it all."""
     among_new = ranks(computed(sort_keys(fitness, keep)), later_first=True)
-    return computed(among_new + jnp.where(keep, count_better(fitness_at, length, fitness), length))
+    if length * len(fitness) <= _FEW_PAIRS:
+        # One kernel in place of a binary search's many, which mostly saves compiling.
+        old = computed(fitness_at(jnp.arange(length, dtype=jnp.int32)))
+        below = (old < fitness[:, None]).sum(axis=1, dtype=jnp.int32)
+    else:
+        below = count_better(fitness_at, length, fitness)
+    return computed(among_new + jnp.where(keep, below, length))
 
 
 def interleave(

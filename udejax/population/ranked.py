@@ -27,9 +27,11 @@ class Ranked(NamedTuple):
     """All that were ever inserted, kept or not."""
 
     @classmethod
-    def empty(cls, capacity: int, batch: int, dim: int, dtype: DTypeLike) -> Ranked:
+    def empty(
+        cls, capacity: int, batch: int, dim: int, dtype: DTypeLike, flags: bool = True
+    ) -> Ranked:
         index = jnp.arange(capacity + batch, dtype=jnp.int32)
-        cells = Individuals.empty(len(index), dim, dtype)
+        cells = Individuals.empty(len(index), dim, dtype, flags)
         return cls(cells, index[:capacity], index[capacity:], jnp.int32(0))
 
     @property

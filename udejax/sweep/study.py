@@ -14,8 +14,8 @@ from jax import Array, lax
 from udejax.algorithms.evolution import Algorithm
 from udejax.algorithms.registry import describe
 from udejax.fusion import computed
-from udejax.optimize import compiled, machine
-from udejax.optimize.blocks import DeviceEngine, begin_block, layout, seed_words
+from udejax.optimize import machine
+from udejax.optimize.blocks import DeviceEngine, begin_blocks, seed_words
 from udejax.optimize.driver import Engine, limits_of, rounds
 from udejax.optimize.host import HostEngine, HostScorer
 from udejax.optimize.loop import Scores, Start
@@ -111,17 +111,10 @@ class Study:
             engine = self._engine(index)
             for first in range(0, len(numbers), at_once):
                 batch = numbers[first : first + at_once]
-                blocks = [
-                    compiled.call(
-                        begin_block,
-                        device,
-                        self.algorithm,
-                        self.start,
-                        seed_words(self.seed),
-                        block,
-                    )
-                    for block, device in layout(batch, machine.block_size(len(batch)))
-                ]
+                size = machine.block_size(len(batch))
+                blocks = begin_blocks(
+                    self.algorithm, self.start, seed_words(self.seed), batch, size
+                )
                 for more in rounds(engine, blocks, limits, math.inf):
                     share = np.array(blocks[0].nfev).max() / self.budget if more else 1
                     report((first + share * len(batch)) / len(numbers))
