@@ -85,7 +85,7 @@ class Peer(NamedTuple):
 
 
 def _on_2022(kind: str) -> Peer:
-    problems = [(function, dim, 6) for dim in (10, 20) for function in range(1, 13)]
+    problems = [(function, dim, 3) for dim in (10, 20) for function in range(1, 13)]
     return Peer(
         minion(kind, lambda dim: {}),
         "cec2022",
@@ -98,11 +98,11 @@ PEERS = {
     "minion-lshade": Peer(
         minion("LSHADE", lambda dim: {"population_size": 18 * dim, "archive_size_ratio": 1.4}),
         "cec2014",
-        [(n, 10, 15 if n in DOUBTED else 5) for n in range(1, 31)] + [(n, 30, 4) for n in DOUBTED],
+        [(n, 10, 15 if n in DOUBTED else 3) for n in range(1, 31)] + [(n, 30, 3) for n in DOUBTED],
         lambda dim: (20_000 * dim,),
     ),
     "scipy": Peer(
-        scipy_default, "cec2014", [(n, 10, 5) for n in range(1, 31)], lambda dim: SCIPY_BUDGETS
+        scipy_default, "cec2014", [(n, 10, 3) for n in range(1, 31)], lambda dim: SCIPY_BUDGETS
     ),
     "jso": _on_2022("jSO"),
     "l-srtde": _on_2022("LSRTDE"),
@@ -133,7 +133,7 @@ def run_peers(names: list[str], folder: Path, jobs: int) -> None:
         done = {(int(row["function"]), int(row["dim"]), int(row["run"])) for row in rows}
         wanted = [(n, dim, run) for n, dim, runs in PEERS[name].problems for run in range(runs)]
         missing += [(name, *key) for key in wanted if key not in done]
-    with ProcessPoolExecutor(jobs) as pool:
+    with ProcessPoolExecutor(jobs, max_tasks_per_child=20) as pool:
         for rows in pool.map(_one_run, sorted(missing, key=lambda job: job[-1])):
             for row in rows:
                 with csv_path(folder, row[3], row[5]).open("a", newline="") as file:

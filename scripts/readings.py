@@ -16,7 +16,7 @@ import udejax
 from udejax import analysis, sweep
 from udejax.algorithms.evolution import Evolution, Trials
 from udejax.algorithms.unbounded import Everyone, Unbounded
-from udejax.parts import Draws, Individuals, part
+from udejax.parts import Draws, Individuals, SuccessHistory, part
 
 FUNCTIONS = [1, 9, 10, 11, 12, 15, 16]
 
@@ -30,16 +30,15 @@ class OwnBucket(Unbounded):
 
 
 @part
-class NoIndex(Unbounded):
-    """A discarded offspring uses no insertion index, so the kept ones close ranks."""
+class UsesIndex(Unbounded):
+    """A discarded offspring uses up its insertion index, so the kept ones stay in their places."""
 
     def admit(
         self, state: Everyone, draws: Draws, trials: Trials, offspring: Individuals, told: Array
     ) -> tuple[Everyone, Array]:
         keep = (jnp.arange(self.gensize) < trials.size) & ~offspring.failed
-        kept = trials._replace(size=keep.sum(dtype=jnp.int32))
-        first = offspring.take(jnp.argsort(~keep, stable=True))
-        return super().admit(state, draws, kept, first, told)[0], trials.size > 0
+        store, cells = state.store.insert(offspring, keep, trials.size)
+        return Everyone(store, state.elite.insert(offspring.fitness, cells, keep)), trials.size > 0
 
 
 def _with(algorithm: Evolution, kind: type) -> Evolution:
@@ -48,18 +47,20 @@ def _with(algorithm: Evolution, kind: type) -> Evolution:
 
 ude_own_bucket = _with(udejax.ude(), OwnBucket)
 ushade_own_bucket = _with(udejax.ushade(), OwnBucket)
-ushade_df_no_index = _with(udejax.ushade(keep_failed=False), NoIndex)
+ushade_df_uses_index = _with(udejax.ushade(keep_failed=False), UsesIndex)
+ushade_from_floor = dataclasses.replace(udejax.ushade(), adaptation=SuccessHistory(6, T=100))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", default="results/readings")
     parser.add_argument("--runs", type=int, default=25)
+    parser.add_argument("--dim", type=int, default=10)
     options = parser.parse_args()
-    others = ["ude_own_bucket", "ushade_own_bucket", "ushade_df_no_index"]
+    others = ["ude_own_bucket", "ushade_own_bucket", "ushade_df_uses_index", "ushade_from_floor"]
     studies = sweep.plan(
         suite="cec2014",
-        dim=10,
+        dim=options.dim,
         functions=FUNCTIONS,
         algorithm=[
             "ushade-df",
@@ -70,10 +71,10 @@ def main() -> None:
         ],
         runs=options.runs,
         evals_per_dim=20_000,
-        record=False,
     )
     sweep.run(studies, options.out, progress=True)
-    runs = analysis.load(options.out, traces=True)
+    runs = analysis.load(options.out, traces=True).query(f"dim == {options.dim}")
+    print(analysis.failed_parent_share(runs).round(3).to_string())
     for per_dim in (10_000, 20_000):
         means = analysis.at_budget(runs, evals_per_dim=per_dim).groupby(["algorithm", "function"])
         print(f"Mean errors after {per_dim:,} D evaluations")

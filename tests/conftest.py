@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import jax
@@ -28,3 +29,11 @@ def reference():
     if not REFERENCE.is_dir():
         pytest.skip("the outside reference data is absent; set UDEJAX_REFERENCE to its folder")
     return REFERENCE
+
+
+@pytest.fixture
+def ctrl_c():
+    """Presses Ctrl-C, and has it handled even if the tests were started in the background."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: os.kill(os.getpid(), signal.SIGINT)
+    signal.signal(signal.SIGINT, previous)

@@ -65,7 +65,9 @@ def test_a_parameter_study_is_one_vmapped_call():
         jnp.array([0.1, 0.1, 0.1, 0.9]),
     )
     assert (study[1:] > study[0]).all()
-    assert study[0] == pytest.approx(jax.jit(lambda: best(0.5, 100.0, 0.1))(), rel=1e-2)
+    assert float(study[0]) == pytest.approx(
+        float(jax.jit(lambda: best(0.5, 100.0, 0.1))()), rel=1e-2
+    )
 
 
 def rows(points):

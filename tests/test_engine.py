@@ -50,7 +50,7 @@ def test_a_run_is_the_same_alone_in_a_batch_and_in_any_chunks(monkeypatch):
 
 
 def test_vmapped_blocks_as_on_a_gpu_give_the_same_runs(monkeypatch, x64):
-    options = {"algorithm": "ushade", "max_evals": 3000, "runs": 3, "target": 1e-6}
+    options = {"algorithm": "ushade", "max_evals": 9000, "runs": 3, "target": 1e-6}
     one_by_one = minimize(sphere, BOX, **options)
     assert len(set(one_by_one.nfev)) > 1, "some runs must stop while others go on"
     monkeypatch.setattr(machine, "block_size", lambda runs: runs)
@@ -153,29 +153,34 @@ def test_a_second_call_neither_traces_nor_compiles():
     np.testing.assert_allclose(result.x, [[1, 2, 7]] * 2, atol=1e-3)
 
 
-def test_a_changed_closure_is_noticed():
-    centre = np.zeros(3)
+def test_arrays_changed_in_place_and_rebound_names_are_noticed():
+    centre, shift, extra = np.zeros(3), 0, np.zeros(3)
 
-    def shifted(x):
-        return jnp.sum((x - centre) ** 2)
+    def shifted(x, extra):
+        return jnp.sum((x - centre - shift - extra) ** 2)
 
-    for value in (1, 2):
-        centre[:] = value
-        np.testing.assert_allclose(
-            minimize(shifted, BOX, algorithm="de", max_evals=9000).x, value, atol=1e-3
-        )
+    def found(function):
+        return minimize(function, BOX, args=extra, algorithm="de", max_evals=9000).x
+
+    np.testing.assert_allclose(found(shifted), 0, atol=1e-3)
+    extra += 1
+    np.testing.assert_allclose(found(shifted), 1, atol=1e-3)
+    shift = 1
+    np.testing.assert_allclose(found(shifted), 2, atol=1e-3)
+    centre += 1
+    np.testing.assert_allclose(found(lambda x, e: shifted(x, e)), 3, atol=1e-3)
 
 
 def test_the_history_and_lineage_match_a_replay(x64):
-    algorithm, spy = udejax.ushade(), Spy()
-    result = minimize(spy, BOX, algorithm=algorithm, max_evals=1234, record=True, jit=False)
+    algorithm, spy = udejax.ushade(), Spy(lambda x: np.sum(x * x - np.cos(9 * x)))
+    result = minimize(spy, BOX, algorithm=algorithm, max_evals=3434, record=True, jit=False)
     history, best = result.history, np.minimum.accumulate(spy.values)
     np.testing.assert_array_equal(history.best, best[history.evaluations - 1])
-    assert (result.fun, result.nfev, result.nit) == (best[-1], len(best), 11)
+    assert (result.fun, result.nfev, result.nit) == (best[-1], len(best), 33)
 
     ask, tell = jax.jit(algorithm.ask), jax.jit(algorithm.tell)
     state, failed, lineage = algorithm.init(jax.random.fold_in(jax.random.key(0), 0), BOX), {}, []
-    for first in range(0, 1234, 100):
+    for first in range(0, 3434, 100):
         trials = jax.device_get(ask(state))
         values = spy.values[first : first + 100]
         np.testing.assert_allclose(

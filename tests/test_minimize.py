@@ -1,8 +1,6 @@
 """`minimize` as an engineer meets it: any objective, any space, and awkward input."""
 
 import math
-import os
-import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -368,9 +366,9 @@ def test_each_way_of_stopping_says_why(capsys):
     assert [result.fun for result in seen] == sorted((result.fun for result in seen), reverse=True)
 
 
-def test_ctrl_c_in_a_compiled_run_keeps_a_resumable_state():
+def test_ctrl_c_in_a_compiled_run_keeps_a_resumable_state(ctrl_c):
     minimize(rastrigin, BOX, max_evals=100, runs=2)
-    threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+    threading.Timer(0.5, ctrl_c).start()
     stopped = minimize(rastrigin, BOX, max_evals=10**9, runs=2)
     assert "Interrupted" in stopped.message
     assert not stopped.success.any()

@@ -122,11 +122,9 @@ def test_a_run_equals_one_that_keeps_everyone_fed_the_same_draws(x64, policy, ke
                 np.testing.assert_allclose(np.asarray(trials.x)[i], u, rtol=1e-12, atol=1e-14)
                 parents[i] = picks[0][0]
         fitness, points = np.asarray(score(trials.x)), np.asarray(trials.x)
-        everyone += [
-            (fitness[i], told + i, points[i])
-            for i in range(int(trials.size))
-            if keep_failed or fitness[i] <= parents[i]
-        ]
+        for i in range(int(trials.size)):
+            if keep_failed or fitness[i] <= parents[i]:
+                everyone.append((fitness[i], len(everyone), points[i]))
         state = tell(state, trials, fitness)
     assert len(everyone) > 26 * n, "the store must have had to drop some"
     assert state.past_capacity == 0

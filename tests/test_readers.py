@@ -102,6 +102,8 @@ def test_an_entry_in_any_style_gives_the_clean_result(tmp_path_factory, style):
         ("a.csv", CSV.replace("10,2,", "10,1,"), "line 3: run 1 is also on line 2"),
         ("a.csv", "function;error\n1;1,234\n", "line 2: .*could have"),
         ("a.csv", "function;error\n1;1,5\n1;2,5\n1;1.5\n", "line 4: .*another decimal mark"),
+        ("a.csv", "function;error;budget\n1;2;100.000\n", "line 2: .*thousands point"),
+        ("a_1_10.txt", ENTRY.replace("1604.0", "#DIV/0!"), "line 1: '#DIV/0!' is not"),
         ("a.csv", "function,score\n1,2\n", "line 1: .*no header"),
         ("a.csv", "function,error\n", "line 1: no runs"),
         ("a.csv", "", "line 1"),

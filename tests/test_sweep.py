@@ -162,8 +162,13 @@ def own(tmp_path_factory):
 
 
 def command(*arguments):
+    # A shell's background job inherits an ignored SIGINT; a terminal's would not.
+    program = (
+        "import signal, runpy; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "runpy.run_module('udejax', run_name='__main__')"
+    )
     return subprocess.Popen(
-        [sys.executable, "-m", "udejax", *map(str, arguments)], stderr=subprocess.PIPE, text=True
+        [sys.executable, "-c", program, *map(str, arguments)], stderr=subprocess.PIPE, text=True
     )
 
 

@@ -13,7 +13,8 @@ from udejax.operators.draws import Draws
 from udejax.operators.mutation import Picks
 from udejax.operators.selection import Policy
 from udejax.population.elite import Elite
-from udejax.population.individuals import Individuals
+from udejax.population.individuals import Individuals, put
+from udejax.population.ordering import count_before
 from udejax.pytree import part, static
 
 _MOST_COORDINATES = 2**27
@@ -75,9 +76,13 @@ class Unbounded:
         offspring: Individuals,
         evaluations: Array,
     ) -> tuple[Everyone, Array]:
-        keep = jnp.arange(self.gensize, dtype=jnp.int32) < trials.size
+        row, size = jnp.arange(self.gensize, dtype=jnp.int32), trials.size
         if not self.keep_failed:
-            keep = computed(keep & (offspring.failed == 0))
-        store, cells = state.store.insert(offspring, keep, trials.size)
+            # A discarded offspring uses no insertion index, so those that are kept close ranks.
+            kept = (row < size) & (offspring.failed == 0)
+            offspring = offspring.take(put(row, jnp.where(kept, count_before(kept), len(row)), row))
+            size = computed(kept.sum(dtype=jnp.int32))
+        keep = row < size
+        store, cells = state.store.insert(offspring, keep, size)
         elite = state.elite.insert(offspring.fitness, cells, keep)
         return Everyone(store, elite), trials.size > 0

@@ -79,7 +79,8 @@ def _read_file(path: Path) -> tuple[np.ndarray, list[int]]:
         numeric = [looks_numeric(cell) for cell in cells]
         is_title = not lines and 2 * sum(numeric) <= len(cells)
         is_footer = len(lines) >= _ROWS and not any(numeric[:1])
-        if cells and not (is_title or is_footer or cells[0].startswith("#")):
+        is_comment = re.match(r"\s*#(?![A-Z/]+[0!?A])", line)  # But not a cell such as #DIV/0!.
+        if cells and not (is_title or is_footer or is_comment):
             lines.append((number, cells))
     if len(lines) == _ROWS + 1 and _numbers_the_runs(lines[0][1]):
         del lines[0]

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator
 
 from udejax.analysis.curves import ecdf, quartile_curves, with_trace
 from udejax.analysis.style import Styles
@@ -109,21 +109,26 @@ def plot_convergence(frame: pd.DataFrame, styles: Styles) -> Figure | None:
         margin = 0.05 * (high - low) or 0.5
         if np.isfinite(margin):
             axes.set_ylim(low - margin, high + margin)
-        axes.yaxis.set_major_locator(MaxNLocator(4, integer=logarithmic, min_n_ticks=2))
         if logarithmic:
-            axes.yaxis.set_major_formatter(FuncFormatter(_power_of_ten))
+            _label_logarithms(axes)
         _count_axis(axes, 3)
     return figure
 
 
-def _power_of_ten(exponent: float, _: int) -> str:
-    return (
-        f"{10**exponent:.4g}"
-        if -2 <= exponent < 4
-        else f"1e{exponent:g}"
-        if exponent % 1 == 0
-        else f"{10 ** min(exponent, 300):.1e}"
-    )
+def _label_logarithms(axes: Axes) -> None:
+    """Put round numbers on an axis that holds their logarithms."""
+    low, high = axes.get_ylim()
+    if high - low > 2.2:
+        exponents = np.array(MaxNLocator(4, integer=True).tick_values(low, high))
+        labels = [f"{10**e:g}" if -2 <= e <= 3 else f"1e{e:g}" for e in exponents]
+    else:
+        spaced = (
+            LogLocator(subs=(1, 3)) if high - low > 0.9 else MaxNLocator(4, steps=[1, 2, 5, 10])
+        )
+        values = np.array([v for v in spaced.tick_values(10**low, 10**high) if v > 0])
+        exponents, labels = np.log10(values), [f"{v:.6g}".replace("e+0", "e") for v in values]
+    axes.set_yticks(exponents, labels)
+    axes.set_ylim(low, high)
 
 
 def plot_controls(frame: pd.DataFrame, styles: Styles) -> Figure | None:
@@ -155,7 +160,7 @@ def plot_t_curves(frame: pd.DataFrame, styles: Styles, algorithm: str) -> Figure
             run.trace_evaluations, run.trace_T, **styles[algorithm], alpha=0.7, linewidth=0.9
         )
     for axes in panels.values():
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.1 * max(axes.dataLim.y1, 1))
         axes.yaxis.set_major_locator(MaxNLocator(3))
         _count_axis(axes, 3)
     return figure

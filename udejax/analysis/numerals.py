@@ -45,6 +45,8 @@ def looks_numeric(text: str) -> bool:
 
 def count(text: str, mark: str | None) -> int:
     """A whole number, in which a comma before three digits can only group thousands."""
+    if mark != "," and _GROUPED["."].fullmatch(_tidy(text)):
+        raise ValueError(f"{text!r} could have a decimal point or a thousands point; leave it out")
     value = number(text, "." if mark is None or _GROUPED[","].fullmatch(_tidy(text)) else mark)
     if not 0 <= value < 2**53 or value % 1:
         raise ValueError(f"{text!r} is not a whole number")

@@ -19,7 +19,7 @@ def main(argv: list[str] | None = None) -> int:
         print("Interrupted. The same command goes on from here.", file=sys.stderr)
         return 130
     except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
-        if _raised_by_users_code(error):
+        if not isinstance(error, OSError) and _raised_by_users_code(error):
             raise
         missing = isinstance(error, ImportError) and error.name in _EXTRAS
         hint = (

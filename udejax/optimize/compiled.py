@@ -60,6 +60,11 @@ def executable(jitted: Any, device: Any, *args: Any) -> Any:
     return program.executable
 
 
+def forget() -> None:
+    with _programs_lock:
+        _programs.clear()
+
+
 def _type_on(device: Any, leaf: Any) -> jax.ShapeDtypeStruct:
     kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
     sharding = jax.sharding.SingleDeviceSharding(device)

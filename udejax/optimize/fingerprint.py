@@ -10,6 +10,7 @@ import hashlib
 import pickle
 import random
 import types
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,6 +24,7 @@ _MOST_VALUES = 20_000
 _JAX_PACKAGES = {"jax", "jaxlib", "udejax"}
 
 Path = tuple[Any, ...]
+_digests: dict[int, str] = {}
 
 
 class Fingerprint:
@@ -36,6 +38,8 @@ class Fingerprint:
         }
         self.mentions_jax = False
         self.complete = True
+        self.overwritten = False
+        """Whether an array has been changed in place since any fingerprint last saw it."""
         # Holding every object keeps its id from passing to another.
         self._seen: dict[int, Any] = {}
         self._visit(roots, ())
@@ -48,7 +52,11 @@ class Fingerprint:
         if isinstance(value, int | float | complex | str | bytes | np.generic | None):
             self.values[path] = repr(value)
         elif isinstance(value, np.ndarray):
-            self.values[path] = _digest(value)
+            self.values[path] = digest = _digest(value)
+            self.overwritten |= _digests.get(id(value), digest) != digest
+            if id(value) not in _digests:
+                weakref.finalize(value, _digests.pop, id(value), None)
+            _digests[id(value)] = digest
         elif isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
             self.generators[path] = _state(value)
         elif len(self.values) > _MOST_VALUES:

@@ -1,6 +1,7 @@
 """The user's objective and constraints, checked, and traced by JAX if they can be."""
 
 import contextlib
+import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from udejax.checks import array_module, is_traced
-from udejax.optimize import machine
+from udejax.optimize import compiled, machine
 from udejax.optimize.constraints import Constraint, violation
 from udejax.optimize.fingerprint import Fingerprint, Path
 from udejax.optimize.loop import Scores
@@ -114,6 +115,8 @@ def trace(task: Task, dtype: np.dtype, forced: bool) -> tuple[list[Any], Scorer,
     key = id(owner), structure, task.layout, task.vectorized, dtype, tuple(map(jax.typeof, arrays))
     with _traces_lock:
         before = Fingerprint(roots)
+        if before.overwritten and dtype != np.float64:
+            _forget_everything()
         known = _traces.get(key)
         if known and before.complete and _only_within(before.changes(known.seen), known.own):
             _traces.move_to_end(key)
@@ -135,6 +138,14 @@ def trace(task: Task, dtype: np.dtype, forced: bool) -> tuple[list[Any], Scorer,
             if len(_traces) > _MOST_TRACES:
                 _traces.popitem(last=False)
     return arrays + captured, score, heavy
+
+
+def _forget_everything() -> None:
+    """JAX reuses its float32 copy of a NumPy array for as long as any trace holds that copy."""
+    _traces.clear()
+    compiled.forget()
+    jax.clear_caches()
+    gc.collect()
 
 
 _ARRAY = object()
