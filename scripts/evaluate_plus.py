@@ -19,7 +19,7 @@ from udejax.analysis.style import house_style, styles_for
 
 PLUS = "ushade-plus"
 RUNS = {10: 51, 30: 25}
-ABLATION_RUNS = {10: 6, 30: 3}
+ABLATION_RUNS = {10: 6, 30: 2}
 
 
 def run_own(out: Path) -> None:

@@ -28,4 +28,6 @@ def crossover_mask(draws: Draws, C: Float32[Array, " n"], dim: int) -> Bool[Arra
     forced = computed(draws.integers("forced", C.shape, dim))[:, None] == jnp.arange(
         dim, dtype=jnp.int32
     )
-    return forced | (draws.uniform("crossover", (len(C), dim)) < C[:, None])
+    luck = draws.uniform("crossover", (len(C) * dim,))
+    # Drawn as one long row, the numbers fill whole vectors; that pays unless rows are short.
+    return forced | ((computed(luck) if dim > 16 else luck).reshape(-1, dim) < C[:, None])

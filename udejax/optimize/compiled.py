@@ -41,9 +41,7 @@ def executable(jitted: Any, device: Any, *args: Any) -> Any:
     """The program for these arguments, which may be just shapes. One may say it is `heavy`."""
     global compile_seconds
     leaves, structure = jax.tree.flatten(args)
-    types = tuple(
-        (getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves
-    )
+    types = tuple(map(_type_key, leaves))
     key = jitted, device, structure, types, jax.config.jax_enable_x64  # type: ignore[attr-defined]
     with _programs_lock:
         program = _programs.setdefault(key, _Program())
@@ -63,6 +61,11 @@ def executable(jitted: Any, device: Any, *args: Any) -> Any:
 def forget() -> None:
     with _programs_lock:
         _programs.clear()
+
+
+def _type_key(leaf: Any) -> Any:
+    kind = getattr(leaf, "aval", leaf)  # A JAX array's own properties are slow.
+    return type(leaf) if isinstance(leaf, int | float) else (kind.shape, kind.dtype)
 
 
 def _type_on(device: Any, leaf: Any) -> jax.ShapeDtypeStruct:

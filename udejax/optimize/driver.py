@@ -29,11 +29,18 @@ def limits_of(
 
 
 def rounds(
-    engine: Engine, blocks: list[Run], limits: Limits, deadline: float, every_batch: bool = False
+    engine: Engine,
+    blocks: list[Run],
+    limits: Limits,
+    deadline: float,
+    every_batch: bool = False,
+    stride: float = 1,
 ) -> Iterator[bool]:
-    """Advance `blocks` in place to their limits, yielding after each round whether more remains."""
+    """Advance `blocks` in place to their limits, yielding after each round whether more remains.
+
+    The first round is `stride` evaluations long; later ones follow the pace.
+    """
     active = list(range(len(blocks)))
-    stride = 1.0
     while active:
         began, done = time.monotonic(), _least_progress(blocks, active)
         pause = min(done + max(int(stride), 1), MOST_EVALS)

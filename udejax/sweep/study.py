@@ -106,6 +106,8 @@ class Study:
         rows: list[dict[str, Any]] = []
         limits = limits_of(self.budget, _target(subject.optimum), None, np.dtype(np.float64))
         compiled_runs = self.setup.traced and not machine.on_cpu()
+        # The cost of the suites is known to be small; that of a user's problem is not.
+        stride = 200_000 if isinstance(subject.objective, Problem) else 1
         at_once = self.fitting if compiled_runs else 1
         with jax.enable_x64(True):
             engine = self._engine(index)
@@ -115,7 +117,7 @@ class Study:
                 blocks = begin_blocks(
                     self.algorithm, self.start, seed_words(self.seed), batch, size
                 )
-                for more in rounds(engine, blocks, limits, math.inf):
+                for more in rounds(engine, blocks, limits, math.inf, stride=stride):
                     share = np.array(blocks[0].nfev).max() / self.budget if more else 1
                     report((first + share * len(batch)) / len(numbers))
                 rows += self._rows(subject, batch, outcome_of(blocks))
