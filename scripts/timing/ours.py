@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import udejax
-from udejax import fastmath, sweep
+from udejax import sweep
 from udejax.optimize import compiled, machine
 from udejax.sweep.study import Study
 
@@ -20,10 +20,6 @@ RUNS = 51
 
 def rastrigin(x: jax.Array) -> jax.Array:
     return jnp.sum(x * x - 10 * jnp.cos(2 * jnp.pi * x) + 10)
-
-
-def rastrigin_by_polynomial(x: jax.Array) -> jax.Array:
-    return jnp.sum(x * x - 10 * fastmath.cos_turns(x) + 10)
 
 
 def minimize_rate(objective: Callable[..., Any], dim: int, budget: int, runs: int) -> float:

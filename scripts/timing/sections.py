@@ -41,7 +41,7 @@ def suite() -> list[dict[str, Any]]:
 
     rows, peers = [], Peers()
     for dim in (10, 30):
-        study, compiling = ours.warm_study("ushade", dim, 2000 * dim)
+        study, compiling = ours.warm_study("ushade", dim, 60_000)
         alone = ours.objective_rates(study)
         # Taking turns function by function spreads any drift of the machine over all alike.
         for index, subject in enumerate(study.subjects):
@@ -66,21 +66,19 @@ def suite() -> list[dict[str, Any]]:
 def rastrigin() -> dict[str, float]:
     from timing import ours
 
-    dim, budget, peers = 30, 90_000, Peers()
+    dim, budget, peers = 30, 150_000, Peers()
     rounds = [
         {
             "udejax": ours.minimize_rate(ours.rastrigin, dim, budget, ours.RUNS),
-            "udejax, polynomial cosine": ours.minimize_rate(
-                ours.rastrigin_by_polynomial, dim, budget, ours.RUNS
-            ),
             "udejax, one run": ours.minimize_rate(ours.rastrigin, dim, budget, 1),
             "SciPy": peers.rate(others.scipy_vectorized, dim, budget),
         }
         for _ in range(3)
     ]
+    # evosax does the same work in every generation, so a shorter run gives the same rate.
     medians = {name: statistics.median(each[name] for each in rounds) for name in rounds[0]}
     return medians | {
-        "evosax": peers.rate(others.evosax_de, dim, budget // 3, ours.RUNS // len(CORES))
+        "evosax": peers.rate(others.evosax_de, dim, budget // 5, ours.RUNS // len(CORES))
     }
 
 
@@ -120,7 +118,7 @@ def cores() -> list[float]:
     def rate(allowed: list[int]) -> float:
         for thread in os.listdir("/proc/self/task"):
             os.sched_setaffinity(int(thread), allowed)
-        return ours.minimize_rate(ours.rastrigin_by_polynomial, 30, 60_000, ours.RUNS)
+        return ours.minimize_rate(ours.rastrigin, 30, 60_000, ours.RUNS)
 
     return [rate(CORES) / rate(CORES[:1]) for _ in range(5)]
 
