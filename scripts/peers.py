@@ -7,8 +7,8 @@ All evaluate minionpy's C++ functions, so nothing of udejax is involved. It is r
 
 import argparse
 import csv
+import multiprocessing
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -133,8 +133,9 @@ def run_peers(names: list[str], folder: Path, jobs: int) -> None:
         done = {(int(row["function"]), int(row["dim"]), int(row["run"])) for row in rows}
         wanted = [(n, dim, run) for n, dim, runs in PEERS[name].problems for run in range(runs)]
         missing += [(name, *key) for key in wanted if key not in done]
-    with ProcessPoolExecutor(jobs, max_tasks_per_child=20) as pool:
-        for rows in pool.map(_one_run, sorted(missing, key=lambda job: job[-1])):
+    # Workers are replaced now and then, since their memory grows from run to run.
+    with multiprocessing.get_context("spawn").Pool(jobs, maxtasksperchild=20) as pool:
+        for rows in pool.imap(_one_run, sorted(missing, key=lambda job: job[-1])):
             for row in rows:
                 with csv_path(folder, row[3], row[5]).open("a", newline="") as file:
                     csv.writer(file).writerows([row] if file.tell() else [COLUMNS, row])

@@ -221,6 +221,7 @@ def test_an_added_constant_does_not_end_the_search_early():
     result = on_host(lambda x: np.sum((x - 1) ** 2) + 1e6, max_evals=9000)
     assert result.nfev == 9000
     assert result.fun - 1e6 < 1e-8
+    assert minimize(lambda x: sphere(x) + 1e6, [(-5, 5)] * 10, max_evals=20_000).fun == 1e6
 
 
 @pytest.mark.parametrize("wrap", [int, np.asarray, np.atleast_1d, np.float32, lambda v: [v]])

@@ -36,7 +36,7 @@ def progress_bar(total: float, shown: bool) -> Iterator[Update]:
             bar.update(task, completed=done, description=note)
             # A log file cannot redraw a bar, so it gets a line now and then.
             if not console.is_terminal and time.monotonic() - logged > _LOG_SECONDS:
-                console.print(bar.get_renderable())
                 logged = time.monotonic()
+                console.print(bar.get_renderable())
 
         yield update

@@ -131,11 +131,9 @@ class Bounded:
             return jnp.where(rank < state.done, known, jnp.inf)
 
         if len(fitness) == start and not self.shrinks:
-            return put(
-                state.next_order,
-                jnp.where(keep, ranks(computed(sort_keys(fitness, keep)), True), start),
-                homes,
-            )
+            # The batch is the whole generation, so there is nothing to merge with.
+            places = ranks(computed(sort_keys(fitness, keep)), later_first=True)
+            return put(state.next_order, jnp.where(keep, places, start), homes)
         places = merged_ranks(fitness_at, start, fitness, keep)
         return interleave(state.next_order, places, homes)[:start]
 

@@ -74,11 +74,8 @@ class Restarting:
         draws, dim = state.draws.at(state.evaluations), len(state.lower)
         n = batch_size(dim)
         F, C, _ = HISTORY.sample(epoch.memory, draws, n)
-        steered_F = (
-            0.4
-            + 0.25 * jnp.tanh(5 * epoch.success_rate)
-            + 0.07 * (draws.uniform("jitter", (n,)) - 0.5)
-        )
+        jitter = 0.07 * (draws.uniform("jitter", (n,)) - 0.5)
+        steered_F = 0.4 + 0.25 * jnp.tanh(5 * epoch.success_rate) + jitter
         F, C = computed((jnp.where(style.steered > 0, steered_F, F), C))
 
         picks = _pick(state, style, draws, n)
@@ -114,27 +111,23 @@ class Restarting:
 
         new = Individuals(trials.x, fitness, None)
         successes = state.successes.insert(new, keep, trials.size)[0]
-        front = state.front.seat(
-            new, keep, ~starting & (draws.uniform("roam", (n,)) < style.roaming), trials.size
-        )
+        roams = ~starting & (draws.uniform("roam", (n,)) < style.roaming)
+        front = state.front.seat(new, keep, roams, trials.size)
         planned = jnp.maximum(epoch.first_size * (1 - epoch.wear), style.smallest)
         front = front.without_worst(live & (front.size > planned))
 
-        epoch = self.schedule.older(
-            epoch, state.front, trials, gain, _rotated(state, style, draws, n)
-        )
+        rotated = _rotated(state, style, draws, n)
+        epoch = self.schedule.older(epoch, state.front, trials, gain, rotated)
         best, middle = successes.at(jnp.array([0, 1], jnp.int32) * (front.size // 2)).fitness
         improved = starting | (keep & (fitness < middle)).any()
         epoch = epoch._replace(improved_at=jnp.where(improved, epoch.age, epoch.improved_at))
-        over = computed(
-            live & ~starting & self.schedule.is_over(epoch, best, rival.max(), front.size)
-        )
+        ended = self.schedule.is_over(epoch, best, rival.max(), front.size)
+        over = computed(live & ~starting & ended)
 
         following = self.schedule.epoch(epoch.number + 1, jnp.minimum(epoch.record, best), dim)
         epoch = _where(live, _where(over, following, epoch), state.epoch)
-        restarted = Front(front.seats, following.first_size, jnp.int32(0), jnp.int32(0))
         return state._replace(
-            front=Front(front.seats, *_where(over, restarted[1:], front[1:])),
+            front=front.reopened(over, following.first_size),
             successes=successes.emptied(over),
             axes=_refreshed(state, successes, draws, live & ~starting & (style.rotates > 0)),
             epoch=epoch,
@@ -160,9 +153,8 @@ def _pick(state: State, style: Style, draws: Draws, n: int) -> Picks:
 
     def among_best(name: str, fronts: Array) -> Array:
         known = jnp.clip(successes.inserted, 1, successes.capacity)
-        return successes.at(
-            draws.integers(name, (n,), jnp.minimum(jnp.maximum(fronts * front.size, 2), known))
-        ).x
+        pool = jnp.minimum(jnp.maximum(fronts * front.size, 2), known)
+        return successes.at(draws.integers(name, (n,), pool)).x
 
     pbest = among_best("pbest", style.pool * jnp.exp(-7 * style.steered * state.epoch.success_rate))
     donors = [take(front.seats.x, computed(donor)), among_best("donor", style.reach)]

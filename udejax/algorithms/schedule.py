@@ -25,6 +25,10 @@ if TYPE_CHECKING:
 
 HISTORY = SuccessHistory(6)
 _HEALTHY_RATE = 0.3
+_CONVERGED = 2.0**-48
+"""Sixteen roundings in float64. In float32, which has no digits to spare, it means a dead tie."""
+_HOPELESS_SPREADS = 30
+_WORN_OUT = 1.2
 
 
 class Style(NamedTuple):
@@ -140,7 +144,7 @@ class Schedule:
         self, epoch: Epoch, best: Array, worst_parent: Array, size: Array
     ) -> Bool[Array, ""]:
         spread = worst_parent - best
-        converged = spread <= 16 * jnp.finfo(best.dtype).eps * jnp.abs(best)
-        hopeless = best - epoch.record > 30 * spread
+        converged = spread <= _CONVERGED * jnp.abs(best)
+        hopeless = best - epoch.record > _HOPELESS_SPREADS * spread
         stalled = epoch.age - epoch.improved_at > epoch.age // 2 + 20 * size
-        return converged | hopeless | stalled | (epoch.wear > 1.2)
+        return converged | hopeless | stalled | (epoch.wear > _WORN_OUT)

@@ -7,10 +7,12 @@ that the user has since changed.
 import contextlib
 import functools
 import hashlib
+import itertools
 import pickle
 import random
 import types
 import weakref
+from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
@@ -49,7 +51,9 @@ class Fingerprint:
         return {path for path in paths if self.values.get(path) != other.values.get(path)}
 
     def _visit(self, value: Any, path: Path) -> None:
-        if isinstance(value, int | float | complex | str | bytes | np.generic | None):
+        if isinstance(
+            value, int | float | complex | str | bytes | np.generic | itertools.count | None
+        ):
             self.values[path] = repr(value)
         elif isinstance(value, np.ndarray):
             self.values[path] = digest = _digest(value)
@@ -65,13 +69,11 @@ class Fingerprint:
             self._visit_object(value, path)
 
     def _visit_object(self, value: Any, path: Path) -> None:
-        by_content = isinstance(value, list | tuple | dict | types.MethodType)
-        self.values[path] = (
-            (type(value), len(value) if isinstance(value, list | tuple | dict) else 0)
-            if by_content
-            else id(value)
-        )
-        if (_package(value) in _JAX_PACKAGES and not by_content) or isinstance(value, jax.Array):
+        is_container = isinstance(value, list | tuple | dict | set | deque)
+        # Containers and bound methods are often made anew, so only their contents count.
+        by_content = is_container or isinstance(value, types.MethodType)
+        self.values[path] = (type(value), is_container and len(value)) if by_content else id(value)
+        if isinstance(value, jax.Array) or (not by_content and _package(value) in _JAX_PACKAGES):
             self.mentions_jax = True
         elif id(value) not in self._seen and len(path) < 2 * _DEEPEST:
             self._seen[id(value)] = value
@@ -107,7 +109,7 @@ def _names(code: types.CodeType) -> Iterator[str]:
 
 
 def _contents(value: Any) -> Iterator[tuple[Any, Any]]:
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | set | deque):
         yield from enumerate(value)
     elif isinstance(value, dict):
         yield from list(value.items())

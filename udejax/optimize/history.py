@@ -57,10 +57,13 @@ class Log(NamedTuple):
         n, zero = len(marks), jnp.int32(0)
         details = None
         if window:
-            shapes = (window, 4), (n, 3)
-            recent, controls = (jnp.zeros(shape, jnp.float32) for shape in shapes)
-            lineage = jnp.zeros(2, jnp.int32), jnp.zeros((n, 2), jnp.int32)
-            details = Details(recent, zero, lineage[0], controls, lineage[1])
+            details = Details(
+                window=jnp.zeros((window, 4), jnp.float32),
+                cursor=zero,
+                lineage=jnp.zeros(2, jnp.int32),
+                controls_at=jnp.zeros((n, 3), jnp.float32),
+                lineage_at=jnp.zeros((n, 2), jnp.int32),
+            )
         return cls(marks, zero, jnp.zeros(n, dtype), details)
 
     def note(
@@ -113,10 +116,8 @@ def _beats_earlier(values: Array) -> Array:
     """Which rows are lower than every row before them."""
     keys = computed(sort_keys(values))
     row = jnp.arange(len(keys), dtype=keys.dtype)
-    return (
-        computed(((keys <= keys[:, None]) & (row < row[:, None])).sum(axis=1, dtype=keys.dtype))
-        == 0
-    )
+    beaten = (keys <= keys[:, None]) & (row < row[:, None])
+    return computed(beaten.sum(axis=1, dtype=keys.dtype)) == 0
 
 
 def _with_controls(details: Details, trials: Trials, counted: Array, whole: Array) -> Details:

@@ -142,10 +142,8 @@ def _check_objective(path: Path, setup: Setup, run: Run) -> None:
     stored = float(run.best.scores.fun)
     # Rounding differs between batch sizes, by an amount that follows the scale of the terms.
     tolerance = np.finfo(setup.dtype).eps ** 0.5
-    first = np.nan_to_num(np.abs(run.log.best_at[0]), posinf=0)
-    if not np.isclose(
-        again, stored, rtol=10 * tolerance, atol=tolerance * first * 0.1, equal_nan=True
-    ):
+    scale = np.nan_to_num(np.abs(run.log.best_at), posinf=0).max(initial=1)
+    if not np.isclose(again, stored, rtol=tolerance, atol=0.1 * tolerance * scale, equal_nan=True):
         raise CheckpointError(
             f"{path} belongs to another objective: its best point had the value {stored}, "
             f"and now has {again}"

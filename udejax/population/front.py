@@ -65,3 +65,8 @@ class Front(NamedTuple):
             lax.rem(self.turn, size),
             lax.rem(self.oldest, size),
         )
+
+    def reopened(self, flag: Bool[Array, ""], size: Array) -> Front:
+        """If `flag`, with `size` seats that are to be filled afresh from the first."""
+        turn, oldest = (jnp.where(flag, 0, seat) for seat in (self.turn, self.oldest))
+        return Front(self.seats, jnp.where(flag, size, self.size), turn, oldest)
