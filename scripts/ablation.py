@@ -14,6 +14,7 @@ def _every_style(**changes: Any) -> Restarting:
 no_eigenbasis = _every_style(rotates=0)
 no_steering = _every_style(steered=0)
 no_rank_bias = _every_style(entrants=1)
+no_steering_or_bias = _every_style(steered=0, entrants=1)
 no_shrinking = _every_style(patience=1e9)
 no_quick_epoch = Restarting(Schedule(DRIFTING, PATIENT, DRIFTING))
 no_drifting_epoch = Restarting(Schedule(QUICK, PATIENT, PATIENT))
