@@ -66,7 +66,7 @@ def suite() -> list[dict[str, Any]]:
 def rastrigin() -> dict[str, float]:
     from timing import ours
 
-    dim, budget, peers = 30, 150_000, Peers()
+    dim, budget, peers = 30, 300_000, Peers()
     rounds = [
         {
             "udejax": ours.minimize_rate(ours.rastrigin, dim, budget, ours.RUNS),
@@ -78,7 +78,7 @@ def rastrigin() -> dict[str, float]:
     # evosax does the same work in every generation, so a shorter run gives the same rate.
     medians = {name: statistics.median(each[name] for each in rounds) for name in rounds[0]}
     return medians | {
-        "evosax": peers.rate(others.evosax_de, dim, budget // 5, ours.RUNS // len(CORES))
+        "evosax": peers.rate(others.evosax_de, dim, budget // 10, ours.RUNS // len(CORES))
     }
 
 
@@ -118,7 +118,7 @@ def cores() -> list[float]:
     def rate(allowed: list[int]) -> float:
         for thread in os.listdir("/proc/self/task"):
             os.sched_setaffinity(int(thread), allowed)
-        return ours.minimize_rate(ours.rastrigin, 30, 60_000, ours.RUNS)
+        return ours.minimize_rate(ours.rastrigin, 30, 150_000, ours.RUNS)
 
     return [rate(CORES) / rate(CORES[:1]) for _ in range(5)]
 

@@ -46,8 +46,8 @@ class Unbounded:
         return self.gensize
 
     def default_capacity(self, dim: int) -> int:
-        # A draw passes rank K with chance exp(-K gensize / T), and on the suites T stays under
-        # 1.5 start + 600. Whole multiples of 32 suit the vector units.
+        # A draw passes rank K with chance exp(-K gensize / T). On the suites T stays under
+        # 1.8 (start + 400), where this gives e^-17. Multiples of 32 suit the vector units.
         wanted = 32 * math.ceil((self.start_size(dim) + 400) / self.gensize)
         return max(min(wanted, _MOST_COORDINATES // (self.gensize * dim)), 2)
 
