@@ -161,6 +161,10 @@ def main() -> None:
         summary += against_minionpy(ours[ours["suite"] == "cec2014"], minionpy)
     (out / "summary.md").write_text(summary)
     final_errors(ours).to_csv(out / "final-errors.csv", float_format="%.6g")
+    each_run = ours[
+        ["suite", "dim", "function", "algorithm", "run", "budget", "evaluations", "error"]
+    ]
+    each_run.to_csv(out / "runs.csv.gz", index=False, float_format="%.9g")
     print(summary)
     make_reports(out, per_dim, entries)
 

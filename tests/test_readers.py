@@ -185,3 +185,13 @@ def test_the_entries_rank_as_in_the_competition(reference):
         analysis.load(reference / "cec2022-entries", traces=True)
     )
     assert list(ranking.index) == ["EA4eig", "NL-SHADE-LBC", "NL-SHADE-RSP-MID", "S-LSHADE-DP"]
+
+
+def test_the_published_errors_can_be_compared_against(tmp_path):
+    data = Path(__file__).parents[1] / "docs/data"
+    means = analysis.load(data / "runs.csv.gz").groupby(["suite", "dim", "function", "algorithm"])
+    summary = pd.read_csv(data / "final-errors.csv")
+    np.testing.assert_allclose(means["error"].mean(), summary["mean"], rtol=1e-5)
+    (tmp_path / "cut.csv.gz").write_bytes((data / "runs.csv.gz").read_bytes()[:999])
+    with pytest.raises(ValueError, match=r"cut\.csv\.gz is damaged"):
+        analysis.load(tmp_path / "cut.csv.gz")

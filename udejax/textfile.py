@@ -1,6 +1,8 @@
 """Reading users' text files, however their editor or spreadsheet saved them."""
 
 import codecs
+import gzip
+import zlib
 from pathlib import Path
 
 _MOST_BYTES = 256 * 2**20
@@ -14,9 +16,7 @@ _MARKS = (
 
 def read_text(path: Path, fallback: str | None = None) -> str:
     """The text with `\\n` line ends. `fallback` is the encoding of a file that is not Unicode."""
-    if path.stat().st_size > _MOST_BYTES:
-        raise ValueError(f"{path}: the file is larger than the limit of {_MOST_BYTES >> 20} MiB")
-    raw = path.read_bytes()
+    raw = _read_bytes(path)
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError as error:
@@ -27,6 +27,17 @@ def read_text(path: Path, fallback: str | None = None) -> str:
             ) from None
         text = raw.decode(fallback, errors="replace")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
+            raw = file.read(_MOST_BYTES + 1)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    if len(raw) > _MOST_BYTES:
+        raise ValueError(f"{path}: the text is larger than the limit of {_MOST_BYTES >> 20} MiB")
+    return raw
 
 
 def _encoding(raw: bytes) -> str:
