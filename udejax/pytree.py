@@ -1,9 +1,10 @@
-"""Frozen dataclasses that JAX can trace through."""
+"""Pytrees: frozen dataclasses that JAX can trace through, and choosing between two trees."""
 
 import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -18,3 +19,8 @@ def part(cls: _Class) -> _Class:
     """Make a class a frozen dataclass whose fields, unless `static`, can be traced and vmapped."""
     frozen: Any = dataclasses.dataclass(frozen=True)(cls)
     return jax.tree_util.register_dataclass(frozen)
+
+
+def tree_where(flag: jax.Array, chosen: Any, other: Any) -> Any:
+    """`jnp.where`, leaf by leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -21,7 +20,7 @@ from udejax.operators.repair import midpoint
 from udejax.population.front import Front
 from udejax.population.individuals import Individuals, take
 from udejax.population.ranked import Ranked
-from udejax.pytree import part
+from udejax.pytree import part, tree_where
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int32
@@ -125,7 +124,7 @@ class Restarting:
         over = computed(live & ~starting & ended)
 
         following = self.schedule.epoch(epoch.number + 1, jnp.minimum(epoch.record, best), dim)
-        epoch = _where(live, _where(over, following, epoch), state.epoch)
+        epoch = tree_where(live, tree_where(over, following, epoch), state.epoch)
         return state._replace(
             front=front.reopened(over, following.first_size),
             successes=successes.emptied(over),
@@ -134,10 +133,6 @@ class Restarting:
             evaluations=state.evaluations + trials.size,
             generations=state.generations + (live & ~starting),
         )
-
-
-def _where(flag: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)
 
 
 def _pick(state: State, style: Style, draws: Draws, n: int) -> Picks:
@@ -175,6 +170,6 @@ def _refreshed(state: State, successes: Ranked, draws: Draws, wanted: Array) -> 
 
     def refresh() -> Axes:
         sample = successes.at(draws.integers("axes", (max(2 * dim, 64),), state.front.size)).x
-        return _where(due, axes.learnt_from(sample), axes)
+        return tree_where(due, axes.learnt_from(sample), axes)
 
     return lax.cond(any_lane(due), refresh, lambda: axes)

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from udejax.algorithms.evolution import Algorithm, Trials
 from udejax.fusion import any_lane, computed
 from udejax.optimize.history import Log
-from udejax.pytree import part, static
+from udejax.pytree import part, static, tree_where
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int32
@@ -123,7 +123,7 @@ def absorb(
     allowed = computed(jnp.where(running, jnp.minimum(trials.size, limits.max_evals - told), known))
     row = jnp.arange(len(points), dtype=jnp.int32)
     fresh = (row >= known) & (row < allowed)
-    scores = computed(jax.tree.map(lambda a, b: jnp.where(fresh, a, b), scores, run.pending))
+    scores = computed(tree_where(fresh, scores, run.pending))
 
     merits = computed(merit(scores))
     leader = jnp.argmin(jnp.where(fresh, merits, jnp.inf)).astype(jnp.int32)
@@ -137,7 +137,7 @@ def absorb(
     return Run(
         search=algorithm.tell(run.search, trials._replace(size=computed(size)), merits),
         nfev=told + allowed,
-        best=jax.tree.map(lambda new, old: jnp.where(better, new, old), found, run.best),
+        best=tree_where(better, found, run.best),
         pending=scores,
         reached_at=jnp.where(hit < len(row), told + hit + 1, run.reached_at),
         log=run.log.note(trials, values, fresh, before, (told, told + allowed)),

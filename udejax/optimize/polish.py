@@ -12,6 +12,7 @@ from udejax.optimize.host import HostScorer
 from udejax.optimize.loop import Scores, feasibility_order, merit
 from udejax.optimize.objective import TracedObjective
 from udejax.optimize.space import Space
+from udejax.pytree import tree_where
 
 _MOST_HALVINGS = 25
 
@@ -94,7 +95,7 @@ def polish_traced(
         moved = _turn(space, trial, found, gradient, descent.memory)
         stayed = descent._replace(halvings=descent.halvings + 1)
         better = merit(found) < merit(descent.scores)
-        return jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, stayed), used + 1
+        return tree_where(better, moved, stayed), used + 1
 
     inside = jnp.where(jnp.isnan(x), space.lower, x)
     first = _turn(space, inside, scores, gradient_at(inside)[0], None)
