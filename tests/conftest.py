@@ -14,8 +14,9 @@ from udejax.backend import compiling
 # could spoil use `optimised`, and `XLA_FLAGS= pytest` runs them all that way.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    # Later releases of XLA have only these emitters, and abort on a flag that they do not know.
+    + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
 )
 gc.set_threshold(100_000)  # Tracing makes many objects, and little garbage.
 _optimised_programs = collections.OrderedDict()

@@ -13,7 +13,6 @@ from scipy.optimize import LinearConstraint
 import udejax
 from udejax import minimize
 from udejax.backend import compiling, devices, programs
-from udejax.backend.tracing import read_anew
 from udejax.objective.constraints import read_constraints
 from udejax.parts import Evolution, Mutation, part
 
@@ -121,8 +120,7 @@ def test_an_edited_derivative_reaches_the_polish():
 )
 def test_code_is_equal_only_if_it_computes_the_same(other):
     def code(function):
-        with read_anew():
-            return programs.traced(lambda _, x: function(x), np.zeros(2, np.float32), []).code
+        return programs.traced(lambda _, x: function(x), np.zeros(2, np.float32), []).code
 
     assert code(other) == code(other) != code(lambda x: x[0] * 2.0)
 

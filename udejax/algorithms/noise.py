@@ -179,7 +179,8 @@ def _reviewed(state: State, trials: Trials, fitness: Array, insight: Insight | N
     winner = jnp.where(ends, worst_if_nan(means).argmin(), 0).astype(jnp.int32)
     count = value.size[winner]
     stderr = jnp.sqrt(value.squares[winner] / (count * (count - 1)))
-    margin = jnp.where(count >= _SURE, 2 * stderr, jnp.inf)
+    # The target is tested after every review, and few values understate their spread.
+    margin = jnp.where(count >= _SURE, 3 * (1 + 4 / count) * stderr, jnp.inf)
     scores = value.value()[winner], excess.value()[winner]
     state = state._replace(
         moments=(choice, value, excess),

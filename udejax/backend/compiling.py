@@ -12,7 +12,8 @@ import jax
 
 from udejax.backend import devices, shelf
 from udejax.backend.barriers import traced_wide
-from udejax.backend.settings import settings_key, usual_promotion
+from udejax.backend.programs import constants, digest_of
+from udejax.backend.settings import current_settings, usual_promotion
 
 _CPU_OPTIONS: dict[str, Any] = {
     # Lets XLA see that the store can be updated in place.
@@ -82,7 +83,7 @@ class Compiled:
             if entry.executable is None:
                 entry.traced = entry.traced or self._trace(device, args)
                 traits = {t for t in _TRAITS for each in args if getattr(each, t, False) is True}
-                entry.executable = _compiled(entry.traced.lower(), device, traits, key)
+                entry.executable = _compiled(entry.traced, device, traits, key)
             return entry.executable
 
     def working_bytes(self, device: Any, *args: Any) -> int:
@@ -105,7 +106,8 @@ class Compiled:
     def _find(self, device: Any, args: tuple[Any, ...]) -> tuple[list[Any], _Entry]:
         leaves, structure = jax.tree.flatten(args)
         types = tuple(map(_type_key, leaves))
-        key = self, device, structure, hash(structure), types, settings_key(), devices.on_cpu()
+        settings = *current_settings().values(), devices.on_cpu()
+        key = self, device, structure, hash(structure), types, settings
         with _entries_lock:
             entry = _entries.get(key) or _entries.setdefault(key, _Entry())
             _entries.move_to_end(key)
@@ -164,15 +166,18 @@ def _cpu_options(text: str, traits: set[str]) -> dict[str, Any]:
     return options
 
 
-def _compiled(lowered: Any, device: Any, traits: set[str], key: str | None) -> Any:
-    """From the shelf or onto it, by `key` or else by the program's text."""
+def _compiled(traced: Any, device: Any, traits: set[str], key: str | None) -> Any:
+    """From the shelf or onto it, by `key` or else by the program's text and constants."""
+    lowered = traced.lower()
     text = lowered.as_text()
     options = _cpu_options(text, traits) if device.platform == "cpu" else {}
     if "callback" in text:
         return _compile(lowered, options)  # It points into this process.
     if key is None:
         shapes = shelf.description(lowered.out_tree) or repr(lowered.out_tree)
-        key = shelf.key_of(device, text, shapes, lowered.in_avals, options)
+        types = [(a.shape, a.dtype, a.weak_type) for a in traced.jaxpr.in_avals]
+        # JAX may keep large constants beside the text, and they are stored with the program.
+        key = shelf.key_of(device, text, digest_of(constants(traced.jaxpr)), shapes, types, options)
         if kept := shelf.fetch_program(key, device):
             return kept
     executable = _compile(lowered, options)

@@ -6,11 +6,11 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 
+from udejax.backend import cgroups
 from udejax.backend.barriers import traced_wide
 from udejax.backend.settings import with_these_settings
 
@@ -24,8 +24,14 @@ def devices() -> list[Any]:
     return [chosen]
 
 
-def cores() -> int:
+def allowed_cores() -> int:
+    """The cores that this process may run on, which are the ones that XLA counts."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def cores() -> int:
+    """The cores that this process can keep busy."""
+    return math.ceil(min(allowed_cores(), cgroups.core_limit()))
 
 
 def on_cpu() -> bool:
@@ -60,11 +66,9 @@ def memory() -> float:
         return sum(
             (device.memory_stats() or {}).get("bytes_limit", math.inf) for device in devices()
         )
-    limits = [math.inf]
+    limits = [cgroups.memory_limit()]
     with contextlib.suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits)
 
 

@@ -3,7 +3,7 @@
 import enum
 import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -113,40 +113,87 @@ class Program:
 
     def data(self) -> bytes:
         """A digest of all its numbers."""
-        digest = hashlib.sha256(self.code.numbers)
-        for array in self.arrays:
-            digest.update(_content(array))
-        return digest.digest()
+        return digest_of(self.arrays, self.code.numbers)
 
 
 def traced(function: Callable[..., Any], x: Any, arrays: list[Any], embed: bool = False) -> Program:
     """`function(arrays, x)`. Its own constants join `arrays`, unless XLA is to `embed` them."""
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(arrays, x)
-    constants: list[Any] = []
-    if not embed:
-        closed, constants = _opened(closed)
+    closed, lifted = (closed, []) if embed else _opened(closed)
     # Copies, since the user may write to theirs while a run goes on.
-    own = [np.array(a) if isinstance(a, np.ndarray) else a for a in (*constants, *arrays)]
+    own = [np.array(a) if isinstance(a, np.ndarray) else a for a in (*lifted, *arrays)]
     return Program(own, Code(closed, jax.tree.structure(shapes)))
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """All the equations of a jaxpr, and of the jaxprs inside it."""
+    for each in _nested(jaxpr):
+        yield from each.eqns
+
+
+def constants(jaxpr: Any) -> Iterator[Any]:
+    """All the arrays that a jaxpr holds, at any depth."""
+    for each in _nested(jaxpr):
+        yield from getattr(each, "consts", ())
+        atoms = (atom for equation in each.eqns for atom in equation.invars)
+        yield from (a.val for a in atoms if isinstance(a, core.Literal) and a.aval.shape)
+
+
+def _nested(value: Any) -> Iterator[Any]:
+    if hasattr(value, "eqns"):
+        yield value
+        for equation in value.eqns:
+            yield from _nested(list(equation.params.values()))
+    elif isinstance(value, tuple | list):
+        for entry in value:
+            yield from _nested(entry)
+
+
+def digest_of(arrays: Iterable[Any], start: bytes = b"") -> bytes:
+    digest = hashlib.sha256(start)
+    for array in arrays:
+        digest.update(_content(array))
+    return digest.digest()
+
+
+def check_indices(program: Program) -> None:
+    """Raise for x[5] of three variables, as NumPy would. JAX reads the nearest element instead."""
+    tested, written = set(), {}
+    for equation in equations(program.code.closed):
+        name, inputs = equation.primitive.name, equation.invars
+        # A whole-number index is first wrapped, in case it is negative.
+        if name == "lt" and all(isinstance(atom, core.Literal) for atom in inputs):
+            tested.add(equation.outvars[0])
+        elif name == "select_n" and isinstance(inputs[1], core.Literal):
+            if not isinstance(inputs[0], core.Literal) and inputs[0] in tested:
+                written[equation.outvars[0]] = inputs[1].val
+        elif name == "dynamic_slice":
+            axes = zip(
+                inputs[1:], inputs[0].aval.shape, equation.params["slice_sizes"], strict=True
+            )
+            for start, length, size in axes:
+                index = 0 if isinstance(start, core.Literal) else int(written.get(start, 0))
+                if size == 1 and not -length <= index < length:
+                    raise IndexError(f"index {index} is out of bounds for an axis of size {length}")
 
 
 def _opened(closed: Any) -> tuple[Any, list[Any]]:
     """The same code with its constants, and those of the jitted functions in it, as arguments."""
-    constants = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-    equations = list(_opened_equations(closed.jaxpr.eqns, constants))
-    inputs = [*constants, *closed.jaxpr.invars]
+    lifted = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    opened = list(_opened_equations(closed.jaxpr.eqns, lifted))
+    inputs = [*lifted, *closed.jaxpr.invars]
     info = closed.jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
-    jaxpr = core.Jaxpr([], inputs, closed.jaxpr.outvars, equations, closed.effects, info)
-    return core.ClosedJaxpr(jaxpr, []), list(constants.values())
+    jaxpr = core.Jaxpr([], inputs, closed.jaxpr.outvars, opened, closed.effects, info)
+    return core.ClosedJaxpr(jaxpr, []), list(lifted.values())
 
 
-def _opened_equations(equations: list[Any], constants: dict[Any, Any]) -> Iterator[Any]:
-    for equation in equations:
+def _opened_equations(closed: list[Any], lifted: dict[Any, Any]) -> Iterator[Any]:
+    for equation in closed:
         is_call = equation.primitive.name == "jit" and not equation.effects
         inner, values = _opened(equation.params["jaxpr"]) if is_call else (None, [])
         if inner is not None and values:
             variables = inner.jaxpr.invars[: len(values)]
-            constants.update(zip(variables, values, strict=True))
+            lifted.update(zip(variables, values, strict=True))
             (call,) = jax.make_jaxpr(jax.jit(core.jaxpr_as_fun(inner)))(*inner.in_avals).eqns
             equation = call.replace(invars=[*variables, *equation.invars], outvars=equation.outvars)
         yield equation

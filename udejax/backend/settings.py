@@ -1,4 +1,4 @@
-"""JAX's settings belong to a thread; these carry them to ours."""
+"""JAX's settings belong to a thread; these carry them to our threads and processes."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -6,30 +6,44 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax._src import config  # JAX has no public list of its settings.
 
 _Value = TypeVar("_Value")
 Settings = dict[str, Any]
 
+_CARRIED = (
+    "enable_x64",
+    "default_device",
+    "default_matmul_precision",
+    "default_prng_impl",
+    "threefry_partitionable",
+    "legacy_prng_key",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+    "debug_nans",
+    "debug_infs",
+    "disable_jit",
+    "log_compiles",
+)
+"""Each is a context manager in `jax`, and is read as `jax.config.jax_<name>`."""
 
-def local_settings() -> Settings:
-    """What this thread has set in `with` blocks."""
-    states = config.config_states.items()
-    return {name: state.value for name, state in states if state.value is not state.get_global()}
+
+def current_settings() -> Settings:
+    """The settings of this thread, whether from `jax.config` or from a `with` block."""
+    return {name: getattr(jax.config, f"jax_{name}") for name in _CARRIED}
 
 
 @contextlib.contextmanager
 def applied(settings: Settings) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for name, value in settings.items():
-            if name in config.config_states:
-                stack.enter_context(config.config_states[name](value))
+            if getattr(jax.config, f"jax_{name}") != value:
+                stack.enter_context(getattr(jax, name)(value))
         yield
 
 
 def with_these_settings(function: Callable[..., _Value]) -> Callable[..., _Value]:
     """`function`, to be called on another thread under the settings of this one."""
-    settings = local_settings()
+    settings = current_settings()
 
     def call(*args: Any) -> _Value:
         with applied(settings):
@@ -38,19 +52,9 @@ def with_these_settings(function: Callable[..., _Value]) -> Callable[..., _Value
     return call
 
 
-def settings_key() -> Any:
-    """Differs wherever a setting could change a compiled program."""
-    return config.trace_context()
-
-
 def usual_promotion() -> contextlib.AbstractContextManager[None]:
     """Our own code broadcasts and promotes, however strictly the user checks theirs."""
-    return applied({"jax_numpy_rank_promotion": "allow", "jax_numpy_dtype_promotion": "standard"})
-
-
-def strict_indexing() -> contextlib.AbstractContextManager[None]:
-    """JAX clamps x[5] of three variables, where NumPy would report the bug."""
-    return applied({"jax_check_static_indices": True})
+    return applied({"numpy_rank_promotion": "allow", "numpy_dtype_promotion": "standard"})
 
 
 def default_float() -> np.dtype:
@@ -59,4 +63,4 @@ def default_float() -> np.dtype:
 
 def precision(dtype: np.dtype) -> Any:
     """A context in which JAX computes in `dtype`."""
-    return jax.enable_x64(dtype == np.float64)
+    return jax.enable_x64(bool(dtype == np.float64))

@@ -22,6 +22,8 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from udejax.backend import devices
+
 MOST_BYTES = 256 * 2**20
 _SUFFIX = ".program"
 _OF_THE_PROCESSOR = "model", "flags", "Features", "CPU implementer", "CPU part", "vendor_id"
@@ -37,7 +39,9 @@ def folder() -> Path | None:
 def key_of(device: Any, *parts: Any) -> str:
     """`parts` must decide the program, given the software and the hardware."""
     place = device.id, device.device_kind, device.client.platform_version, jax.device_count()
-    whole = _installation(), place, os.environ.get("XLA_FLAGS"), parts
+    # XLA fixes how a kernel is split over threads as it compiles.
+    cores = devices.allowed_cores(), devices.cores()
+    whole = _installation(), place, cores, os.environ.get("XLA_FLAGS"), parts
     return hashlib.sha256(repr(whole).encode()).hexdigest()
 
 

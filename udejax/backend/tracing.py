@@ -1,65 +1,91 @@
-"""Tracing a function as it is now, past all that JAX remembers of it."""
+"""Tracing and calling a user's function as it is now, past all that JAX remembers of it.
+
+JAX keeps the trace of a jitted function, or of a loop's body, by the function's identity, and so
+with the data that it referred to at the time. It keeps traces apart by `jax.make_user_context`.
+"""
 
 import contextlib
-import gc
+import functools
 import itertools
-import threading
-import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jax._src import dtypes
 
-_MOST_READINGS = 1000
-_MOST_BYTES = 2**28
+from udejax.backend.array_copies import fresh_copies
+from udejax.backend.programs import constants, digest_of, equations
 
-_reading = jax.make_user_context(None)
-_readings = itertools.count(1)
-_copies: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
-_lock = threading.RLock()
+Scope = Callable[[], contextlib.AbstractContextManager[Any]]
+"""Makes a context to trace or call in."""
 
-
-@contextlib.contextmanager
-def read_anew() -> Iterator[None]:
-    """Traces made here see today's values of all that they refer to.
-
-    JAX keeps the trace of a jitted function, or of a loop's body, by the function's identity. It
-    keeps them apart by context, so a context of our own finds none.
-    """
-    with _lock:
-        number = next(_readings)
-        # JAX never drops what it keeps for such a context, while the function lives.
-        if number % _MOST_READINGS == 0 or _bytes_left_behind() > _MOST_BYTES:
-            jax.clear_caches()
-            _copies.clear()
-        with _reading(number), _arrays_read_anew():
-            yield
-
-
-def _bytes_left_behind() -> int:
-    if sum(copy.nbytes for copy in _copies.values()) > _MOST_BYTES:
-        gc.collect()
-    return sum(copy.nbytes for copy in _copies.values())
+_context = jax.make_user_context(None)
+_numbers = itertools.count(1)
+_shared_number = 0
+_JAX_FOLDER = str(Path(jax.__file__).parent / "_")[:-1]
 
 
 @contextlib.contextmanager
-def _arrays_read_anew() -> Iterator[None]:
-    """JAX also keeps its float32 copy of an array by identity, so show it a new view of each."""
-    original, thread = dtypes.canonicalize_value, threading.get_ident()
-    views: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-
-    def canonicalize(value: Any) -> Any:
-        if type(value) is not np.ndarray or threading.get_ident() != thread:
-            return original(value)
-        copy = original(views.setdefault(id(value), (value, value.view()))[1])
-        if copy.dtype != value.dtype:
-            _copies[id(copy)] = copy
-        return copy
-
-    dtypes.canonicalize_value = canonicalize  # type: ignore[assignment]
-    try:
+def _scope(number: int, without_jit: bool = False) -> Iterator[None]:
+    unjitted = jax.disable_jit() if without_jit else contextlib.nullcontext()
+    with _context(number), fresh_copies(), unjitted:
         yield
-    finally:
-        dtypes.canonicalize_value = original
+
+
+def shared_scope() -> contextlib.AbstractContextManager[None]:
+    """A context for all our calls of users' functions, which leaves their own `jit` unfrozen."""
+    return _scope(_shared_number)
+
+
+def renew_shared_scope() -> None:
+    """Leave behind whatever the shared scope has frozen."""
+    global _shared_number
+    _shared_number = next(_numbers)
+
+
+def fresh_scope(function: Callable[..., Any], *args: Any) -> Scope:
+    """A scope in which a trace of `function` sees today's values of all that it refers to.
+
+    JAX never drops the traces of its own jitted functions that it makes in a new context. So jit
+    is turned off, unless that would unroll a loop or change what a user's jitted function is given.
+    """
+    with shared_scope():
+        jaxpr = jax.make_jaxpr(lambda *args: function(*args))(*args)
+    return functools.partial(_scope, next(_numbers), not any(map(_needs_jit, equations(jaxpr))))
+
+
+def holds_old_arrays(function: Callable[..., Any], *args: Any) -> bool:
+    """Whether JAX would give `function` an old copy of an array that was changed in place."""
+
+    def digest(scope: contextlib.AbstractContextManager[Any]) -> bytes:
+        with scope:
+            arrays = constants(jax.make_jaxpr(lambda *args: function(*args))(*args))
+            return digest_of(arrays)
+
+    return digest(_context(next(_numbers))) != digest(_scope(next(_numbers)))
+
+
+def _needs_jit(equation: Any) -> bool:
+    if equation.primitive.name == "jit":
+        source = equation.params["jaxpr"].jaxpr.debug_info.func_src_info
+        return _JAX_FOLDER not in str(source)
+    return equation.primitive.name in ("scan", "while")
+
+
+@functools.cache
+def sees_changed_arrays() -> bool:
+    """Whether, on this JAX, a fresh scope sees an array that changed after it was traced."""
+    data = np.zeros(2)
+    helper = jax.jit(lambda x: x + data)
+
+    def numbers(scope: Scope) -> list[float]:
+        with scope():
+            jaxpr = jax.make_jaxpr(helper)(np.zeros(2, np.float32))
+        return [float(each.sum()) for each in constants(jaxpr)]
+
+    with contextlib.suppress(Exception), jax.enable_x64(False):
+        before = numbers(contextlib.nullcontext)
+        data += 1
+        return (before, numbers(functools.partial(_scope, next(_numbers)))) == ([0], [2])
+    return False

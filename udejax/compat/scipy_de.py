@@ -72,7 +72,7 @@ def differential_evolution(
         evaluate = Evaluator(
             func,
             extra,
-            read_constraints(constraints),
+            read_constraints(constraints, extra),
             space,
             vectorized and workers == 1,
             pool,

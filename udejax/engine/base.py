@@ -12,7 +12,7 @@ from udejax.algorithms.evolution import Algorithm, Trials, is_informed
 from udejax.backend import devices
 from udejax.backend.compiling import Compiled
 from udejax.backend.programs import Code, traced
-from udejax.backend.tracing import read_anew
+from udejax.backend.tracing import fresh_scope
 from udejax.engine.loop import Limits, Run, Start
 from udejax.engine.memory import room, state_bytes
 from udejax.engine.placement import begin_block, layout, placed
@@ -95,7 +95,7 @@ def pinned(algorithm: Algorithm, start: Start) -> Algorithm:
         trials = own.ask(state)
         return jax.tree.leaves(own.tell(state, trials, trials.x[:, 0]))
 
-    with read_anew():
+    with fresh_scope(step, leaves, start.box)():
         return _Pinned(algorithm, traced(step, start.box, leaves, embed=True).code)
 
 

@@ -27,7 +27,7 @@ from udejax.backend.barriers import any_lane, computed
 from udejax.engine.history import MOST_EVALS, Hits, Log, default_marks
 from udejax.objective.domain import Domain
 from udejax.objective.scores import Evaluation, Scores, feasible_value, merit
-from udejax.support.checks import array_module, whole, within
+from udejax.support.checks import array_module, is_traced, whole, within
 from udejax.support.pytree import part, static, tree_where
 
 if TYPE_CHECKING:
@@ -52,7 +52,10 @@ def limits_of(
 ) -> Limits:
     within("target", 0 if target is None else target, -math.inf)
     idle = MOST_EVALS if patience is None else whole("patience", patience, 1, MOST_EVALS)
-    goal = array_module(target).asarray(np.nan if target is None else target, dtype)
+    with np.errstate(over="ignore"):
+        goal = array_module(target).asarray(np.nan if target is None else target, dtype)
+        if target is not None and not is_traced(target) and float(goal) > target:
+            goal = np.asarray(np.nextafter(goal, dtype.type(-np.inf)))
     return Limits(np.int32(max_evals), goal, np.int32(idle))
 
 

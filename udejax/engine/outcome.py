@@ -41,6 +41,8 @@ class Outcome(NamedTuple):
     hits: Any
     njev: Any
     stderr: Any
+    margin: Any
+    """By how much a noisy `fun` must beat a target."""
 
 
 def outcome_of(blocks: list[Run]) -> Outcome:
@@ -52,6 +54,7 @@ def outcome_of(blocks: list[Run]) -> Outcome:
         njev = getattr(run.search, "gradients", np.zeros(run.nfev.shape, np.int32))
         idle = xp.array(run.search.evaluations) - xp.array(run.best.found_at)
         violation = xp.zeros(fun.shape, fun.dtype) if violation is None else violation
+        verdict = getattr(run.search, "verdict", None)
         parts = Outcome(
             run.best.x,
             fun,
@@ -63,7 +66,8 @@ def outcome_of(blocks: list[Run]) -> Outcome:
             run.log,
             run.hits,
             njev,
-            run.search.verdict.stderr if hasattr(run.search, "verdict") else None,
+            verdict and verdict.stderr,
+            verdict.margin if verdict else xp.zeros_like(violation),
         )
         return jax.tree.map(lambda a: xp.array(a) if run.nfev.ndim else xp.array(a)[None], parts)
 

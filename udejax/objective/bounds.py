@@ -45,6 +45,7 @@ def read_bounds(bounds: Any) -> tuple[list[Variables], Any]:
     """The variables, and the pytree structure in which the objective receives them."""
     if isinstance(bounds, Iterator):
         bounds = list(bounds)
+    bounds = _as_array(bounds)
     if isinstance(bounds, Choice):
         return [_variables("x", bounds)], jax.tree.structure(0)
     if _is_variable(bounds):
@@ -53,6 +54,14 @@ def read_bounds(bounds: Any) -> tuple[list[Variables], Any]:
     if not leaves:
         raise ValueError("bounds is empty: there is no variable to optimise")
     return [_variables("x" + jax.tree_util.keystr(path), leaf) for path, leaf in leaves], structure
+
+
+def _as_array(entry: Any) -> Any:
+    """A table or a column of pandas, whose indexing goes by labels, as the array that it holds."""
+    if not hasattr(entry, "to_numpy"):
+        return entry
+    array = entry.to_numpy()
+    return array.tolist() if array.dtype == object else array
 
 
 def _is_plain_sequence(value: Any) -> bool:
@@ -95,6 +104,7 @@ def _vector(name: str, rows: Any) -> Variables:
 
 
 def _variables(name: str, entry: Any) -> Variables:
+    entry = _as_array(entry)
     if isinstance(entry, Choice):
         return _from_pair(name, 0, len(entry.options) - 1, integer=True)._replace(choices=entry)
     if isinstance(entry, LogScale):
@@ -118,12 +128,23 @@ def _from_pair(
 ) -> Variables:
     try:
         if not is_traced(lower, upper):
-            lower, upper = np.asarray(lower, float), np.asarray(upper, float)
+            lower, upper = _inward(lower, np.inf), _inward(upper, -np.inf)
         lower, upper = array_module(lower, upper).broadcast_arrays(lower, upper)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ValueError(
             f"The bounds of {name} must be numbers of matching shape, not {lower!r} and {upper!r}"
         ) from None
     if lower.size == 0:
         raise ValueError(f"The bounds of {name} are empty")
     return Variables(name, lower, upper, np.full(lower.shape, integer), np.full(lower.shape, log))
+
+
+def _inward(bound: Any, towards: float) -> np.ndarray:
+    """In float64. A whole number that it cannot hold is rounded into the box."""
+    given = np.ma.asarray(bound)
+    rounded = np.array(given.astype(float).filled(np.nan))
+    for i in np.flatnonzero(np.abs(rounded) >= 2**53):
+        exact, near = given.data.item(i), rounded.item(i)
+        if isinstance(exact, int) and (near < exact if towards > 0 else near > exact):
+            rounded.flat[i] = np.nextafter(near, towards)
+    return rounded

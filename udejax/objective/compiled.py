@@ -13,14 +13,13 @@ import numpy as np
 from jax import Array, lax
 
 from udejax.algorithms.evolution import Outlook, Trials
-from udejax.backend import devices
+from udejax.backend import devices, tracing
 from udejax.backend.barriers import any_lane, is_wide
 from udejax.backend.compiling import Compiled
-from udejax.backend.programs import Program, traced
-from udejax.backend.settings import precision, strict_indexing
-from udejax.backend.tracing import read_anew
+from udejax.backend.programs import Program, check_indices, equations, traced
+from udejax.backend.settings import precision
 from udejax.backend.waves import with_vector_waves
-from udejax.objective.domain import Decoder, Domain
+from udejax.objective.domain import Decoder, Domain, domain_of
 from udejax.objective.evidence import NUDGE, WITNESSES, Digest, Evidence, Witness
 from udejax.objective.scores import Evaluation, Reading, Scores
 from udejax.objective.task import Task
@@ -113,8 +112,12 @@ class CompiledObjective:
         self._leaves = leaves
         # A batch as long as a point would hide a function that mixes up its axes.
         self._rows = 4 if task.layout.dim == 3 else 3
-        with precision(domain.dtype), read_anew():
-            self._few, again = self._evaluator(self._rows), self._evaluator(self._rows)
+        with precision(domain.dtype):
+            self._scope = tracing.fresh_scope(self._everything, self._arrays, self._point(()))
+            with self._scope():
+                self._few, again = self._evaluator(self._rows), self._evaluator(self._rows)
+        for program in _programs(self._few):
+            check_indices(program)
         self._digest = _digest_of(self._few)
         if not all(map(np.array_equal, self._digest, _digest_of(again))):
             raise ImpureError(
@@ -128,7 +131,7 @@ class CompiledObjective:
     def evaluator(self, rows: int, gradients: bool = False) -> Evaluator:
         """For batches of this many rows."""
         if self.task.vectorized and rows not in self._evaluators:
-            with precision(self.domain.dtype), read_anew():
+            with precision(self.domain.dtype), self._scope():
                 self._evaluators[rows] = self._evaluator(rows)
         own: Any = {"decoder": self.domain.decoder, "slopes": self._slopes if gradients else None}
         return dataclasses.replace(self._evaluators.get(rows, self._few), **own)
@@ -147,8 +150,8 @@ class CompiledObjective:
             value = self._value(arrays, x[None] if self.task.vectorized else x).reshape(())
             return value, value
 
-        def constraints(x: Array) -> tuple[Array, Any]:
-            violation, values = self._violation([], x)
+        def constraints(x: Array, arrays: list[Any]) -> tuple[Array, Any]:
+            violation, values = self._violation(arrays, x)
             return _in_a_row(values, x), (violation, _in_a_row(values, x))
 
         def sloped(mode: Any, arrays: list[Any], x: Array) -> Any:
@@ -157,30 +160,34 @@ class CompiledObjective:
                 return Scores(value), x[:0], (gradient, jnp.zeros((0, dim), x.dtype))
             jacobian, (violation, row) = (mode if count < dim else jax.jacfwd)(
                 constraints, has_aux=True
-            )(x)
+            )(x, arrays)
             return Scores(value, violation), row, (gradient, jacobian)
 
         for mode in (jax.jacrev, jax.jacfwd):
             # The value has been traced, so whatever fails here only costs the gradient.
-            with contextlib.suppress(Exception), precision(self.domain.dtype), read_anew():
+            with contextlib.suppress(Exception), precision(self.domain.dtype), self._scope():
                 return self._traced(partial(sloped, mode), (), self._arrays)
         return None
 
     def readings(self, points: np.ndarray) -> Iterator[Reading]:
-        """For up to three points."""
-        rows = np.resize(points.astype(self.domain.dtype), (self._rows, points.shape[1]))
-        with precision(self.domain.dtype):
-            scores, values = jax.device_get(_read(devices.devices()[0], self._few, rows))
-        for i in range(len(points)):
-            violation = 0 if scores.violation is None else scores.violation[i]
-            yield Reading(float(scores.fun[i]), float(violation), [v[i] for v in values])
+        for first in range(0, len(points), self._rows):
+            some = points[first : first + self._rows].astype(self.domain.dtype)
+            rows = np.resize(some, (self._rows, points.shape[1]))
+            with precision(self.domain.dtype):
+                scores, values = jax.device_get(_read(devices.devices()[0], self._few, rows))
+            for i in range(len(some)):
+                violation = 0 if scores.violation is None else scores.violation[i]
+                yield Reading(float(scores.fun[i]), float(violation), [v[i] for v in values])
 
-    def evidence(self) -> Evidence:
+    def sample_points(self) -> np.ndarray:
+        """A few points inside the box, the same in every call."""
         space = self.domain.space
         share = np.random.default_rng(0).uniform(0.1, 0.9, (WITNESSES, space.layout.dim))
-        points = np.clip(space.lower * (1 - share) + space.upper * share, space.lower, space.upper)
-        points = np.where(False if space.integer is None else space.integer, points.round(), points)
-        points = points.astype(self.domain.dtype)
+        lower, upper = self.domain.box.T
+        return space.decode(lower * (1 - share) + upper * share).astype(self.domain.dtype)
+
+    def evidence(self) -> Evidence:
+        points = self.sample_points()
         return Evidence(tuple(map(Witness.of, points, self.readings(points))), self.digest())
 
     def digest(self) -> Digest | None:
@@ -204,10 +211,34 @@ class CompiledObjective:
     def uses(self, dtype: Any) -> bool:
         return any(np.dtype(dtype) in program.code.dtypes for program in _programs(self._few))
 
+    def value_uses(self, dtype: Any) -> bool:
+        return np.dtype(dtype) in self._few.value.code.dtypes
+
+    @property
+    def has_loops(self) -> bool:
+        closed = [program.code.closed for program in _programs(self._few)]
+        return any(each.primitive.name in ("scan", "while") for each in equations(closed))
+
+    def in_float64(self) -> "CompiledObjective":
+        return CompiledObjective(self.task, domain_of(self.domain.space, np.float64))
+
+    def holds_old_arrays(self) -> bool:
+        return tracing.holds_old_arrays(self._everything, self._arrays, self._point(()))
+
+    def _everything(self, arrays: list[Any], x: Array) -> Any:
+        rows = jnp.stack([x] * self._rows) if self.task.vectorized else x
+        return self._value(arrays, rows), self._violation(arrays, x[: self.task.layout.dim])
+
+    def _point(self, batch: tuple[int, ...], keyed: bool = True) -> jax.ShapeDtypeStruct:
+        length = self.task.layout.dim + 2 * (self.task.keyed and keyed)
+        return jax.ShapeDtypeStruct((*batch, length), self.domain.dtype)
+
     def _evaluator(self, rows: int) -> Evaluator:
         vectorized = self.task.vectorized
         value = self._traced(self._value, (rows,) if vectorized else (), self._arrays)
-        violation = self._traced(self._violation, (), []) if self.task.constraints else None
+        violation = (
+            self._traced(self._violation, (), self._arrays) if self.task.constraints else None
+        )
         largest = value.code.largest // (rows if vectorized else 1)
         heavy = max(largest, violation.code.largest if violation else 0) >= _HEAVY_VALUES
         traits = vectorized, heavy, self._is_benchmark, self.task.keyed
@@ -216,22 +247,22 @@ class CompiledObjective:
     def _traced(
         self, function: Callable[..., Any], batch: tuple[int, ...], arrays: list[Any]
     ) -> Program:
-        length = self.task.layout.dim + 2 * (self.task.keyed and function == self._value)
-        x = jax.ShapeDtypeStruct((*batch, length), self.domain.dtype)
+        x = self._point(batch, keyed=function == self._value)
         # A suite's constants are embedded, as in a sweep, so that both round alike.
         embed = self._is_benchmark and function == self._value
-        with strict_indexing():
-            return traced(function, x, arrays, embed)
+        return traced(function, x, arrays, embed)
 
-    def _value(self, arrays: list[Any], x: Array) -> Array:
+    def _with(self, arrays: list[Any]) -> Task:
         remaining = iter(arrays)
         leaves = [next(remaining) if _is_array(leaf) else leaf for leaf in self._leaves]
-        args = jax.tree.unflatten(self._structure, leaves)
+        return self.task._replace(args=jax.tree.unflatten(self._structure, leaves))
+
+    def _value(self, arrays: list[Any], x: Array) -> Array:
         point = (x[..., :-2], x[..., -2:].reshape(-1, 2)[0]) if self.task.keyed else (x,)
-        return jnp.asarray(self.task._replace(args=args).value(*point))
+        return jnp.asarray(self._with(arrays).value(*point))
 
     def _violation(self, arrays: list[Any], x: Array) -> tuple[Array, list[Array]]:
-        total, values = self.task.violation(x)
+        total, values = self._with(arrays).violation(x)
         return jnp.asarray(total, x.dtype), [jnp.asarray(each, x.dtype) for each in values]
 
 

@@ -1,15 +1,16 @@
 """Constraints in their several forms, as functions with limits."""
 
+import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from udejax.support.checks import array_module, is_traced
+from udejax.support.checks import array_module, is_traced, real_numbers
 
 EQUALITY_TOLERANCE = 1e-6
 """No random search lands exactly on an equality, so it holds within this much."""
@@ -23,6 +24,8 @@ class Constraint:
     lower: Any
     upper: Any
     args: tuple[Any, ...] = ()
+    shares_args: bool = False
+    """Whether `args` are the objective's."""
 
     def value(self, x: Any) -> Any:
         return self.checked(self.function(x, *self.args))
@@ -30,8 +33,8 @@ class Constraint:
     def checked(self, value: Any) -> Any:
         if value is None:
             raise TypeError("A constraint returned None; it must return one number or several")
-        xp = array_module(value)
-        return xp.atleast_1d(xp.asarray(value))
+        value = real_numbers(value, "A constraint must return real numbers")
+        return value.reshape(value.shape or 1)
 
     @cached_property
     def limits(self) -> tuple[Any, Any]:
@@ -57,16 +60,51 @@ class Constraint:
             one, least, most = value.item(), low.item(), high.item()
             outside = least - one if one < least else one - most if one > most else 0.0
             return np.array([np.inf if math.isnan(one) else outside])
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
             outside = xp.where(value < low, low - value, xp.where(value > high, value - high, 0))
         return xp.where(xp.isnan(value), np.inf, outside).ravel()
 
 
-def read_constraints(constraints: Any) -> tuple[Constraint, ...]:
+def read_constraints(constraints: Any, args: tuple[Any, ...] = ()) -> tuple[Constraint, ...]:
+    """A constraint whose function cannot do without further arguments gets `args`."""
     if constraints is None:
         return ()
     many = type(constraints) in (list, tuple)
-    return tuple(map(_read, constraints if many else [constraints]))
+    return tuple(_with_args(_read(each), args) for each in (constraints if many else [constraints]))
+
+
+def _with_args(constraint: Constraint, args: tuple[Any, ...]) -> Constraint:
+    try:
+        signature = _signature(constraint.function)
+    except (TypeError, ValueError):
+        return constraint
+    positional = [each for each in signature.parameters.values() if each.kind < each.VAR_POSITIONAL]
+    needed = [each.name for each in positional[1:] if each.default is each.empty]
+    if constraint.args or not needed:
+        return constraint
+    takes_rest = any(each.kind == each.VAR_POSITIONAL for each in signature.parameters.values())
+    takes_rest &= len(positional) == 1 + len(needed)
+    if len(args) == len(needed) or (len(args) > len(needed) and takes_rest):
+        return replace(constraint, args=args, shares_args=True)
+    raise TypeError(
+        f"A constraint needs {', '.join(needed)} after the point, but args holds {len(args)} "
+        "value(s). A constraint gets all of args or none: give it the parameters of the objective, "
+        "or bind its own with functools.partial."
+    )
+
+
+def _signature(function: Callable[..., Any]) -> inspect.Signature:
+    """A decorator's own, unless it passes everything on, as `jax.jit` does."""
+    while True:
+        own = (
+            inspect.signature(function, follow_wrapped=False)
+            if inspect.isfunction(function)
+            else None
+        )
+        passes_on = own is None or any(p.kind == p.VAR_POSITIONAL for p in own.parameters.values())
+        if not (passes_on and hasattr(function, "__wrapped__")):
+            return own or inspect.signature(function)
+        function = function.__wrapped__
 
 
 def _linear(x: Any, matrix: np.ndarray) -> Any:

@@ -26,8 +26,8 @@ class Decoder(NamedTuple):
             points = jnp.where(self.log, jnp.exp(jnp.where(self.log, points, 0)), points)
         if self.integer is not None:
             points = jnp.where(self.integer, _without_minus_zero(jnp.round(points)), points)
-        if points is not searched:
-            points = jnp.clip(points, self.lower, self.upper)
+        # Whatever an algorithm proposes, NaN included, no point outside the box is evaluated.
+        points = jnp.where(points >= self.lower, jnp.minimum(points, self.upper), self.lower)
         if self.given is None:
             return points
         number = told + jnp.arange(len(points))
@@ -51,10 +51,23 @@ class Domain(NamedTuple):
     box: Any
     x0: Any
     """In the terms of the `box` that is searched."""
+    exact: Space
+    """As the user gave it, before any rounding."""
 
     @property
     def dtype(self) -> np.dtype:
         return self.space.lower.dtype
+
+    def around(self, point: np.ndarray, share: float) -> np.ndarray:
+        """`point`, and then four points that differ by `share` of each real variable's size."""
+        space = self.space
+        size = np.maximum(-space.lower, space.upper)
+        size = size if space.log is None else np.where(space.log, point, size)
+        step = share * size * (1 if space.integer is None else ~space.integer)
+        mixed = np.random.default_rng(0).uniform(-1, 1, len(point))
+        signs = np.stack(np.broadcast_arrays(0, 1, -1, mixed, -mixed))
+        with np.errstate(over="ignore"):
+            return np.clip(point + signs * step, space.lower, space.upper).astype(point.dtype)
 
     def middle(self) -> np.ndarray:
         point, integer = 0.5 * self.space.lower + 0.5 * self.space.upper, self.space.integer
@@ -63,7 +76,7 @@ class Domain(NamedTuple):
 
 def domain_of(space: Space, dtype: Any, given: Any = None) -> Domain:
     """`given` holds flat points of the space, as from `checked_points`."""
-    space = space.rounded_to(np.dtype(dtype))
+    unrounded, space = space, space.rounded_to(np.dtype(dtype))
     box, searched = space.box(), None
     if given is not None:
         xp = array_module(given, box)
@@ -71,4 +84,4 @@ def domain_of(space: Space, dtype: Any, given: Any = None) -> Domain:
         searched = xp.clip(space.encode(given), box[:, 0], box[:, 1])
     exact = None if space.log is None else given
     decoder = Decoder(space.lower, space.upper, space.integer, space.log, exact)
-    return Domain(space, decoder, box, searched)
+    return Domain(space, decoder, box, searched, unrounded)

@@ -73,7 +73,7 @@ def _differs(objective: _Objective, witness: Witness, roundings: int) -> str | N
     if not apart(now, was).any():
         return None
     # Where terms cancel, rounding is large beside the value. Nudging the point shows how large.
-    again, *nearby = values(point, *_nudged(objective.domain, point, NUDGE * eps))
+    again, *nearby = values(*objective.domain.around(point, NUDGE * eps)[:3])
     if apart(again, now).any():
         return f"it is noisy: one point gave {now[0]} and then {again[0]}"
     with np.errstate(invalid="ignore"):
@@ -83,12 +83,3 @@ def _differs(objective: _Objective, witness: Witness, roundings: int) -> str | N
     i = int(wrong.argmax())
     name = ("the value", "the violation", "a constraint's value")[min(i, 2)]
     return f"at a stored point {name} was {was[i]}, now {now[i]}"
-
-
-def _nudged(domain: Domain, point: np.ndarray, share: float) -> list[np.ndarray]:
-    space = domain.space
-    size = np.maximum(-space.lower, space.upper)
-    size = size if space.log is None else np.where(space.log, point, size)
-    step = share * size * (1 if space.integer is None else ~space.integer)
-    moved = (np.clip(point + sign * step, space.lower, space.upper) for sign in (1, -1))
-    return [each.astype(point.dtype) for each in moved]

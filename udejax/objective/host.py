@@ -10,7 +10,7 @@ import numpy as np
 
 from udejax.algorithms.evolution import Outlook
 from udejax.backend.devices import cores
-from udejax.backend.settings import local_settings
+from udejax.backend.settings import current_settings
 from udejax.objective.books import Books
 from udejax.objective.domain import Domain
 from udejax.objective.evidence import WITNESSES, Evidence, Witness
@@ -65,8 +65,8 @@ class HostObjective:
         self.books = Books(remembers=discrete, dear=dear)
         self.seed = np.zeros(2, np.uint32)
         # Only plain values can go to another process.
-        settings = {k: v for k, v in local_settings().items() if isinstance(v, str | int)}
-        self._calls = task.calls(settings | {"jax_enable_x64": True})
+        settings = {k: v for k, v in current_settings().items() if isinstance(v, str | int)}
+        self._calls = task.calls(settings | {"enable_x64": True})
 
     def readings(self, points: np.ndarray) -> Iterator[Reading]:
         """Each point's reading, made anew and kept off the books."""

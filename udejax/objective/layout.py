@@ -30,10 +30,14 @@ class Layout:
     def dim(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    @property
+    def is_array(self) -> bool:
+        return self.structure == jax.tree.structure(0) and len(self.shapes[0]) == 1
+
     @cached_property
     def is_vector(self) -> bool:
-        is_leaf = self.structure == jax.tree.structure(0)
-        return is_leaf and len(self.shapes[0]) == 1 and not (self.whole[0] or self.choices)
+        """Whether the flat point is the user's own."""
+        return self.is_array and not (self.whole[0] or self.choices)
 
     @property
     def is_numeric(self) -> bool:
@@ -67,9 +71,10 @@ class Layout:
         for place, shape in enumerate(self.shapes):
             chosen, start = self._choices_in(start, shape), start + math.prod(shape)
             leaf = chosen[0].indices(leaves[place], what) if chosen and not shape else leaves[place]
+            leaf = leaf.astype(float).filled(np.nan) if np.ma.isMaskedArray(leaf) else leaf
             try:
                 leaves[place] = leaf = xp.array(leaf, float)
-            except (TypeError, ValueError) as error:
+            except (TypeError, ValueError, OverflowError) as error:
                 message = f"{what} does not have the structure of the bounds: {error}"
                 raise ValueError(message) from None
             for i, choice in chosen.items() if shape and leaf.shape[-1:] == shape else ():

@@ -25,8 +25,18 @@ class Choice:
         self.is_numeric = (
             all(isinstance(each, kinds) and _is_real(each) for each in self.options)
             and len({np.shape(each) for each in self.options}) == 1
+            and all(float(each) == each for each in self.options if isinstance(each, int))
         )
         self.fits_a_vector = self.is_numeric and np.ndim(self.options[0]) == 0
+
+    def fits(self, dtype: np.dtype) -> bool:
+        """Whether numeric options keep their range in `dtype`, and whole ones their units."""
+        if not self.is_numeric:
+            return True
+        table, info = np.array(self.options), np.finfo(dtype)
+        sizes = np.abs(table[np.isfinite(table) & (table != 0)].astype(float))
+        most = 2.0 ** (info.nmant + 1) if table.dtype.kind in "iu" else float(info.max)
+        return bool(((sizes >= info.tiny) & (sizes <= most)).all())
 
     def __repr__(self) -> str:
         # Without addresses, so that it is the same in every process.

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from udejax.backend import tracing
 from udejax.objective.purity import surroundings
 from udejax.objective.scores import Reading
 from udejax.objective.task import Task
+from udejax.support.checks import is_traced
 
 _gave_jax_arrays: weakref.WeakKeyDictionary[types.CodeType, Any] = weakref.WeakKeyDictionary()
 """The code of objectives that did, with that of their constraints. It is only ever a hint."""
@@ -35,7 +37,7 @@ class _Watched:
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
         self.function, self.name = function, name
-        self.plain = False
+        self.plain = self.traced = False
         self.impurity: str | None = None
 
     def __call__(self, x: Any, *args: Any) -> Any:
@@ -43,10 +45,16 @@ class _Watched:
         returned = self.function(x, *args)
         after = surroundings(self.function, args)
         self.plain = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned))
+        self.traced = is_traced(returned)
         if after.generators != before.generators:
             self.impurity = f"{self.name} draws random numbers outside JAX"
+        elif after.keys != before.keys and not self.traced:
+            self.impurity = f"{self.name} keeps a random key of its own (see noisy=True)"
+        # Tracing would leave tracers in the place of these arrays.
+        elif before.arrays.keys() - after.arrays.keys() and not is_traced(before.arrays, returned):
+            self.impurity = f"{self.name} replaces JAX arrays that it keeps between calls"
         # In a JAX function, side effects happen when it is traced; its author expects that.
-        elif self.plain and (after.everything is None or after != before):
+        elif self.plain and (after.everything is None or after.everything != before.everything):
             self.impurity = f"{self.name} may change Python state when called"
         return returned
 
@@ -60,8 +68,11 @@ def probe(task: Task, first_point: Callable[[], np.ndarray], any_point: np.ndarr
     code, readings, error = _code_of(task.function), [], None
     company = [_code_of(constraint.function) for constraint in task.constraints]
     guess: list[Any] | None = [] if _reads_as_jax(task.function) else None
+    functions = task.function, [constraint.function for constraint in task.constraints]
+    seems_jax = code and _gave_jax_arrays.get(code, guess) == company
+    may_stage = seems_jax and not surroundings(functions, task.args).may_carry_state
     with jax.enable_x64(True):
-        if code and _gave_jax_arrays.get(code, guess) == company and _is_staged(watched, any_point):
+        if may_stage and _is_staged(watched, any_point):
             point = np.full_like(any_point, np.nan)
         else:
             point = first_point()
@@ -72,7 +83,10 @@ def probe(task: Task, first_point: Callable[[], np.ndarray], any_point: np.ndarr
     impurity = next((each.impurity for each in (objective, *limits) if each.impurity), None)
     if code:
         _gave_jax_arrays[code] = None if objective.plain or impurity or error else company
-    return Probe(point, readings, error, objective.plain, impurity)
+    # A constraint can hold values of the user's own vmap, and then it all has to be traced.
+    traced = bool(readings or error) and any(each.traced for each in limits)
+    plain = objective.plain and not traced
+    return Probe(point, readings, None if traced else error, plain, impurity)
 
 
 def _reads_as_jax(function: Any) -> bool:
@@ -105,7 +119,8 @@ def _is_staged(task: Task, point: np.ndarray) -> bool:
         task.violation(point)
 
     try:
-        jax.make_jaxpr(call)()
+        with tracing.shared_scope():
+            jax.make_jaxpr(call)()
     except Exception:
         return False
     return staged[0]

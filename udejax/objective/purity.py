@@ -23,6 +23,19 @@ class Surroundings(NamedTuple):
     generators: bytes
     everything: bytes | None
     """None if there is something that cannot be looked into, such as an open file."""
+    arrays: dict[int, jax.Array]
+    """The JAX arrays, by identity."""
+
+    @property
+    def keys(self) -> set[int]:
+        """The arrays that may be random keys, or their counters."""
+        kinds = jax.dtypes.prng_key, np.uint32
+        found = self.arrays.items()
+        return {i for i, a in found if any(jax.dtypes.issubdtype(a.dtype, k) for k in kinds)}
+
+    @property
+    def may_carry_state(self) -> bool:
+        return bool(self.keys) or any(array.ndim == 0 for array in self.arrays.values())
 
 
 class _Digest:
@@ -37,6 +50,7 @@ class _Walker(pickle.Pickler):
     def __init__(self, file: _Digest) -> None:
         super().__init__(file)
         self.generators: list[Any] = [np.random.get_state(legacy=False), random.getstate()]
+        self.arrays: dict[int, jax.Array] = {}
 
     def persistent_id(self, value: Any) -> Any:
         if isinstance(value, _GENERATORS) and not isinstance(value, random.SystemRandom):
@@ -45,14 +59,19 @@ class _Walker(pickle.Pickler):
             return value.size
         elif isinstance(value, types.FunctionType):
             return None if is_users_file(value.__code__.co_filename) else id(value)
-        elif isinstance(value, types.ModuleType | jax.Array | jax.stages.Wrapped):
+        elif isinstance(value, jax.Array):
+            self.arrays[id(value)] = value
+            return id(value)
+        elif isinstance(value, types.ModuleType | jax.stages.Wrapped):
             return id(value)
         elif isinstance(value, type):
+            self.arrays |= {id(a): a for a in vars(value).values() if isinstance(a, jax.Array)}
             return None if value is list else id(value)
         return None
 
     def reducer_override(self, value: Any) -> Any:
         if not isinstance(value, types.FunctionType):
+            self.persistent_id(type(value))
             is_users = isinstance(
                 inspect.getattr_static(value, "__call__", None), types.FunctionType
             )
@@ -82,4 +101,5 @@ def surroundings(*roots: Any) -> Surroundings:
         everything = digest.hash.digest()
     except Exception:
         everything = None
-    return Surroundings(hashlib.sha256(pickle.dumps(walker.generators)).digest(), everything)
+    generators = hashlib.sha256(pickle.dumps(walker.generators)).digest()
+    return Surroundings(generators, everything, walker.arrays)

@@ -48,12 +48,24 @@ def merit(scores: Scores) -> Array:
     info = jnp.finfo(fun.dtype)
     if violation is None:
         return jnp.where(jnp.isnan(fun), jnp.inf, jnp.minimum(fun, info.max))
-    # Feasible values get the exponents up to half the range, violations those above it.
+    # Feasible values get the exponents up to half the range, violations those above it. What
+    # lies beyond either's share is squeezed into one more doubling, by its logarithm.
     wall = 2.0 ** (info.maxexp // 2)
     span = 2.0 ** (info.maxexp // 4 - 1)
-    infeasible = jnp.clip(violation, 1 / span, span) * (2 * span * wall)
-    feasible = jnp.where(fun < jnp.inf, jnp.minimum(fun, wall), jnp.inf)
+    infeasible = _squeezed(violation, 1 / span, span) * (2 * span * wall)
+    feasible = jnp.where(fun < jnp.inf, _squeezed(fun, None, wall / 2), jnp.inf)
     return jnp.where(jnp.isnan(violation), jnp.inf, jnp.where(violation > 0, infeasible, feasible))
+
+
+def _squeezed(value: Array, least: float | None, most: float) -> Array:
+    """`value` itself between the limits; beyond them, in order, within a factor of 2."""
+    info = jnp.finfo(value.dtype)
+    doublings = jnp.log2(jnp.clip(value, info.tiny, info.max))
+    above = most * (1 + (doublings - np.log2(most).item()) / (2 * info.maxexp))
+    if least is not None:
+        below = least * (1 + (doublings - np.log2(least).item()) / (2 * info.maxexp))
+        value = jnp.where(value < least, below, value)
+    return jnp.where(value > most, above, value)
 
 
 def feasible_value(scores: Scores) -> Array:

@@ -34,7 +34,11 @@ class Space:
         if not is_traced(lower, upper):
             raised = np.where(lower < self.lower, np.nextafter(lower, upper), lower)
             lowered = np.where(upper > self.upper, np.nextafter(upper, raised), upper)
-            lower, upper = raised, lowered
+            # XLA takes a subnormal number for 0, which may be outside the box.
+            tiny = np.finfo(dtype).tiny
+            raised = np.where(np.abs(raised) < tiny, np.where(raised > 0, tiny, 0), raised)
+            lowered = np.where(np.abs(lowered) < tiny, np.where(lowered < 0, -tiny, 0), lowered)
+            lower, upper = raised.astype(dtype), lowered.astype(dtype)
         return Space(self.layout, lower, upper, self.integer, self.log)
 
     def pairs(self) -> Any:
@@ -93,11 +97,25 @@ class Space:
         units = (self.lower == self.upper) | (False if self.integer is None else self.integer)
         coarse = np.where(units, size > 1 / info.eps, coarse | (size > float(info.max)))
         coarse |= False if self.log is None else self.log & (self.lower < info.tiny)
+        coarse |= (size > 0) & (size < info.tiny)
+        for i, choice in self.layout.choices:
+            coarse[i] |= not choice.fits(dtype)
         if not coarse.any():
             return None
         i = int(coarse.argmax())
-        bounds = f"({self.lower[i]}, {self.upper[i]})"
-        return f"{self.layout.label(i)} (variable {i}): its bounds {bounds} need more than {dtype}"
+        bounds = f"bounds ({self.lower[i]}, {self.upper[i]})"
+        what = "options" if i in dict(self.layout.choices) else bounds
+        return f"{self.layout.label(i)} (variable {i}): its {what} need more than {dtype}"
+
+    def exactly(self, points: Any) -> Any:
+        """Points in float64 if their own type has rounded a fixed variable or an option."""
+        if is_traced(points, self.lower, self.upper) or points.dtype == np.float64:
+            return points
+        in_vector = [c.options for _, c in self.layout.choices if self.layout.is_array]
+        numbers = np.concatenate([self.lower[self.lower == self.upper], *in_vector])
+        if (numbers.astype(points.dtype) == numbers).all():
+            return points
+        return np.clip(points.astype(float), self.lower, self.upper)
 
     def checked_points(self, tree: Any, what: str, rounding: float = 0) -> Any:
         """The user's points as flat rows, refused if outside the space by more than `rounding`."""
@@ -106,7 +124,7 @@ class Space:
             raise ValueError(f"{what} holds no point")
         if not is_traced(points, self.lower, self.upper):
             nearest = np.clip(points, self.lower, self.upper)
-            play = rounding * np.minimum(self.upper - self.lower, np.abs(nearest))
+            play = rounding * self.upper - rounding * self.lower
             points = np.where(np.abs(points - nearest) <= play, nearest, points)
             outside = ~((points >= self.lower) & (points <= self.upper))
             self.layout.refuse(
@@ -147,7 +165,14 @@ def read_space(bounds: Any, integrality: Any = None) -> Space:
 
         layout.refuse(np.isnan(lower) | np.isnan(upper), shown("contain NaN or None"))
         layout.refuse(np.isinf(lower) | np.isinf(upper), shown("are infinite; they must be finite"))
-        layout.refuse(lower > upper, shown("are reversed; the lower comes first"))
+        reversal = "are reversed, or too close for float64; the lower comes first"
+        layout.refuse(lower > upper, shown(reversal))
+        size, tiny = np.maximum(-lower, upper), np.finfo(float).tiny
+        excludes_0 = (lower > 0) | (upper < 0)
+        layout.refuse(excludes_0 & (size < tiny), shown(f"are below {tiny}; scale the variable"))
+        typed = np.repeat(layout.whole, [math.prod(shape) for shape in layout.shapes])
+        wide = (lower < -(2.0**63)) | (upper >= 2.0**63)
+        layout.refuse(typed & wide, shown("do not fit an integer of 64 bits"))
         layout.refuse(log & (lower <= 0), shown("must be positive on a log scale"))
         layout.refuse(integer & (np.ceil(lower) > upper), shown("hold no integer"))
     xp = array_module(lower, upper)

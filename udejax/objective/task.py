@@ -12,7 +12,7 @@ from udejax.objective.constraints import Constraint, read_constraints
 from udejax.objective.keys import with_key
 from udejax.objective.layout import Layout
 from udejax.objective.scores import Reading
-from udejax.support.checks import array_module
+from udejax.support.checks import real_numbers
 from udejax.support.remote import Attempt, Calls, Job
 
 
@@ -45,31 +45,29 @@ class Task(NamedTuple):
     def _checked(self, returned: Any, flat: Any) -> Any:
         if isinstance(returned, float) and flat.ndim == 1 and type(flat) is np.ndarray:
             return flat.dtype.type(returned)
-        xp = array_module(returned)
-        value = xp.asarray(returned)
-        if value.dtype.kind == "O" and hasattr(returned, "__float__"):
-            value = np.asarray(float(returned))
-        if value.dtype.kind in "OUSc":
-            raise TypeError(f"The objective must return a real number, not {returned!r}")
+        value = real_numbers(returned, "The objective must return a real number")
         wanted = flat.shape[:-1]
         if value.size != (wanted[0] if wanted else 1):
             amount = f"one number for each of {wanted[0]} points" if wanted else "one number"
             raise ShapeError(
                 f"The objective must return {amount}, not an array of shape {value.shape}"
             )
-        return value.reshape(wanted).astype(flat.dtype)
+        with np.errstate(over="ignore"):
+            return value.reshape(wanted).astype(flat.dtype)
 
     def violation(self, flat: Any) -> tuple[Any, Any]:
         """One point's summed violation, and the values of each constraint."""
         own = partial(self._copy, flat)
-        return self._violation([_own(c.function(own(), *c.args)) for c in self.constraints])
+        return self._violation([_own(g(own(), *args)) for g, args in self._constraint_calls()])
 
     def _copy(self, flat: Any) -> Any:
         return self.layout.unpack(_own(flat))
 
     def _violation(self, returned: list[Any]) -> tuple[Any, Any]:
         pairs = [(c, c.checked(v)) for c, v in zip(self.constraints, returned, strict=True)]
-        return sum(c.excess(v).sum() for c, v in pairs), [c.components(v) for c, v in pairs]
+        with np.errstate(over="ignore"):
+            total = sum(c.excess(v).sum() for c, v in pairs)
+        return total, [c.components(v) for c, v in pairs]
 
     def limits(self, values: list[Any]) -> np.ndarray:
         """The least and the greatest that each of these values may be, as two rows."""
@@ -85,8 +83,10 @@ class Task(NamedTuple):
 
     def calls(self, settings: dict[str, Any]) -> Calls:
         """With `job` and `read`, the same in three steps, of which this can run anywhere."""
-        constraints = [(each.function, each.args) for each in self.constraints]
-        return Calls((self.function, self.args), constraints, settings, self.catch)
+        return Calls((self.function, self.args), self._constraint_calls(), settings, self.catch)
+
+    def _constraint_calls(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
+        return [(c.function, self.args if c.shares_args else c.args) for c in self.constraints]
 
     def job(self, points: np.ndarray, salt: Any) -> Job:
         copies = [[self._copy(x) for _ in self.constraints] for x in points]
@@ -127,5 +127,5 @@ def read_task(
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in catch):
         raise TypeError(f"catch must be a class of Exception, or several, not {catch!r}")
     keyed = with_key(function, len(args)) if noisy else None
-    limits, options = read_constraints(constraints), (catch, noisy, keyed is not None)
+    limits, options = read_constraints(constraints, args), (catch, noisy, keyed is not None)
     return Task(keyed or function, args, limits, bool(vectorized), layout, *options)

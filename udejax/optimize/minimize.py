@@ -149,7 +149,10 @@ def minimize(
             "A Choice of anything but numbers or arrays": not space.layout.is_numeric,
             "A run that was made with many workers": plan.streamed,
         }
-        wishes = Wishes(_jit(jit, on_host, inline), pool, inline, _plain_dtype(plan, stored))
+        narrow = bool(stored and stored.dtype == np.float32)
+        wishes = Wishes(
+            _jit(jit, on_host, inline), pool, inline, _plain_dtype(plan, stored), narrow
+        )
         table = log and stack.enter_context(contextlib.closing(EvaluationLog(Path(log), space)))
         objective = make_objective(task, space, given, wishes, partial(_first, plan, stored))
         inline = inline or objective.inline

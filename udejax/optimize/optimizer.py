@@ -17,7 +17,7 @@ from udejax.engine.stream import ROUNDING, Stream, streamed
 from udejax.objective.domain import domain_of
 from udejax.objective.space import read_space
 from udejax.optimize.result import Result, result_of
-from udejax.support.checks import whole
+from udejax.support.checks import real_numbers, whole
 
 _FLOAT = np.dtype(np.float64)
 _LIMITS = limits_of(MOST_EVALS, None, None, _FLOAT)
@@ -65,7 +65,10 @@ class Optimizer:
         `violations` says how far each is from feasible, with 0 for feasible.
         """
         flat = self._space.checked_points(points, "points", ROUNDING)
-        values, violations = (np.asarray(each, float).ravel() for each in (values, violations))
+        values, violations = (
+            real_numbers(each, "tell takes real numbers").astype(float).ravel()
+            for each in (values, violations)
+        )
         if len(values) != len(flat) or len(violations) not in (1, len(flat)):
             raise ValueError(
                 f"{len(flat)} points came with {len(values)} values, {len(violations)} violations"
@@ -78,4 +81,4 @@ class Optimizer:
     def result(self) -> Result:
         """The best of everything told so far."""
         outcome, waiting = outcome_of([self._stream.run()]), "Waiting to be told more."
-        return result_of(outcome, self._space.layout, _LIMITS, waiting, None, 0, None)
+        return result_of(outcome, self._space, _LIMITS, waiting, None, 0, None)

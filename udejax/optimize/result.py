@@ -9,7 +9,7 @@ import numpy as np
 from udejax.engine.history import default_marks
 from udejax.engine.loop import Limits
 from udejax.engine.outcome import History, Outcome, history_of
-from udejax.objective.layout import Layout
+from udejax.objective.space import Space
 from udejax.optimize import display
 from udejax.storage.snapshot import Snapshot
 from udejax.support.checks import array_module, is_traced
@@ -53,7 +53,7 @@ class Result:
 
 def result_of(
     outcome: Outcome,
-    layout: Layout,
+    space: Space,
     limits: Limits,
     reason: str | None,
     runs: int | None,
@@ -72,7 +72,7 @@ def result_of(
         return array[0] if is_traced(array) or array.ndim > 1 else array[0].item()
 
     with np.errstate(invalid="ignore"):
-        x = layout.unpack(shaped(outcome.x))
+        x = space.layout.unpack(space.exactly(shaped(outcome.x)))
     return Result(
         x=x,
         fun=shaped(outcome.fun),
@@ -105,7 +105,9 @@ def succeeded(outcome: Outcome, limits: Limits, reason: str | None) -> Any:
     xp = array_module(outcome, limits)
     found = (outcome.fun < np.inf) & (outcome.violation <= 0)
     return (
-        found & (xp.isnan(limits.target) | (outcome.fun <= limits.target)) & (reason != INTERRUPTED)
+        found
+        & (xp.isnan(limits.target) | (outcome.fun <= limits.target - outcome.margin))
+        & (reason != INTERRUPTED)
     )
 
 
@@ -114,8 +116,8 @@ def explain(outcome: Outcome, limits: Limits, reason: str | None) -> str:
     if is_traced(outcome):
         return "Ran under a JAX transformation; see success and nfev."
 
-    def why(fun: float, violation: float, nfev: int, idle: int) -> str:
-        if violation <= 0 and fun <= limits.target:
+    def why(fun: float, violation: float, nfev: int, idle: int, margin: float) -> str:
+        if violation <= 0 and fun <= limits.target - margin:
             return "Reached the target."
         if idle >= limits.patience:
             stop = f"Stagnated: no improvement in {limits.patience:,} evaluations."
@@ -131,7 +133,9 @@ def explain(outcome: Outcome, limits: Limits, reason: str | None) -> str:
             return f"The objective was NaN or +inf at every feasible point tried. {stop}"
         return stop if np.isnan(limits.target) else f"{stop} The target was not reached."
 
-    counts = Counter(map(why, outcome.fun, outcome.violation, outcome.nfev, outcome.idle))
+    counts = Counter(
+        map(why, outcome.fun, outcome.violation, outcome.nfev, outcome.idle, outcome.margin)
+    )
     if len(counts) == 1:
         return next(iter(counts))
     return " ".join(f"{n} run(s): {text}" for text, n in counts.most_common(5))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,9 +18,11 @@ from udejax.engine.rounds import rounds
 from udejax.objective.evidence import Evidence
 from udejax.objective.host import HostObjective
 from udejax.objective.scores import Scores
+from udejax.objective.verification import Discrepancy, discrepancies
 from udejax.optimize.polish import polished
 from udejax.optimize.result import INTERRUPTED, Result, result_of
 from udejax.optimize.resume import Plan, Stored
+from udejax.problems import Problem
 from udejax.storage.saver import Saver
 from udejax.storage.snapshot import Snapshot
 from udejax.support.checks import array_module
@@ -114,11 +117,28 @@ class Search:
             agrees = self.objective.agrees_with(was.x, Scores(was.fun, was.violation))
             trusted = agrees | (was.nfev == 0)
         outcome = self._polished or outcome_of(self.blocks)
-        return self._result(outcome, self._reason, max_evals, self._snapshot(), trusted)
+        found = self._discrepancies(outcome) if verify else {}
+        for run, each in found.items():
+            if each.scores is not None:
+                outcome.fun[run], outcome.violation[run] = each.scores
+                trusted = trusted & (np.arange(len(outcome.fun)) != run)
+        result = self._result(outcome, self._reason, max_evals, self._snapshot(), trusted)
+        if not found:
+            return result
+        doubt = f"The check of result.x failed: {next(iter(found.values())).cause}."
+        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
+        return dataclasses.replace(result, message=f"{result.message} {doubt}")
+
+    def _discrepancies(self, runs: Outcome) -> dict[int, Discrepancy]:
+        task = self.objective.task
+        is_ours = isinstance(task.function, Problem) and not task.constraints
+        if self.inline or not self.engine.compiled or is_ours or not runs.nfev.all():
+            return {}
+        return discrepancies(self.objective, runs.x, np.column_stack([runs.fun, runs.violation]))
 
     def _result(self, outcome: Outcome, reason: str | None, *rest: Any) -> Result:
-        layout = self.objective.task.layout
-        result = result_of(outcome, layout, self.limits, reason, self.plan.runs, *rest)
+        space = self.objective.domain.exact
+        result = result_of(outcome, space, self.limits, reason, self.plan.runs, *rest)
         if not (self.books and any(failures := self._failures())):
             return result
         message = result.message

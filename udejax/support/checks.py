@@ -20,13 +20,37 @@ def array_module(*trees: Any) -> Any:
     return jnp if is_traced(trees) else np
 
 
+def real_numbers(value: Any, demand: str) -> Any:
+    """`value` as an array of real numbers or flags. A masked number becomes NaN."""
+    if is_traced(value):
+        array = jnp.asarray(value)
+    elif isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        array = np.array([real_numbers(each, demand) for each in value])
+    elif np.ma.isMaskedArray(value) and value.dtype.kind in "biuf":
+        array = value.astype(float).filled(np.nan)
+    else:
+        array = np.asarray(value)
+    if array.dtype.kind == "O" and all(hasattr(each, "__float__") for each in array.flat):
+        array = np.reshape([_float(each) for each in array.flat], array.shape)
+    if array.dtype.kind in "OUScmM":
+        raise TypeError(f"{demand}, not {value!r}")
+    return array
+
+
+def _float(number: Any) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        return math.inf if number > 0 else -math.inf
+
+
 def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
     """`value` as an int; a float such as 1e5 will do."""
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
         raise ValueError(f"{name} must be a whole number, not {value!r}")
-    within(name, float(value), least, most, shown=value)
+    within(name, _float(value), least, most, shown=value)
     return int(cast(float, value))
 
 
