@@ -18,14 +18,16 @@ from udejax.backend.packing import packed
 DEVICE = jax.devices()[0]
 SCRIPT = """
 import sys, jax, jax.numpy as jnp, numpy as np, udejax
+from udejax.backend import compiling
 events, settings = [], dict(jax.config.values)
-jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+compile_one = compiling._compile
+compiling._compile = lambda *args: events.append(1) or compile_one(*args)
 y = np.full(3, float(sys.argv[1]))
 for f in (lambda x: np.sum((x - y) ** 2)), (lambda x: jnp.sum((x - y) ** 2)):
     found = udejax.minimize(f, [(-1, 2 * y[0])] * 3, algorithm="cmaes")
     assert abs(found.x - y).max() < 1e-3
 assert jax.config.values == settings
-print(sum("backend_compile" in name for name in events))
+print(len(events))
 """
 
 
@@ -77,6 +79,12 @@ def test_a_folder_that_cannot_be_made_or_that_others_can_write_is_not_used(place
 def test_another_version_or_processor_has_other_keys(monkeypatch):
     key = shelf.key_of(DEVICE, "program")
     monkeypatch.setattr(shelf, "_installation", lambda: "another")
+    assert shelf.key_of(DEVICE, "program") != key
+
+
+def test_another_number_of_cores_has_other_keys(monkeypatch):
+    key = shelf.key_of(DEVICE, "program")
+    monkeypatch.setattr(shelf.devices, "allowed_cores", lambda: 977)
     assert shelf.key_of(DEVICE, "program") != key
 
 

@@ -44,3 +44,17 @@ def test_with_no_feasible_point_the_violation_is_reported():
     assert not result.success
     assert result.violation == pytest.approx(2, abs=1e-4)
     assert "No feasible point" in result.message
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_args_reach_a_constraint_that_names_them(jit):
+    limits = [lambda x, top: x[0] - top, NonlinearConstraint(lambda x, top: x[1] / top, 0, 1)]
+    options = {"algorithm": "de", "max_evals": 6000, "jit": jit}
+    result = minimize(lambda x, top: -x.sum(), CUBE, args=(0.5,), constraints=limits, **options)
+    np.testing.assert_allclose(result.x, [0.5, 0.5, 1], atol=0.01)
+
+
+@pytest.mark.parametrize("constraint", [lambda x, a, b: a, lambda x, *args: args[0]])
+def test_a_constraint_that_cannot_get_args_is_told_how(constraint):
+    with pytest.raises((TypeError, IndexError), match=r"functools\.partial"):
+        minimize(lambda x, a: 0.0, CUBE, args=(1,), constraints=constraint)

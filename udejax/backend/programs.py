@@ -136,7 +136,7 @@ def constants(jaxpr: Any) -> Iterator[Any]:
     for each in _nested(jaxpr):
         yield from getattr(each, "consts", ())
         atoms = (atom for equation in each.eqns for atom in equation.invars)
-        yield from (a.val for a in atoms if isinstance(a, core.Literal) and a.aval.shape)
+        yield from (a.val for a in atoms if isinstance(a, core.Literal) and np.ndim(a.val))
 
 
 def _nested(value: Any) -> Iterator[Any]:

@@ -142,7 +142,7 @@ def _from_pair(
 def _inward(bound: Any, towards: float) -> np.ndarray:
     """In float64. A whole number that it cannot hold is rounded into the box."""
     given = np.ma.asarray(bound)
-    rounded = np.array(given.astype(float).filled(np.nan))
+    rounded = np.array(np.ma.filled(given.astype(float), np.nan))
     for i in np.flatnonzero(np.abs(rounded) >= 2**53):
         exact, near = given.data.item(i), rounded.item(i)
         if isinstance(exact, int) and (near < exact if towards > 0 else near > exact):

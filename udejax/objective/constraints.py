@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -80,9 +80,11 @@ def _with_args(constraint: Constraint, args: tuple[Any, ...]) -> Constraint:
         return constraint
     positional = [each for each in signature.parameters.values() if each.kind < each.VAR_POSITIONAL]
     needed = [each.name for each in positional[1:] if each.default is each.empty]
+    takes_rest = any(each.kind == each.VAR_POSITIONAL for each in signature.parameters.values())
+    if args and takes_rest and not (constraint.args or needed):
+        return replace(constraint, function=partial(_without_args, constraint.function))
     if constraint.args or not needed:
         return constraint
-    takes_rest = any(each.kind == each.VAR_POSITIONAL for each in signature.parameters.values())
     takes_rest &= len(positional) == 1 + len(needed)
     if len(args) == len(needed) or (len(args) > len(needed) and takes_rest):
         return replace(constraint, args=args, shares_args=True)
@@ -91,6 +93,18 @@ def _with_args(constraint: Constraint, args: tuple[Any, ...]) -> Constraint:
         "value(s). A constraint gets all of args or none: give it the parameters of the objective, "
         "or bind its own with functools.partial."
     )
+
+
+def _without_args(function: Callable[..., Any], x: Any) -> Any:
+    """`*args` alone is no sure request for them, since wrappers have it too."""
+    try:
+        return function(x)
+    except (TypeError, ValueError, IndexError) as error:
+        error.add_note(
+            "This constraint was given only the point. To get args, it must name them as "
+            "parameters, as in g(x, a, b), or bind them with functools.partial."
+        )
+        raise
 
 
 def _signature(function: Callable[..., Any]) -> inspect.Signature:

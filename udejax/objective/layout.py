@@ -71,7 +71,7 @@ class Layout:
         for place, shape in enumerate(self.shapes):
             chosen, start = self._choices_in(start, shape), start + math.prod(shape)
             leaf = chosen[0].indices(leaves[place], what) if chosen and not shape else leaves[place]
-            leaf = leaf.astype(float).filled(np.nan) if np.ma.isMaskedArray(leaf) else leaf
+            leaf = np.ma.filled(leaf.astype(float), np.nan) if np.ma.isMaskedArray(leaf) else leaf
             try:
                 leaves[place] = leaf = xp.array(leaf, float)
             except (TypeError, ValueError, OverflowError) as error:

@@ -74,7 +74,7 @@ def discrepancy(objective: CompiledObjective, point: np.ndarray, scores: Any) ->
 def discrepancies(
     objective: CompiledObjective, points: np.ndarray, scores: np.ndarray
 ) -> dict[int, Discrepancy]:
-    """Of the best points of runs, by run. Of many, the best ones are checked: errors tend to win."""
+    """By run, at its best point. Of many runs the best are checked, as errors tend to win."""
     found: dict[int, Discrepancy] = {}
     # Outside a trace, JAX may compile a loop anew for every call.
     most = 1 if objective.has_loops else 64
@@ -91,7 +91,7 @@ def discrepancies(
 def needs_more_bits(narrow: CompiledObjective, wide: Callable[[], CompiledObjective]) -> bool:
     """Whether the objective or a constraint underflows or overflows float32 all over the box."""
     sizes = _sample_sizes(narrow)
-    small, large = (sizes < _UNDERFLOW).all(axis=0), ~np.isfinite(sizes).any(axis=0)
+    small, large = sizes.max(axis=0) < _UNDERFLOW, np.isfinite(sizes).sum(axis=0) == 0
     if small[0] or not (small | large).any():
         return bool(small[0])
     # A constraint that is 0 wherever it holds, or a function that is mostly NaN, needs nothing.

@@ -22,12 +22,13 @@ def array_module(*trees: Any) -> Any:
 
 def real_numbers(value: Any, demand: str) -> Any:
     """`value` as an array of real numbers or flags. A masked number becomes NaN."""
+    array: Any
     if is_traced(value):
         array = jnp.asarray(value)
     elif isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
         array = np.array([real_numbers(each, demand) for each in value])
     elif np.ma.isMaskedArray(value) and value.dtype.kind in "biuf":
-        array = value.astype(float).filled(np.nan)
+        array = np.ma.filled(value.astype(float), np.nan)
     else:
         array = np.asarray(value)
     if array.dtype.kind == "O" and all(hasattr(each, "__float__") for each in array.flat):
