@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from udejax.optimize.minimize import minimize
     from udejax.optimize.optimizer import Optimizer
     from udejax.optimize.result import CapacityWarning, Result
-    from udejax.storage.checkpoints import CheckpointError
+    from udejax.storage.stored_runs import CheckpointError
 
 __version__ = VERSION
 
@@ -63,7 +63,7 @@ _HOMES = {
     "Choice": "objective.options",
     "Integer": "objective.bounds",
     "LogScale": "objective.bounds",
-    "CheckpointError": "storage.checkpoints",
+    "CheckpointError": "storage.stored_runs",
     "CapacityWarning": "optimize.result",
     "SlowPathWarning": "objective.host",
     "minimize": "optimize.minimize",

@@ -1,7 +1,9 @@
 """The parts that algorithms are made of, for composing your own. See docs/architecture.md."""
 
+from udejax.algorithms.adapter import Trials
 from udejax.algorithms.bounded import Bounded
-from udejax.algorithms.evolution import Evolution, Trials
+from udejax.algorithms.evolution import Evolution
+from udejax.algorithms.protocol import Algorithm, Evaluations, ProblemSpec, Proposal
 from udejax.algorithms.restarts import OnStall, Restarts
 from udejax.algorithms.unbounded import Unbounded
 from udejax.operators.adaptation import Controls, Fixed, SuccessHistory
@@ -14,17 +16,21 @@ from udejax.population.ranked import Ranked
 from udejax.support.pytree import part, static
 
 __all__ = [
+    "Algorithm",
     "Bounded",
     "Buckets",
     "Controls",
     "DiversityTournament",
     "Draws",
+    "Evaluations",
     "Evolution",
     "Fixed",
     "Individuals",
     "Mutation",
     "OnStall",
     "Picks",
+    "ProblemSpec",
+    "Proposal",
     "Ranked",
     "Restarts",
     "SuccessHistory",

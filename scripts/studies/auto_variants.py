@@ -1,10 +1,10 @@
 """`auto` with one member taken out at a time, for `udejax run --algorithm FILE:NAME`."""
 
-from udejax.algorithms.auto import AutoRota
+from udejax.algorithms.auto import AutoScheduler
 from udejax.algorithms.portfolio import Portfolio
 
-no_coordinates = Portfolio(AutoRota(without=("coordinates",)))
-no_cmaes = Portfolio(AutoRota(without=("cmaes",)))
-no_evolution = Portfolio(AutoRota(without=("evolution",)))
+no_coordinates = Portfolio(AutoScheduler(without=("coordinates",)))
+no_cmaes = Portfolio(AutoScheduler(without=("cmaes",)))
+no_evolution = Portfolio(AutoScheduler(without=("evolution",)))
 
 NAMES = [name for name in dir() if name.startswith("no_")]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from udejax.backend import fastmath
-from udejax.backend.waves import with_vector_waves
+from udejax.backend.fast_trig import with_fast_trig
 
 
 def test_polynomials_match_libm(x64):
@@ -20,13 +20,13 @@ def test_polynomials_match_libm(x64):
 
 
 @pytest.mark.parametrize(("turns", "libm"), [(0, np.sin), (1, np.cos)])
-def test_the_full_precision_waves_are_as_good_as_libm(x64, turns, libm):
+def test_the_full_precision_sines_are_as_good_as_libm(x64, turns, libm):
     rng = np.random.default_rng(0)
     angles = np.r_[
         rng.normal(size=50_000) * np.logspace(-20, 9, 50_000), np.arange(9999) * np.pi / 2, 1e300
     ]
     as_for_users = {"xla_backend_optimization_level": 3}
-    wave = jax.jit(fastmath.full_precision_wave, static_argnums=1, compiler_options=as_for_users)
+    wave = jax.jit(fastmath.full_precision_sine, static_argnums=1, compiler_options=as_for_users)
     np.testing.assert_array_max_ulp(wave(angles, turns), libm(angles), maxulp=2)
     assert np.isnan(wave(np.array([np.nan, np.inf]), turns)).all()
 
@@ -37,7 +37,7 @@ def test_replacing_sines_leaves_the_objective_as_it_was(x64):
         return {"value": jnp.cos(3 * x) @ weights + jax.jit(jnp.sin)(inner).sum(axis=1)}
 
     arguments = np.random.default_rng(0).normal(0, 50, (100, 5)), np.arange(5.0)
-    rewritten = jax.jit(lambda *a: with_vector_waves(wavy, *a))
+    rewritten = jax.jit(lambda *a: with_fast_trig(wavy, *a))
     np.testing.assert_allclose(
         rewritten(*arguments)["value"], wavy(*arguments)["value"], atol=1e-14
     )

@@ -11,17 +11,17 @@ from helpers import BOX, ROOT, python, sphere
 
 from udejax import minimize
 from udejax.backend import devices
-from udejax.engine import device
+from udejax.engine import compiled_driver
 
 
 @pytest.mark.parametrize(("name", "target"), [("ushade", 1e-6), ("ushade-plus", 1e-4)])
-def test_vmapped_stretches_give_the_same_runs(monkeypatch, x64, name, target):
+def test_vmapped_inner_loops_give_the_same_runs(monkeypatch, x64, name, target):
     options = {"algorithm": name, "max_evals": 9000, "runs": 3, "target": target, "record": True}
     one_by_one = minimize(sphere, BOX, **options)
     assert len(set(one_by_one.nfev)) > 1, "some runs must stop while others go on"
     monkeypatch.setattr(devices, "on_cpu", lambda: False)
-    monkeypatch.setattr("udejax.engine.rounds.ROUND_SECONDS", 1e6)
-    monkeypatch.setattr("udejax.engine.stretches._LENGTH", 3)
+    monkeypatch.setattr("udejax.engine.compiled_driver.ROUND_SECONDS", 1e6)
+    monkeypatch.setattr("udejax.engine.accelerator_loop._LENGTH", 3)
     begun = minimize(sphere, BOX, **options | {"max_evals": 77})
     together = minimize(sphere, BOX, resume=begun, **options)
     assert together.state.blocks[0].nfev.shape == (3,)
@@ -39,11 +39,11 @@ def hungry(x):
 def test_runs_whose_work_does_not_fit_go_in_turns_or_are_refused(monkeypatch):
     options = {"algorithm": "de", "max_evals": 100, "runs": 4}
     monkeypatch.setattr(devices, "on_cpu", lambda: False)
-    monkeypatch.setattr(device, "room", lambda: 2.5 * 100 * 20_000 * 4)
+    monkeypatch.setattr(compiled_driver, "room", lambda: 2.5 * 100 * 20_000 * 4)
     result = minimize(hungry, BOX, **options)
     assert len(result.state.blocks) > 1
     assert result.nfev.tolist() == [100] * 4
-    monkeypatch.setattr(device, "room", lambda: 1e6)
+    monkeypatch.setattr(compiled_driver, "room", lambda: 1e6)
     with pytest.raises(MemoryError, match="One batch of the objective"):
         minimize(hungry, BOX, **options)
 

@@ -14,8 +14,9 @@ import udejax
 from udejax import minimize
 from udejax.algorithms.registry import named, with_horizon
 from udejax.backend import compiling
-from udejax.engine import device, placement, rounds
-from udejax.engine.loop import limits_of, start_of
+from udejax.engine import blocks, compiled_driver
+from udejax.engine.compiled_loop import Start
+from udejax.engine.stopping import limits_of
 from udejax.objective.compiled import CompiledObjective
 from udejax.objective.domain import domain_of
 from udejax.objective.space import read_space
@@ -49,7 +50,7 @@ def test_a_run_is_the_same_alone_in_a_batch_and_in_any_chunks(monkeypatch, optim
     assert len(set(map(bytes, five.x))) == 5
     np.testing.assert_array_equal(five.x[:3], three.x)
     np.testing.assert_array_equal(five.history.best[0], alone.history.best)
-    monkeypatch.setattr(rounds, "ROUND_SECONDS", 0)
+    monkeypatch.setattr(compiled_driver, "ROUND_SECONDS", 0)
     assert_same_result(minimize(rastrigin, BOX, **options), alone)
 
 
@@ -70,8 +71,8 @@ print(len({d for block in result.state.blocks for d in block.nfev.devices()}), r
 def block_and_arguments(algorithm):
     domain = domain_of(read_space(BOX), np.float32)
     evaluate = CompiledObjective(read_task(sphere, domain.space.layout), domain).evaluator(1)
-    beginning = algorithm, start_of(domain, record=True), placement.seed_words(0), np.arange(2)
-    block = jax.eval_shape(placement.begin_block, *beginning)
+    beginning = algorithm, Start(domain.spec(), record=True), blocks.seed_words(0), np.arange(2)
+    block = jax.eval_shape(blocks.begin_block, *beginning)
     return algorithm, evaluate, block, limits_of(1000, None, None, domain.dtype), 1000
 
 
@@ -80,7 +81,7 @@ def test_the_loop_lowers_for_cuda_with_no_host_call_and_no_sort(name):
     arguments, structure = jax.tree.flatten(block_and_arguments(with_horizon(named(name), 1000)))
     loop = jax.jit(
         lambda *leaves: jax.tree.leaves(
-            placement.advance_block(*jax.tree.unflatten(structure, leaves))
+            blocks.advance_block(*jax.tree.unflatten(structure, leaves))
         )
     )
     text = jax.export.export(loop, platforms=["cuda"])(*arguments).mlir_module()
@@ -102,7 +103,7 @@ def test_the_compiled_loop_never_copies_the_points(optimised):
     programs = [
         entry.executable.as_text()
         for key, entry in compiling._entries.items()
-        if key[0] is device._advance
+        if key[0] is compiled_driver._advance
     ]
     lines = [line for text in programs for line in text.splitlines() if f"= {shape}" in line]
     assert lines

@@ -82,7 +82,7 @@ def test_noise_is_never_frozen_by_request():
 
 def test_many_runs_compile_a_pure_plain_function_in_float64():
     result = minimize(lambda x: np.sum((x - 0.1) ** 2), BOX, algorithm="de", runs=2)
-    assert result.state.evidence.digest is not None
+    assert result.state.fingerprint.digest is not None
     np.testing.assert_allclose(result.x, 0.1, atol=1e-12, rtol=0)
 
 

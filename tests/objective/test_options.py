@@ -9,8 +9,6 @@ from helpers import Spy, on_host
 
 import udejax
 from udejax import Choice, Integer, minimize
-from udejax.objective.books import Books
-from udejax.objective.scores import Reading
 
 
 def test_a_host_function_gets_the_option_itself_and_no_point_twice():
@@ -27,22 +25,12 @@ def test_a_host_function_gets_the_option_itself_and_no_point_twice():
         on_host(spy, space, x0={"kind": "wood", "n": 0})
 
 
-def test_only_a_slow_function_is_spared_repeats():
+def test_repeats_are_spared_however_long_the_function_takes():
     quick, slow = Spy(np.sum), Spy(lambda x: time.sleep(0.002) or x.sum())
     for spy in (quick, slow):
-        on_host(spy, [Integer(-1, 1)] * 3, 200)
-    assert len(quick.points) > 150
+        assert on_host(spy, [Integer(-1, 1)] * 3, 200).nfev == 200
+    np.testing.assert_array_equal(quick.points, slow.points)
     assert len(slow.points) == len(set(map(tuple, slow.points))) <= 27
-
-
-@pytest.mark.parametrize(("seconds", "is_spared"), [(0.01, False), (1.0, True)])
-def test_one_pause_does_not_make_a_quick_function_slow(seconds, is_spared):
-    books = Books(remembers=True, dear=False)
-    for number, taken in enumerate([1e-5] * 20 + [seconds]):
-        entry = np.array([number]), Reading(0.0, 0.0, [], taken), 0
-        books.enter(*entry)
-        books.count(*entry)
-    assert (books.recalled(np.array([20])) is not None) == is_spared
 
 
 def test_a_compiled_function_gets_numbers_and_arrays_as_themselves():

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import udejax
 from udejax import Integer, LogScale, SlowPathWarning, minimize
 from udejax.backend import tracing
-from udejax.objective.scores import Scores, merit
+from udejax.population.feasibility import Scores, merit
 
 QUICK = {"algorithm": "de", "max_evals": 1500}
 magnitudes = st.sampled_from([-295, -160, -44, -38, -20, 0, 20, 38, 39, 160, 307]).map(

@@ -117,10 +117,9 @@ def test_a_dask_client_serves_as_workers(tmp_path):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"asynchronous": True}, "needs workers"),
-        ({"asynchronous": True, "workers": map}, "map function"),
-        ({"asynchronous": True, "workers": 2, "runs": 2}, "runs"),
-        ({"timeout": 1, "workers": ThreadPoolExecutor(1)}, "ThreadPoolExecutor cannot"),
+        ({"asynchronous": True, "workers": lambda f, jobs: map(f, jobs)}, "map function"),
+        ({"retries": -1}, "retries"),
+        ({"batch_size": 0}, "batch_size"),
         ({"timeout": 0}, "timeout"),
         ({"catch": ValueError, "jit": True}, "catch"),
         ({"noisy": True, "polish": True}, "lucky"),

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from udejax.algorithms.evolution import Trials
-from udejax.backend.barriers import seam
+from udejax.algorithms.adapter import Trials
+from udejax.backend.barriers import fusion_barrier
 from udejax.operators.draws import Draws
 from udejax.operators.mutation import Picks
-from udejax.population.archive import Archive
+from udejax.population.defeated import DefeatedParents
 from udejax.population.individuals import Individuals, put, take
 from udejax.population.ordering import interleave, merged_ranks, ranks, sort_keys
 from udejax.support.pytree import part, static
@@ -37,7 +37,7 @@ class Members(NamedTuple):
     next_set: Int32[Array, ""]
     done: Int32[Array, ""]
     """How many members have been parents in this generation."""
-    archive: Archive
+    archive: DefeatedParents
 
 
 def _rounded(value: ArrayLike) -> Array:
@@ -49,7 +49,7 @@ def planned_size(start: int, evaluations: Array, horizon: ArrayLike, scale: Arra
     return _rounded((start - SMALLEST) * left) + SMALLEST
 
 
-@seam
+@fusion_barrier
 def _replaces(newborn: Array, offspring: Individuals, parent: Individuals) -> Array:
     return newborn | (offspring.fitness <= parent.fitness)
 
@@ -79,7 +79,7 @@ class Bounded:
         slots = max(int(self.archive * size + 0.5), 1)
         order = jnp.zeros(size, jnp.int32)
         cells = Individuals.empty(2 * size + 2 * slots, dim, dtype, flags=False)
-        archive = Archive.empty(slots, first_cell=2 * size)
+        archive = DefeatedParents.empty(slots, first_cell=2 * size)
         return Members(cells, order, jnp.int32(size), order, zero, zero, archive)
 
     def wanted(self, state: Members, dim: int) -> Array:

@@ -1,5 +1,6 @@
-"""CMA-ES with active updates, and IPOP: restarts that double its population.
+"""CMA-ES (Hansen and Ostermeier, 2001) with active updates (Jastrebski and Arnold, 2006).
 
+It restarts with twice the population, as in IPOP (Auger and Hansen, 2005).
 A generation is bred in batches of the first population's size, so its shapes never change.
 """
 
@@ -7,19 +8,22 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from udejax.algorithms.evolution import Trials, uniform_points, worst_if_nan
-from udejax.algorithms.restarts import Epoch, Restarts
+from udejax.algorithms.adapter import Trials, WithAskTell
+from udejax.algorithms.evolution import uniform_points
+from udejax.algorithms.protocol import Evaluations, ProblemSpec, Proposal
+from udejax.algorithms.restarts import Epoch, Restarts, RestartSchedule
 from udejax.backend.barriers import any_lane
 from udejax.operators.draws import Draws
 from udejax.operators.gaussian import Gaussian, Rates
 from udejax.operators.repair import folded
+from udejax.population.fixed_archive import FixedArchive
 from udejax.population.individuals import take
 from udejax.support.checks import whole, within
 from udejax.support.pytree import part, static, tree_where
@@ -69,20 +73,19 @@ def usual_population(dim: int) -> int:
 
 
 @part
-class CMA:
+class CMA(WithAskTell):
     """`sigma` is a share of each variable's range; a generation is 2^`doublings` batches."""
 
     sigma: ArrayLike = 0.2
     doublings: ArrayLike = 0
     batch: int | None = static(default=None)
     most_doublings: int = static(default=8)
-    restarts_in_place: ClassVar[bool] = True
 
-    def init(self, key: Array, bounds: ArrayLike, x0: ArrayLike | None = None) -> State:
+    def begin(self, key: Array, spec: ProblemSpec) -> State:
         """Begin at the best of `x0`, or else anywhere."""
-        lower, upper = (jnp.asarray(bounds) * 1.0).T
+        lower, upper = jnp.asarray(spec.box).T
         dim, dtype, draws, zero = len(lower), lower.dtype, Draws.from_key(key), jnp.int32(0)
-        start = jnp.asarray([] if x0 is None else x0, dtype).reshape(-1, dim)
+        start = jnp.asarray([] if spec.x0 is None else spec.x0, dtype).reshape(-1, dim)
         z = jnp.zeros((2**self.most_doublings, self.batch or usual_population(dim), dim), dtype)
         search, worst = self._search(draws, lower, upper), jnp.array(jnp.inf, dtype)
         return State(
@@ -93,7 +96,7 @@ class CMA:
         fresh = self._search(state.draws.at(state.evaluations), state.lower, state.upper)
         return state._replace(search=tree_where(flag, fresh, state.search))
 
-    def ask(self, state: State) -> Trials:
+    def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
         n, (mean, law, _) = state.z.shape[1], state.search
         steps = law.sigma * (state.upper - state.lower) * law.coloured(_normals(state))
         x, left = (
@@ -103,15 +106,14 @@ class CMA:
         if len(state.start):
             number = jnp.minimum(state.evaluations + jnp.arange(n), len(state.start) - 1)
             x = jnp.where(left > 0, take(state.start, number), x)
-        return Trials.without_parents(x, jnp.where(left > 0, jnp.minimum(left, n), n), left <= 0)
+        return Proposal.of(x, jnp.where(left > 0, jnp.minimum(left, n), n), left <= 0)
 
-    def tell(self, state: State, trials: Trials, fitness: Float[Array, " n"]) -> State:
-        fitness = worst_if_nan(jnp.asarray(fitness, state.lower.dtype))
-        live = (trials.size > 0) & (state.evaluations >= len(state.start))
+    def observe(self, state: State, evaluations: Evaluations) -> State:
+        live = (evaluations.size > 0) & (state.evaluations >= len(state.start))
         slot = jnp.where(live, state.filled, len(state.z))
-        told = _moved_to_best_given(state, trials, fitness)._replace(
-            z=state.z.at[slot].set(_normals_of(state, trials), mode="drop"),
-            fitness=state.fitness.at[slot].set(fitness, mode="drop"),
+        told = _moved_to_best_given(state, evaluations)._replace(
+            z=state.z.at[slot].set(_normals_of(state, evaluations), mode="drop"),
+            fitness=state.fitness.at[slot].set(evaluations.fitness, mode="drop"),
             filled=state.filled + live,
         )
         ended = live & (told.filled >= 2 ** jnp.asarray(self.doublings))
@@ -123,7 +125,7 @@ class CMA:
         return told._replace(
             search=search,
             filled=jnp.where(ended, 0, told.filled),
-            evaluations=state.evaluations + trials.size,
+            evaluations=state.evaluations + evaluations.size,
             generations=state.generations + ended,
         )
 
@@ -145,21 +147,22 @@ def _normals(state: State) -> Array:
     return state.draws.at(state.evaluations).normal("z", state.z.shape[1:]).astype(state.z.dtype)
 
 
-def _normals_of(state: State, trials: Trials) -> Array:
-    """A point from outside counts as a step towards it, of no more than a usual length."""
+def _normals_of(state: State, evaluations: Evaluations) -> Array:
+    """A point from outside counts as a step towards it, of a usual length (Hansen, 2011)."""
     (mean, law, _), width = state.search, state.upper - state.lower
-    z = law.whitened((trials.x - mean) / jnp.where(width > 0, law.sigma * width, 1))
+    z = law.whitened((evaluations.x - mean) / jnp.where(width > 0, law.sigma * width, 1))
     length = jnp.linalg.norm(z, axis=1, keepdims=True)
     z *= jnp.minimum((math.sqrt(len(mean)) + 2) / length, 1)
-    return jnp.where(trials.bred[:, None], _normals(state), jnp.nan_to_num(z))
+    return jnp.where(evaluations.own[:, None], _normals(state), jnp.nan_to_num(z))
 
 
-def _moved_to_best_given(state: State, trials: Trials, fitness: Array) -> State:
+def _moved_to_best_given(state: State, evaluations: Evaluations) -> State:
     if not len(state.start):
         return state
-    given = (jnp.arange(len(fitness)) < trials.size) & (state.evaluations < len(state.start))
+    x, fitness = evaluations.x, evaluations.fitness
+    given = (jnp.arange(len(x)) < evaluations.size) & (state.evaluations < len(state.start))
     values = jnp.where(given, fitness, jnp.inf)
-    mean = jnp.where(values.min() < state.best_given, trials.x[values.argmin()], state.search.mean)
+    mean = jnp.where(values.min() < state.best_given, x[values.argmin()], state.search.mean)
     best = jnp.minimum(state.best_given, values.min())
     return state._replace(search=state.search._replace(mean=mean), best_given=best)
 
@@ -198,7 +201,7 @@ def _next_generation(state: State, rates: Rates) -> Search:
 
 
 @part
-class Doubling:
+class Doubling(RestartSchedule):
     """IPOP: each search has twice the population of the last."""
 
     first: CMA

@@ -1,15 +1,15 @@
-"""The differential evolution that every algorithm here is: pure `init`, `ask` and `tell`."""
+"""Differential evolution (Storn and Price, 1997), as a composition of parts."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from udejax.backend.barriers import seam
+from udejax.algorithms.adapter import FromAskTell, Trials, worst_if_nan
+from udejax.backend.barriers import fusion_barrier
 from udejax.operators.adaptation import Controls
 from udejax.operators.crossover import Lesson, Memoryless, binomial
 from udejax.operators.draws import Draws
@@ -20,44 +20,6 @@ from udejax.support.pytree import part, static, tree_where
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int32
-
-
-class Trials(NamedTuple):
-    """A batch to evaluate. Every row of `x` is in the box, but only the first `size` count."""
-
-    x: Float[Array, "n dim"]
-    size: Int32[Array, ""]
-    bred: Bool[Array, " n"]
-    """False for rows that have no parent: starting points, and points from outside."""
-    parent: Individuals
-    controls: Controls
-    past_capacity: Int32[Array, " n"]
-    wants_slopes: Bool[Array, ""] | None = None
-    """Whether the batch is one point, whose exact slopes are wanted too."""
-    salt: Any = None
-    """For each row, two numbers under 2^24 from which a noisy function's key is made."""
-
-    @classmethod
-    def without_parents(cls, x: Array, size: ArrayLike, bred: ArrayLike = True) -> Trials:
-        """For an algorithm that is no differential evolution."""
-        n = len(x)
-        parent = Individuals(x, jnp.full(n, jnp.inf, x.dtype), None)
-        controls = Controls(*jnp.full((3, n), jnp.nan, jnp.float32))
-        flags = jnp.full(n, bred, bool)
-        return cls(
-            x, jnp.asarray(size, jnp.int32), flags, parent, controls, jnp.zeros(n, jnp.int32)
-        )
-
-    @property
-    def counted(self) -> Bool[Array, " n"]:
-        """The offspring among the first `size` rows."""
-        return self.bred & (jnp.arange(len(self.x)) < self.size)
-
-    @seam
-    def gain(self, fitness: Float[Array, " n"]) -> Float[Array, " n"]:
-        """By how much each offspring beat its parent, or 0."""
-        rival = self.parent.fitness
-        return jnp.where(self.counted & (fitness < rival), rival - fitness, 0)
 
 
 class State(NamedTuple):
@@ -73,70 +35,6 @@ class State(NamedTuple):
     """Picks that the store no longer held. Zero certifies a run equal to one that keeps all."""
     crossing: Any = None
     """What the crossover has learnt, if it learns."""
-
-
-class Algorithm(Protocol):
-    """What the driver needs. The state must have `evaluations`, `generations`, `past_capacity`."""
-
-    def init(self, key: Array, bounds: ArrayLike, x0: ArrayLike | None = None) -> Any: ...
-
-    def ask(self, state: Any) -> Trials: ...
-
-    def tell(self, state: Any, trials: Trials, fitness: Float[Array, " n"]) -> Any: ...
-
-
-class Outlook(NamedTuple):
-    """What an `informed` algorithm learns of the problem, as a fourth argument of `init`."""
-
-    limits: Any
-    """Each constraint's least value, and in a second row its greatest."""
-    gradients: Any
-
-
-class Insight(NamedTuple):
-    """What it learns of a batch, as a fourth argument of `tell`."""
-
-    fun: Float[Array, " n"]
-    constraints: Float[Array, "n constraints"]
-    slopes: Any
-    """The gradient and the constraints' Jacobian at the first row, if they were wanted."""
-    violation: Any = None
-
-
-class Routine(NamedTuple):
-    """An `algorithm` without the heavy work that falls in every `period`-th batch, from the first.
-
-    The whole one does that work afterwards, in `caught_up(before, after)`. Of the state `before`
-    the batch, it may read only the small arrays.
-    """
-
-    algorithm: Any
-    period: int | None
-
-
-def routine_of(algorithm: Any, dim: int) -> Routine:
-    return algorithm.routine(dim) if hasattr(algorithm, "routine") else Routine(algorithm, None)
-
-
-def is_informed(algorithm: Any) -> bool:
-    return getattr(algorithm, "informed", False) is True
-
-
-def stated_width(algorithm: Any, dim: int) -> int | None:
-    return algorithm.width(dim) if hasattr(algorithm, "width") else None
-
-
-def width_of(algorithm: Any, state: Any, dim: int) -> int:
-    """The rows of its batches. One that states its `width` spares a trace of `ask`."""
-    return stated_width(algorithm, dim) or len(jax.eval_shape(lambda: algorithm.ask(state).x))
-
-
-def begun(algorithm: Any, key: Array, box: ArrayLike, x0: Any, outlook: Outlook | None) -> Any:
-    return algorithm.init(key, box, x0, *[outlook] * is_informed(algorithm))
-
-
-def told(algorithm: Any, state: Any, trials: Trials, fitness: Array, insight: Any) -> Any:
-    return algorithm.tell(state, trials, fitness, *[insight] * is_informed(algorithm))
 
 
 class Population(Protocol):
@@ -187,7 +85,7 @@ class Adaptation(Protocol):
 
 
 @part
-class Evolution:
+class Evolution(FromAskTell):
     """A differential evolution, composed of parts."""
 
     population: Population
@@ -264,13 +162,10 @@ class Evolution:
         lesson = Lesson(gain, before.population, after.population, before.evaluations, live)
         return after._replace(crossing=self.crossover.turned(after.crossing, draws, lesson))
 
-    @property
-    def restarts_in_place(self) -> bool:
-        return isinstance(self.population, Renewable)
-
-    def restart(self, state: State, flag: Bool[Array, ""]) -> State:
+    def restart(self, state: State, flag: Bool[Array, ""]) -> State | None:
         """If `flag`, forget the population and what was learnt from it."""
-        assert isinstance(self.population, Renewable)
+        if not isinstance(self.population, Renewable):
+            return None
         dim, dtype = len(state.lower), state.lower.dtype
         memory = self.adaptation.init(dim, self.population.start_size(dim), dtype)
         return state._replace(
@@ -283,7 +178,7 @@ class Evolution:
     def _crossover(self) -> Any:
         return Memoryless(self.crossover) if callable(self.crossover) else self.crossover
 
-    @seam
+    @fusion_barrier
     def _controls(self, state: State, draws: Draws) -> Controls:
         n = self.population.batch(len(state.lower))
         controls = self.adaptation.sample(state.memory, draws, n)
@@ -304,11 +199,6 @@ class Evolution:
             starting = take(state.start, jnp.minimum(number, len(state.start) - 1))
             x = jnp.where(past_start[:, None], x, starting)
         return x, bred
-
-
-@seam
-def worst_if_nan(fitness: Array) -> Array:
-    return jnp.where(jnp.isnan(fitness), jnp.inf, fitness)
 
 
 def uniform_points(draws: Draws, n: int, lower: Array, upper: Array) -> Float[Array, "n dim"]:

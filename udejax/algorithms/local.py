@@ -1,19 +1,27 @@
-"""The local solver: quasi-Newton descents, from new points and from perturbed good ones."""
+"""The local solver: quasi-Newton descents, from new points and from perturbed good ones.
+
+A descent is BFGS in the box or SQP under constraints (`operators/quasi_newton.py`), with Armijo
+backtracking (Armijo, 1966). Beginning again near the best point is basin hopping (Wales and Doye,
+1997).
+"""
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from udejax.algorithms.evolution import Insight, Outlook, Trials, uniform_points, worst_if_nan
+from udejax.algorithms.adapter import WithAskTell
+from udejax.algorithms.evolution import uniform_points
+from udejax.algorithms.protocol import Evaluations, ProblemSpec, Proposal
 from udejax.backend.barriers import any_lane
 from udejax.operators.differences import Differences
 from udejax.operators.draws import Draws
-from udejax.operators.quasi_newton import InBox, Move, Site, Slopes, UnderConstraints
-from udejax.population.find import Find
+from udejax.operators.quasi_newton import Gradients, InBox, Move, Site, UnderConstraints
+from udejax.population.fixed_archive import FixedArchive
+from udejax.population.incumbent import Incumbent
 from udejax.population.individuals import take
 from udejax.support.checks import within
 from udejax.support.pytree import part, static, tree_where
@@ -55,7 +63,7 @@ class State(NamedTuple):
     model: InBox | UnderConstraints
     move: Move
     differences: Differences
-    best: Find
+    best: Incumbent
     refined: Array
     """Whether a descent has found `best`, or begun there."""
     has_gradients: Array
@@ -64,37 +72,38 @@ class State(NamedTuple):
     evaluations: Array
     generations: Array
     past_capacity: Array
-    gradients: Array
 
 
 @part
-class Local:
+class Local(WithAskTell):
     """Its generations are its descents. A share `hopping` of them begin near the best point."""
 
     hopping: ArrayLike | None = None
     batch: int | None = static(default=None)
-    informed: ClassVar[bool] = True
+
+    @property
+    def reads_constraints(self) -> bool:
+        return True
 
     def width(self, dim: int) -> int:
         return self.batch or min(max(dim, 2), 128)
 
-    def init(
-        self, key: Array, bounds: ArrayLike, x0: Any = None, outlook: Outlook | None = None
-    ) -> State:
-        box, draws, zero = (jnp.asarray(bounds) * 1.0).T, Draws.from_key(key), jnp.int32(0)
+    def begin(self, key: Array, spec: ProblemSpec) -> State:
+        box, draws, zero = jnp.asarray(spec.box).T, Draws.from_key(key), jnp.int32(0)
         dim, dtype = box.shape[1], box.dtype
-        outlook = outlook or Outlook(jnp.zeros((2, 0)), False)
-        limits, exact = jnp.asarray(outlook.limits, dtype), jnp.asarray(outlook.gradients)
+        limits, exact = jnp.asarray(spec.limits, dtype), jnp.asarray(spec.gradients)
         count = limits.shape[1]
-        start = jnp.asarray([] if x0 is None else x0, dtype).reshape(-1, dim)
+        start = jnp.asarray([] if spec.x0 is None else spec.x0, dtype).reshape(-1, dim)
         x = start[0] if len(start) else uniform_points(draws, 1, *box)[0]
         model = UnderConstraints.empty(dim, limits, dtype) if count else InBox.empty(dim, dtype)
         one = jnp.ones((), dtype)
         move = Move(jnp.zeros_like(x), 0 * one, one, jnp.zeros(count, dtype), limits)
         parts = _descent(x, count, exact), model, move, Differences.empty(dim, count, dtype)
-        return State(draws, box, start, *parts, Find.none(x), jnp.bool_(True), exact, *[zero] * 5)
+        return State(
+            draws, box, start, *parts, Incumbent.none(x), jnp.bool_(True), exact, *[zero] * 4
+        )
 
-    def ask(self, state: State) -> Trials:
+    def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
         descent, box = state.descent, state.box
         n = self.width(box.shape[1])
         ahead = descent.x + descent.length * state.move.direction * (box[1] - box[0])
@@ -106,46 +115,39 @@ class Local:
             number = jnp.minimum(state.evaluations + jnp.arange(n), len(state.start) - 1)
             x = jnp.where(given, take(state.start, number), x)
             size = jnp.where(given, jnp.minimum(_given_left(state), n), size)
-        return Trials.without_parents(x, size, ~given)._replace(wants_slopes=descent.exact & ~given)
+        return Proposal.of(x, size, ~given)._replace(needs_gradients=descent.exact & ~given)
 
-    def tell(
-        self, state: State, trials: Trials, fitness: Array, insight: Insight | None = None
-    ) -> State:
-        """Without an `insight`, the `fitness` is the objective and there is no constraint."""
-        fitness = worst_if_nan(jnp.asarray(fitness, state.box.dtype))
-        insight = insight or Insight(fitness, jnp.zeros((len(fitness), 0), fitness.dtype), None)
-        fun = insight.fun if insight.constraints.shape[1] else fitness
-        values = jnp.column_stack([fun, insight.constraints])
-        given, live = _given_left(state) > 0, trials.size > 0
-        best = state.best.after(trials.x, fitness, trials.size)
-        had_slopes = live & state.descent.exact & ~given & (insight.slopes is not None)
-        improved, outside = best.fitness < state.best.fitness, ~trials.bred.all()
+    def observe(self, state: State, evaluations: Evaluations) -> State:
+        fitness, constraints = evaluations.fitness, evaluations.constraints
+        values = jnp.column_stack([evaluations.fun if constraints.size else fitness, constraints])
+        given, live = _given_left(state) > 0, evaluations.size > 0
+        best = state.best.after(evaluations.x, fitness, evaluations.size)
+        improved, outside = best.fitness < state.best.fitness, ~evaluations.own.all()
         state = state._replace(
             best=best,
             refined=jnp.where(improved, ~outside, state.refined),
-            evaluations=state.evaluations + trials.size,
-            gradients=state.gradients + had_slopes,
+            evaluations=state.evaluations + evaluations.size,
         )
-        state, arrived, stuck = _moved(state, trials, values, live & ~given)
+        state, arrived, stuck = _line_search(state, evaluations, values, live & ~given)
         state, stuck = lax.cond(
             any_lane(arrived),
-            lambda: _turned(state, insight.slopes, arrived, stuck),
+            lambda: _with_new_direction(state, evaluations.gradients, arrived, stuck),
             lambda: (state, stuck),
         )
         return self._after_trouble(
             state, stuck, (given | (improved & outside)) & live & (_given_left(state) == 0)
         )
 
-    def offer(self, state: State, find: Find) -> State:
+    def receive(self, state: State, incumbent: Incumbent) -> State:
         """Take up what another search has found, at once if it is better than any of its own."""
-        better = find.fitness < state.best.fitness
+        better = incumbent.fitness < state.best.fitness
         state = state._replace(
-            best=tree_where(better, find, state.best), refined=state.refined & ~better
+            best=state.best.or_better(incumbent), refined=state.refined & ~better
         )
-        return self._begin(state, better)
+        return self._new_descent(state, better)
 
     def _after_trouble(self, state: State, stuck: Array, must_begin: Array) -> State:
-        """Where a descent is stuck it tries better slopes, then a new model, and then it ends."""
+        """A stuck descent tries better gradients, then a new model, and then it ends."""
         descent, differences = state.descent, state.differences
         gap = descent.values[0] - state.best.fitness
         leads = ~(gap > 1e-6 * jnp.abs(state.best.fitness))
@@ -172,9 +174,9 @@ class Local:
             futile=jnp.where(ends, jnp.where(descent.steps < 3, state.futile + 1, 0), state.futile),
             generations=state.generations + ends,
         )
-        return self._begin(state, ends | must_begin)
+        return self._new_descent(state, ends | must_begin)
 
-    def _begin(self, state: State, flag: Array) -> State:
+    def _new_descent(self, state: State, flag: Array) -> State:
         draws, box, best = state.draws.at(state.evaluations), state.box, state.best.x
         luck = draws.uniform("hop", (2,)).astype(box.dtype)
         reach = 0.03 * 6 ** luck[1] * (box[1] - box[0])
@@ -208,25 +210,34 @@ def _given_left(state: State) -> Array:
     return jnp.maximum(count - state.evaluations, 0)
 
 
-def _moved(state: State, trials: Trials, values: Array, live: Array) -> tuple[State, Array, Array]:
-    """The line search. Also whether the slopes at a new point are in, and whether it is stuck."""
+def _line_search(
+    state: State, batch: Evaluations, values: Array, live: Array
+) -> tuple[State, Array, Array]:
+    """One trial. Also whether the gradients at a new point are in, and whether it is stuck."""
     descent, move, width = state.descent, state.move, state.box[1] - state.box[0]
     searching, differencing = live & ~descent.differencing, live & descent.differencing
     # A point from outside says nothing about the one whose place it took.
-    known = jnp.where(trials.bred[:, None], values, jnp.nan)
-    differences = state.differences.noted(known, jnp.where(differencing, trials.size, 0))
+    known = jnp.where(batch.own[:, None], values, jnp.nan)
+    differences = state.differences.noted(known, jnp.where(differencing, batch.size, 0))
 
-    old, new = (move.merit(each[0], each[1:]) for each in (descent.values, values[0]))
+    # Where the objective is +inf at infeasible points, as in SciPy's DE, a descent that begins
+    # there follows the constraints alone until it is feasible.
+    restoring = jnp.isposinf(descent.values[0]) & (values.shape[1] > 1)
+    old, new = (
+        move.merit(jnp.where(restoring, 0, each[0]), each[1:])
+        for each in (descent.values, values[0])
+    )
     promised, gain = -descent.length * move.slope, jnp.where(descent.begun, old - new, 0)
-    finite = jnp.isfinite(values[0]).all()
+    is_skipped = restoring & jnp.isposinf(values[0, 0]) & (batch.fitness[0] < jnp.inf)
+    finite = jnp.isfinite(values[0, 1:]).all() & (jnp.isfinite(values[0, 0]) | is_skipped)
     accepted = searching & finite & (~descent.begun | (gain > 0) & (gain >= 1e-4 * promised))
-    step = jnp.where(descent.begun & (width > 0), (trials.x[0] - descent.x) / width, 0)
+    step = jnp.where(descent.begun & (width > 0), (batch.x[0] - descent.x) / width, 0)
     reach, size = jnp.abs(step).max(), jnp.abs(old)
     radius = jnp.where(
         gain > 0.4 * promised, 3 * reach, jnp.where(descent.shortenings > 0, 0, reach)
     )
     ahead = descent._replace(
-        x=trials.x[0],
+        x=batch.x[0],
         values=values[0],
         begun=jnp.bool_(True),
         step=step,
@@ -236,6 +247,7 @@ def _moved(state: State, trials: Trials, values: Array, live: Array) -> tuple[St
         steps=descent.steps + descent.begun,
         gain=jnp.where(descent.begun, 0.7 * descent.gain + 0.3 * gain, descent.gain),
         troubles=jnp.where(gain > 1e-7 * size, 0, descent.troubles),
+        afresh=descent.afresh | restoring,
         differencing=~descent.exact,
     )
     # The least of the parabola through what is known.
@@ -253,21 +265,21 @@ def _moved(state: State, trials: Trials, values: Array, live: Array) -> tuple[St
     return state._replace(descent=descent, differences=differences), arrived, stuck
 
 
-def _turned(
-    state: State, exact: Slopes | None, arrived: Array, stuck: Array
+def _with_new_direction(
+    state: State, exact: Gradients | None, arrived: Array, stuck: Array
 ) -> tuple[State, Array]:
-    """With the slopes at a new point: the updated model, and the next direction."""
+    """With the gradients at a new point: the updated model, and the next direction."""
     descent, box = state.descent, state.box
     width = box[1] - box[0]
-    slopes = state.differences.slopes(descent.x, box, descent.values)
+    gradients = state.differences.gradients(descent.x, box, descent.values)
     if exact is not None:
-        slopes = Slopes(
-            *(jnp.where(descent.exact, e * width, d) for e, d in zip(exact, slopes, strict=True))
+        gradients = Gradients(
+            *(jnp.where(descent.exact, e * width, d) for e, d in zip(exact, gradients, strict=True))
         )
-    slopes = Slopes(*(jnp.where(jnp.isfinite(each), each, 0) for each in slopes))
-    site = Site((box - descent.x) / jnp.where(width > 0, width, 1), descent.values[1:], slopes)
+    gradients = Gradients(*(jnp.where(jnp.isfinite(each), each, 0) for each in gradients))
+    site = Site((box - descent.x) / jnp.where(width > 0, width, 1), descent.values[1:], gradients)
     history = descent.step, state.move, descent.length, descent.afresh, descent.radius
-    model, move = state.model.turned(site, *history)
+    model, move = state.model.updated(site, *history)
     size = jnp.abs(move.direction).max()
     ready = descent._replace(
         length=jnp.minimum(descent.radius / size, 1),

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from scipy.special import factorial
 
+from udejax.algorithms.adapter import Trials
 from udejax.algorithms.bounded import planned_size
-from udejax.algorithms.evolution import Trials
 from udejax.operators.adaptation import Controls
 from udejax.operators.draws import Draws
 from udejax.operators.mutation import Picks

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from udejax.algorithms.evolution import Evolution, Routine, State, Trials
+from udejax.algorithms.adapter import Trials
+from udejax.algorithms.evolution import Evolution, State
+from udejax.algorithms.protocol import Deferral
 from udejax.algorithms.recent import Recent, batch_size
-from udejax.algorithms.restarts import Epoch, Restarts
+from udejax.algorithms.restarts import Epoch, Restarts, RestartSchedule
 from udejax.operators.adaptation import SuccessHistory
 from udejax.operators.eigen import Eigen, HeldAxes, axes_period
 from udejax.population.individuals import take
@@ -83,7 +85,7 @@ PATIENT = Style(
 
 
 @part
-class Schedule:
+class Schedule(RestartSchedule):
     """`first`, then `odd` and `even` in turn, each pair `growth` times as long as the last."""
 
     first: Style
@@ -104,8 +106,10 @@ class Schedule:
     def width(self, dim: int) -> int:
         return batch_size(dim)
 
-    def routine(self, dim: int) -> Routine:
-        return Routine(_Routine(self.first, self.odd, self.even, self.growth), axes_period(dim))
+    def deferral(self, dim: int) -> Deferral:
+        return Deferral(
+            _WithHeldAxes(self.first, self.odd, self.even, self.growth), axes_period(dim)
+        )
 
     def is_starting(self, search: State, trials: Trials) -> Array:
         return search.population.is_filling
@@ -119,7 +123,7 @@ class Schedule:
 
 
 @part
-class _Routine(Schedule):
+class _WithHeldAxes(Schedule):
     crossover: ClassVar[type[Eigen]] = HeldAxes
 
 

@@ -2,31 +2,32 @@
 
 from __future__ import annotations
 
+import dataclasses
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from udejax.algorithms.evolution import (
-    Insight,
-    Outlook,
-    Trials,
-    begun,
-    told,
+from udejax.algorithms.adapter import WithAskTell
+from udejax.algorithms.protocol import (
+    Algorithm,
+    Diagnostics,
+    Evaluations,
+    ProblemSpec,
+    Proposal,
     width_of,
-    worst_if_nan,
 )
 from udejax.backend.barriers import any_lane
-from udejax.population.find import Find
+from udejax.population.fixed_archive import FixedArchive
+from udejax.population.incumbent import Incumbent
 from udejax.population.individuals import take
 from udejax.support.pytree import part, tree_where
 
 
-class Ledger(NamedTuple):
+class SchedulerState(NamedTuple):
     """Whose turn it is, and how each member has done."""
 
     member: Array
@@ -42,17 +43,16 @@ class Ledger(NamedTuple):
 
 class State(NamedTuple):
     members: tuple[Any, ...]
-    best: Find
-    ledger: Ledger
+    best: Incumbent
+    schedule: SchedulerState
     constrained: Array
     evaluations: Array
     generations: Array
     past_capacity: Array
-    gradients: Array
 
 
-class Rota(Protocol):
-    def members(self, dim: int) -> tuple[Any, ...]:
+class Scheduler(Protocol):
+    def members(self, dim: int) -> tuple[Algorithm, ...]:
         """The first has the first turn, x0 and the widest batch."""
 
     def shares(self, state: State) -> Array:
@@ -61,118 +61,147 @@ class Rota(Protocol):
     def turns(self, state: State) -> Array:
         """How many evaluations a turn of each has."""
 
+    def credit(self, credits: Array, gain: Array, best: Array) -> Array:
+        """A member's credit after a turn in which the `best` fitness fell by `gain`."""
+
     def gives_up(self, state: State) -> Array:
         """Whether the turn is to end early."""
 
 
 @part
-class Portfolio:
-    """Its generations are its batches. A member with an `offer` is told the best at its turn."""
+class Portfolio(WithAskTell):
+    """Its generations are its batches. A member receives the best point when its turn begins."""
 
-    rota: Rota
-    informed: ClassVar[bool] = True
-    sprawling: ClassVar[bool] = True
+    scheduler: Scheduler
 
-    def width(self, dim: int) -> int:
-        return self.rota.members(dim)[0].width(dim)
+    def begin(self, key: Array, spec: ProblemSpec) -> State:
+        box, zero = jnp.asarray(spec.box), jnp.int32(0)
+        first, *others = self.scheduler.members(len(box))
+        later = dataclasses.replace(spec, x0=None)
+        states = [each.begin(jax.random.fold_in(key, i), later) for i, each in enumerate(others, 1)]
+        best, ones = Incumbent.none(box[:, 0]), jnp.ones(1 + len(others), jnp.float32)
+        schedule = SchedulerState(zero, zero, best.fitness, 0 * ones, ones)
+        constrained = jnp.bool_(spec.limits.shape[1] > 0)
+        members = first.begin(key, spec), *states
+        state = State(members, best, schedule, constrained, zero, zero, zero)
+        left = self.scheduler.turns(state)[0] + (0 if spec.x0 is None else len(spec.x0))
+        return state._replace(schedule=schedule._replace(left=left))
 
-    def opener(self, dim: int) -> Any:
-        """The member that makes the first batch, from the same key."""
-        return self.rota.members(dim)[0]
-
-    def init(
-        self, key: Array, bounds: ArrayLike, x0: Any = None, outlook: Outlook | None = None
-    ) -> State:
-        box, zero = jnp.asarray(bounds) * 1.0, jnp.int32(0)
-        members = self.rota.members(len(box))
-        states = tuple(
-            begun(member, jax.random.fold_in(key, i) if i else key, box, None if i else x0, outlook)
-            for i, member in enumerate(members)
-        )
-        best, ones = Find.none(box[:, 0]), jnp.ones(len(members), jnp.float32)
-        constrained = jnp.bool_(outlook is not None and outlook.limits.shape[1] > 0)
-        ledger = Ledger(zero, zero, best.fitness, 0 * ones, ones)
-        state = State(states, best, ledger, constrained, zero, zero, zero, zero)
-        given = 0 if x0 is None else jnp.asarray(x0).size // len(box)
-        return state._replace(ledger=ledger._replace(left=self.rota.turns(state)[0] + given))
-
-    def ask(self, state: State) -> Trials:
+    def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
         x = jnp.broadcast_to(state.best.x, (self.width(len(state.best.x)), len(state.best.x)))
-        trials = widened(Trials.without_parents(x, 0), len(x))
-        for i, member in enumerate(self._members(state)):
-            active = state.ledger.member == i
-            own = partial(_asked, member, state.members[i], trials, active)
-            trials = lax.cond(any_lane(active), own, lambda trials=trials: trials)
-        return trials
-
-    def tell(
-        self, state: State, trials: Trials, fitness: Array, insight: Insight | None = None
-    ) -> State:
-        fitness = worst_if_nan(jnp.asarray(fitness, state.best.x.dtype))
-        states = []
+        proposal, notes = widened(Proposal.of(x, 0), len(x)), []
         for i, (member, own) in enumerate(zip(self._members(state), state.members, strict=True)):
-            size = jnp.where(state.ledger.member == i, trials.size, 0)
-            tell = partial(told_in_part, member, trials._replace(size=size), fitness, insight)
-            states.append(lax.cond(any_lane(size > 0), tell, lambda own: own, own))
+            active = state.schedule.member == i
+            proposal, own_notes = _if_active(active, member, own, archive, proposal)
+            notes.append(own_notes)
+        return proposal._replace(notes=tuple(notes))
+
+    def observe(self, state: State, evaluations: Evaluations) -> State:
+        states, size = [], evaluations.size
+        for i, (member, own) in enumerate(zip(self._members(state), state.members, strict=True)):
+            share = jnp.where(state.schedule.member == i, size, 0)
+            batch = evaluations._replace(size=share, notes=evaluations.notes[i])
+            observe = partial(observed_in_part, member, batch)
+            states.append(lax.cond(any_lane(share > 0), observe, lambda own: own, own))
         state = state._replace(
             members=tuple(states),
-            best=state.best.after(trials.x, fitness, trials.size),
-            ledger=state.ledger._replace(left=state.ledger.left - trials.size),
-            evaluations=state.evaluations + trials.size,
-            generations=state.generations + (trials.size > 0),
+            best=state.best.after(evaluations.x, evaluations.fitness, size),
+            schedule=state.schedule._replace(left=state.schedule.left - size),
+            evaluations=state.evaluations + size,
+            generations=state.generations + (size > 0),
             past_capacity=jnp.asarray(sum(own.past_capacity for own in states)),
-            gradients=sum(getattr(own, "gradients", 0) for own in states),
         )
-        over = (trials.size > 0) & ((state.ledger.left <= 0) | self.rota.gives_up(state))
+        over = (size > 0) & ((state.schedule.left <= 0) | self.scheduler.gives_up(state))
         return lax.cond(any_lane(over), lambda: self._handed_over(state, over), lambda: state)
 
-    def _members(self, state: State) -> tuple[Any, ...]:
-        return self.rota.members(len(state.best.x))
+    def receive(self, state: State, incumbent: Incumbent) -> State:
+        state = state._replace(best=state.best.or_better(incumbent))
+        return self._with_best_shared(state, jnp.bool_(True), state.schedule.member)
+
+    def diagnostics(self, state: State, proposal: Proposal) -> Diagnostics | None:
+        found = Diagnostics.none(len(proposal.x))
+        for i, (member, own) in enumerate(zip(self._members(state), state.members, strict=True)):
+            if each := member.diagnostics(own, proposal._replace(notes=proposal.notes[i])):
+                found = tree_where(state.schedule.member == i, padded(each, len(proposal.x)), found)
+        return found
+
+    @property
+    def reads_constraints(self) -> bool:
+        return True
+
+    @property
+    def is_large(self) -> bool:
+        return True
+
+    def archive_size(self, dim: int) -> int:
+        return max(member.archive_size(dim) for member in self.scheduler.members(dim))
+
+    def width(self, dim: int) -> int:
+        return cast(int, self.opener(dim).width(dim))
+
+    def opener(self, dim: int) -> Algorithm:
+        return self.scheduler.members(dim)[0]
+
+    def _members(self, state: State) -> tuple[Algorithm, ...]:
+        return self.scheduler.members(len(state.best.x))
 
     def _handed_over(self, state: State, over: Array) -> State:
         """If the turn is `over`, the next goes to the member that is furthest behind its share."""
-        ledger, turns = state.ledger, self.rota.turns(state)
-        own = jnp.arange(len(turns)) == ledger.member
-        gain = ledger.before - state.best.fitness
-        gained = gain > 1e-9 * jnp.abs(state.best.fitness)
-        earned = jnp.where(
-            gained, jnp.clip(2 * ledger.credits, 2, 4), jnp.maximum(0.5 * ledger.credits, 0.5)
-        )
+        schedule, turns = state.schedule, self.scheduler.turns(state)
+        own = jnp.arange(len(turns)) == schedule.member
+        gain = schedule.before - state.best.fitness
+        earned = self.scheduler.credit(schedule.credits, gain, state.best.fitness)
         # The first turn has nothing to improve on.
-        credits = jnp.where(own & (ledger.before < jnp.inf), earned, ledger.credits)
-        costs = turns / (self.rota.shares(state) * credits)
-        debts = ledger.debts + jnp.where(own, costs, 0)
+        credits = jnp.where(own & (schedule.before < jnp.inf), earned, schedule.credits)
+        costs = turns / (self.scheduler.shares(state) * credits)
+        debts = schedule.debts + jnp.where(own, costs, 0)
         member = debts.argmin().astype(jnp.int32)
-        following = Ledger(member, turns[member], state.best.fitness, debts - debts.min(), credits)
-        states = tuple(
-            each.offer(
-                own,
-                state.best._replace(
-                    fitness=jnp.where(over & (member == i), state.best.fitness, jnp.inf)
-                ),
-            )
-            if hasattr(each, "offer")
-            else own
-            for i, (each, own) in enumerate(zip(self._members(state), state.members, strict=True))
+        following = SchedulerState(
+            member, turns[member], state.best.fitness, debts - debts.min(), credits
         )
-        return state._replace(members=states, ledger=tree_where(over, following, ledger))
+        state = self._with_best_shared(state, over, member)
+        return state._replace(schedule=tree_where(over, following, schedule))
+
+    def _with_best_shared(self, state: State, flag: Array, member: Array) -> State:
+        states = []
+        for i, (each, own) in enumerate(zip(self._members(state), state.members, strict=True)):
+            fitness = jnp.where(flag & (member == i), state.best.fitness, jnp.inf)
+            states.append(each.receive(own, Incumbent(state.best.x, fitness)))
+        return state._replace(members=tuple(states))
 
 
-def _asked(member: Any, state: Any, others: Trials, active: Array) -> Trials:
-    return tree_where(active, widened(member.ask(state), len(others.x)), others)
+def _if_active(
+    active: Array, member: Algorithm, state: Any, archive: FixedArchive | None, others: Proposal
+) -> tuple[Proposal, Any]:
+    """The member's proposal and notes, or else the `others` and zeros."""
+    # Under jit it is traced once, for its shapes and for the branch.
+    propose = jax.jit(lambda: member.propose(state, archive))
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), propose.eval_shape().notes)
+
+    def proposed() -> tuple[Proposal, Any]:
+        proposal = propose()
+        return tree_where(active, widened(proposal, len(others.x)), others), proposal.notes
+
+    return lax.cond(any_lane(active), proposed, lambda: (others, blank))
 
 
-def widened(trials: Trials, n: int) -> Trials:
-    """In the form that all members' batches share; the rows added repeat the last."""
-    wants_slopes = jnp.bool_(False) if trials.wants_slopes is None else trials.wants_slopes
-    trials = trials._replace(parent=trials.parent._replace(failed=None), wants_slopes=wants_slopes)
-    rows = np.minimum(np.arange(n), len(trials.x) - 1)
-    return jax.tree.map(lambda a: take(a, rows) if a.ndim and len(a) < n else a, trials)
+def padded(rows: Any, n: int) -> Any:
+    """Arrays with `n` rows, of which those added repeat the last."""
+
+    def pad(array: Array) -> Array:
+        return array if len(array) == n else take(array, np.minimum(np.arange(n), len(array) - 1))
+
+    return jax.tree.map(pad, rows)
 
 
-def told_in_part(member: Any, trials: Trials, fitness: Array, insight: Any, state: Any) -> Any:
-    """Tell a member the rows of a `widened` batch that are its own."""
-    n = width_of(member, state, trials.x.shape[1])
-    trials, fitness = jax.tree.map(lambda a: a[:n] if a.ndim else a, (trials, fitness))
-    insight = insight and insight._replace(fun=insight.fun[:n], constraints=insight.constraints[:n])
-    return told(member, state, trials, fitness, insight)
+def widened(proposal: Proposal, n: int) -> Proposal:
+    """In the form that the proposals of all members share, and so without notes."""
+    x, own = padded((proposal.x, proposal.own), n)
+    needs = jnp.bool_(False) if proposal.needs_gradients is None else proposal.needs_gradients
+    return Proposal(x, proposal.size, own, None, needs)
+
+
+def observed_in_part(member: Algorithm, evaluations: Evaluations, state: Any) -> Any:
+    """Show a member the rows of a `widened` batch that are its own."""
+    x = evaluations.x
+    return member.observe(state, evaluations.head(width_of(member, state, x.shape[1], x.dtype)))

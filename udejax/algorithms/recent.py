@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from udejax.algorithms.evolution import Trials
-from udejax.backend.barriers import seam
+from udejax.algorithms.adapter import Trials
+from udejax.backend.barriers import fusion_barrier
 from udejax.operators.adaptation import Controls
 from udejax.operators.draws import Draws
 from udejax.operators.mutation import Picks
@@ -165,6 +165,6 @@ class Recent:
         return n * batches.astype(jnp.int32), zero, zero, jnp.float32(0), jnp.float32(0.5)
 
 
-@seam
+@fusion_barrier
 def _succeeded(state: Successes, trials: Trials, fitness: Array) -> Array:
     return (trials.size > 0) & (state.is_filling | (fitness <= trials.parent.fitness))

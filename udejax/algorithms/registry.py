@@ -10,17 +10,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.auto import auto
 from udejax.algorithms.bounded import Bounded
 from udejax.algorithms.cma import cmaes
 from udejax.algorithms.coordinates import Coordinates
-from udejax.algorithms.evolution import Algorithm, Evolution
+from udejax.algorithms.evolution import Evolution
 from udejax.algorithms.local import local
 from udejax.algorithms.paper import de, lshade, shade, ude, ushade
 from udejax.algorithms.plus import ushade_plus
+from udejax.algorithms.protocol import Algorithm
 from udejax.algorithms.winners import Planned, jso, lsrtde
 
-FACTORIES: dict[str, Callable[..., Algorithm]] = {
+FACTORIES: dict[str, Callable[..., AnyAlgorithm]] = {
     "de": de,
     "shade": shade,
     "lshade": lshade,
@@ -52,7 +54,7 @@ def canonical_name(name: str) -> str:
     raise ValueError(f"Unknown algorithm {name!r}. The choices are {', '.join(FACTORIES)}.")
 
 
-def named(name: str, /, **settings: Any) -> Algorithm:
+def named(name: str, /, **settings: Any) -> AnyAlgorithm:
     factory = FACTORIES[canonical_name(name)]
     known = inspect.signature(factory).parameters
     for setting in settings:
@@ -61,10 +63,11 @@ def named(name: str, /, **settings: Any) -> Algorithm:
     return factory(**settings)
 
 
-def read_algorithm(algorithm: str | Algorithm) -> Algorithm:
+def read_algorithm(algorithm: str | AnyAlgorithm) -> AnyAlgorithm:
     if isinstance(algorithm, str):
         return named(algorithm)
-    if not all(callable(getattr(algorithm, name, None)) for name in ("init", "ask", "tell")):
+    has_methods = all(callable(getattr(algorithm, name, None)) for name in ("init", "ask", "tell"))
+    if not (isinstance(algorithm, Algorithm) or has_methods):
         raise TypeError(
             f"algorithm must be a name, or an object such as udejax.ushade(), not {algorithm!r}"
         )
@@ -77,14 +80,14 @@ def read_algorithm(algorithm: str | Algorithm) -> Algorithm:
     return algorithm
 
 
-def horizon_of(algorithm: Algorithm) -> Any:
+def horizon_of(algorithm: AnyAlgorithm) -> Any:
     planner = (
         algorithm if isinstance(algorithm, Planned) else getattr(algorithm, "population", None)
     )
     return getattr(planner, "horizon", None)
 
 
-def with_horizon(algorithm: Algorithm, budget: Any) -> Algorithm:
+def with_horizon(algorithm: AnyAlgorithm, budget: Any) -> AnyAlgorithm:
     """Tell the budget to a shrinking population that has no horizon; others never learn it."""
     if isinstance(algorithm, Planned) and algorithm.horizon is None:
         return dataclasses.replace(algorithm, horizon=budget)

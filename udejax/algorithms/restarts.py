@@ -3,25 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from udejax.algorithms.evolution import (
+from udejax.algorithms.adapter import AnyAlgorithm, Trials, WithAskTell, adapted, trials_of
+from udejax.algorithms.evolution import uniform_points
+from udejax.algorithms.protocol import (
     Algorithm,
-    Routine,
-    Trials,
-    routine_of,
-    stated_width,
-    uniform_points,
-    worst_if_nan,
+    Deferral,
+    Diagnostics,
+    Evaluations,
+    ProblemSpec,
+    Proposal,
 )
-from udejax.backend.barriers import any_lane, seam
+from udejax.backend.barriers import any_lane, fusion_barrier
 from udejax.operators.draws import Draws
-from udejax.population.find import Find
+from udejax.population.fixed_archive import FixedArchive
+from udejax.population.incumbent import Incumbent
 from udejax.support.pytree import part, tree_where
 
 if TYPE_CHECKING:
@@ -47,24 +50,39 @@ class State(NamedTuple):
     past_capacity: Int32[Array, ""]
 
 
-class Schedule(Protocol):
-    def algorithm(self, number: Array) -> Algorithm:
+class RestartSchedule(ABC):
+    """Any object with the first three methods will do as well."""
+
+    @abstractmethod
+    def algorithm(self, number: Array) -> AnyAlgorithm:
         """The algorithm of an epoch. Only its numbers may differ from one to the next."""
 
+    @abstractmethod
     def is_starting(self, search: Any, trials: Trials) -> Array:
         """Whether this batch still belongs to an epoch's start."""
 
+    @abstractmethod
     def is_over(self, search: Any, trials: Trials, epoch: Epoch) -> Array: ...
+
+    def archive_size(self, dim: int) -> int:
+        return 0
+
+    def width(self, dim: int) -> int | None:
+        return None
+
+    def deferral(self, dim: int) -> Deferral:
+        """A schedule of the algorithms' own deferrals."""
+        return Deferral(self, None)
 
 
 @part
-class OnStall:
+class OnStall(RestartSchedule):
     """The same `search` again whenever `patience` evaluations have brought nothing better."""
 
-    search: Algorithm
+    search: AnyAlgorithm
     patience: ArrayLike = 10_000
 
-    def algorithm(self, number: Array) -> Algorithm:
+    def algorithm(self, number: Array) -> AnyAlgorithm:
         return self.search
 
     def is_starting(self, search: Any, trials: Trials) -> Array:
@@ -73,25 +91,33 @@ class OnStall:
     def is_over(self, search: Any, trials: Trials, epoch: Epoch) -> Array:
         return epoch.idle >= self.patience
 
+    def archive_size(self, dim: int) -> int:
+        return adapted(self.search).archive_size(dim)
+
 
 @part
-class Restarts:
-    """Its generations are the batches that were bred."""
+class Restarts(WithAskTell):
+    """Begins a search afresh whenever `schedule` ends an epoch. The search sees only the fitness.
 
-    schedule: Schedule
+    Its generations are the batches that were bred.
+    """
 
-    def init(self, key: Array, bounds: ArrayLike, x0: ArrayLike | None = None) -> State:
-        box, zero = jnp.asarray(bounds) * 1.0, jnp.int32(0)
+    schedule: RestartSchedule
+
+    def begin(self, key: Array, spec: ProblemSpec) -> State:
+        box, zero = jnp.asarray(spec.box), jnp.int32(0)
         worst = jnp.array(jnp.inf, box.dtype)
-        search = self.schedule.algorithm(zero).init(key, bounds, x0)
+        search = self._search(zero).begin(key, ProblemSpec.in_box(box, spec.x0))
         epoch = Epoch(zero, worst, worst, zero)
         return State(search, epoch, Draws.from_key(key), box, zero, zero, zero)
 
-    def ask(self, state: State) -> Trials:
-        return self.schedule.algorithm(state.epoch.number).ask(state.search)
+    def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
+        return self._search(state.epoch.number).propose(state.search, archive)
 
-    def tell(self, state: State, trials: Trials, fitness: Float[Array, " n"]) -> State:
-        search = self.schedule.algorithm(state.epoch.number).tell(state.search, trials, fitness)
+    def observe(self, state: State, evaluations: Evaluations) -> State:
+        fitness, trials = evaluations.fitness, trials_of(evaluations)
+        plain = Evaluations.of(Proposal(*evaluations[:4]), fitness)
+        search = self._search(state.epoch.number).observe(state.search, plain)
         breeding = (trials.size > 0) & ~self.schedule.is_starting(state.search, trials)
         epoch = _older(state.epoch, trials.size, fitness)
         over = self._is_over(breeding, search, trials, epoch)
@@ -99,45 +125,55 @@ class Restarts:
         following = Epoch(epoch.number + 1, jnp.full_like(record, jnp.inf), record, jnp.int32(0))
         missed = search.past_capacity - state.search.past_capacity
         return state._replace(
-            search=_renewed(self.schedule.algorithm(following.number), search, over, state),
+            search=_restarted(self._search(following.number), search, over, state),
             epoch=tree_where(over, following, epoch),
             evaluations=state.evaluations + trials.size,
             generations=state.generations + breeding,
             past_capacity=jnp.minimum(state.past_capacity + missed, 2**30),
         )
 
-    def width(self, dim: int) -> int | None:
-        return stated_width(self.schedule, dim)
-
-    def routine(self, dim: int) -> Routine:
-        schedule, period = routine_of(self.schedule, dim)
-        return Routine(dataclasses.replace(self, schedule=schedule), period)
-
-    def caught_up(self, before: State, after: State) -> State:
-        algorithm: Any = self.schedule.algorithm(before.epoch.number)
-        return after._replace(search=algorithm.caught_up(before.search, after.search))
-
-    def offer(self, state: State, find: Find) -> State:
-        """Another search's find becomes the record, by which a schedule may give an epoch up."""
-        record = jnp.minimum(state.epoch.record, find.fitness)
+    def receive(self, state: State, incumbent: Incumbent) -> State:
+        """It becomes the record, by which a schedule may give an epoch up."""
+        record = jnp.minimum(state.epoch.record, incumbent.fitness)
         return state._replace(epoch=state.epoch._replace(record=record))
 
-    @seam
+    def diagnostics(self, state: State, proposal: Proposal) -> Diagnostics | None:
+        return self._search(state.epoch.number).diagnostics(state.search, proposal)
+
+    def archive_size(self, dim: int) -> int:
+        return self.schedule.archive_size(dim) if isinstance(self.schedule, RestartSchedule) else 0
+
+    def width(self, dim: int) -> int | None:
+        return self.schedule.width(dim) if isinstance(self.schedule, RestartSchedule) else None
+
+    def deferral(self, dim: int) -> Deferral:
+        if not isinstance(self.schedule, RestartSchedule):
+            return Deferral(self, None)
+        schedule, period = self.schedule.deferral(dim)
+        return Deferral(dataclasses.replace(self, schedule=schedule), period)
+
+    def caught_up(self, before: State, after: State) -> State:
+        search = self._search(before.epoch.number).caught_up(before.search, after.search)
+        return after._replace(search=search)
+
+    def _search(self, number: Array) -> Algorithm:
+        return adapted(self.schedule.algorithm(number))
+
+    @fusion_barrier
     def _is_over(self, breeding: Array, search: Any, trials: Trials, epoch: Epoch) -> Array:
         return breeding & self.schedule.is_over(search, trials, epoch)
 
 
 def _older(epoch: Epoch, size: Array, fitness: Array) -> Epoch:
-    fitness = worst_if_nan(jnp.asarray(fitness, epoch.best.dtype))
     best = jnp.where(jnp.arange(len(fitness)) < size, fitness, jnp.inf).min()
     idle = jnp.where(best < epoch.best, 0, epoch.idle + size)
     return epoch._replace(best=jnp.minimum(best, epoch.best), idle=idle)
 
 
-def _renewed(algorithm: Any, search: Any, over: Array, state: State) -> Any:
-    """If `over`, a new search. One that `restarts_in_place` spares a copy of its store."""
-    if getattr(algorithm, "restarts_in_place", False):
-        return algorithm.restart(search, over)
+def _restarted(algorithm: Algorithm, search: Any, over: Array, state: State) -> Any:
+    """If `over`, a new search. One that can restart in place spares a copy of its store."""
+    if (in_place := algorithm.restart(search, over)) is not None:
+        return in_place
 
     def afresh() -> Any:
         draws = state.draws.at(state.evaluations)
@@ -145,6 +181,6 @@ def _renewed(algorithm: Any, search: Any, over: Array, state: State) -> Any:
         given = len(getattr(search, "start", ()))
         x0 = uniform_points(draws, given, *state.box.T) if given else None
         key = jax.random.wrap_key_data(draws.key, impl="threefry2x32")
-        return tree_where(over, algorithm.init(key, state.box, x0), search)
+        return tree_where(over, algorithm.begin(key, ProblemSpec.in_box(state.box, x0)), search)
 
     return lax.cond(any_lane(over), afresh, lambda: search)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from udejax.algorithms.evolution import Trials
+from udejax.algorithms.adapter import Trials
 from udejax.operators.draws import Draws
 from udejax.operators.mutation import Picks
 from udejax.operators.selection import Policy

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from udejax.algorithms.adapter import FromAskTell, Trials
 from udejax.algorithms.bounded import SMALLEST, Bounded
-from udejax.algorithms.evolution import Evolution, State, Trials
+from udejax.algorithms.evolution import Evolution, State
 from udejax.algorithms.new_and_top import NewAndTop
 from udejax.operators.adaptation import SuccessHistory
 from udejax.operators.averaged import AveragedHistory
@@ -20,7 +21,7 @@ from udejax.support.pytree import part, static
 
 
 @part
-class Planned:
+class Planned(FromAskTell):
     """An evolution whose settings follow the share of `horizon` evaluations that is used."""
 
     horizon: ArrayLike | None = None

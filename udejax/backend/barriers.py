@@ -33,7 +33,7 @@ def computed(value: _Tree) -> _Tree:
     return value if is_wide() else lax.optimization_barrier(value)
 
 
-def seam(function: Callable[_Arguments, _Tree]) -> Callable[_Arguments, _Tree]:
+def fusion_barrier(function: Callable[_Arguments, _Tree]) -> Callable[_Arguments, _Tree]:
     """Mark a step whose result is worth computing once. It stands only where it was seen to pay."""
 
     @functools.wraps(function)

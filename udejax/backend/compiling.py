@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from udejax.backend import devices, shelf
+from udejax.backend import devices, disk_cache
 from udejax.backend.barriers import traced_wide
 from udejax.backend.programs import constants, digest_of
 from udejax.backend.settings import current_settings, usual_promotion
@@ -24,7 +24,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
 }
-_TRAITS = "heavy", "sprawling", "benchmark"
+_TRAITS = "heavy", "is_large", "benchmark"
 _MOST_PROGRAMS = 128
 
 
@@ -63,13 +63,13 @@ class Compiled:
         with entry.lock, _timed():
             if entry.shapes is None:
                 key = self._key_before_tracing(device, args, "shapes")
-                kept = key and shelf.fetch(key)
+                kept = key and disk_cache.fetch(key)
                 if not kept:
                     entry.traced = entry.traced or self._trace(device, args)
                     leaves, structure = jax.tree.flatten(entry.traced.out_info)
                     kept = structure, [(a.shape, a.dtype, a.weak_type) for a in leaves]
                     if key:
-                        shelf.keep(key, kept)
+                        disk_cache.keep(key, kept)
                 leaves = [jax.ShapeDtypeStruct(*kind, weak_type=weak) for *kind, weak in kept[1]]
                 entry.shapes = jax.tree.unflatten(kept[0], leaves)
             return entry.shapes
@@ -79,7 +79,7 @@ class Compiled:
         with entry.lock, _timed():
             if entry.executable is None:
                 key = self._key_before_tracing(device, args, "program")
-                entry.executable = key and shelf.fetch_program(key, device)
+                entry.executable = key and disk_cache.fetch_program(key, device)
             if entry.executable is None:
                 entry.traced = entry.traced or self._trace(device, args)
                 traits = {t for t in _TRAITS for each in args if getattr(each, t, False) is True}
@@ -97,11 +97,11 @@ class Compiled:
     def _key_before_tracing(self, device: Any, args: tuple[Any, ...], what: str) -> str | None:
         """None if any code but udejax's own goes into the program."""
         leaves, structure = jax.tree.flatten(args)
-        if (described := shelf.description((self.function, structure))) is None:
+        if (described := disk_cache.description((self.function, structure))) is None:
             return None
         types = [(a.shape, a.dtype, a.weak_type) for a in map(partial(_type_on, device), leaves)]
         settings = sorted(jax.config.values.items())
-        return shelf.key_of(device, what, described, types, settings, devices.on_cpu())
+        return disk_cache.key_of(device, what, described, types, settings, devices.on_cpu())
 
     def _find(self, device: Any, args: tuple[Any, ...]) -> tuple[list[Any], _Entry]:
         leaves, structure = jax.tree.flatten(args)
@@ -161,27 +161,29 @@ def _cpu_options(text: str, traits: set[str]) -> dict[str, Any]:
         options["xla_cpu_multi_thread_eigen"] = False
     # The older emitters compile a program of many small kernels in two thirds of the time. It
     # then runs a little slower, which is the worse bargain for a benchmark.
-    if "sprawling" in traits and "benchmark" not in traits:
+    if "is_large" in traits and "benchmark" not in traits:
         options["xla_cpu_use_fusion_emitters"] = False
     return options
 
 
 def _compiled(traced: Any, device: Any, traits: set[str], key: str | None) -> Any:
-    """From the shelf or onto it, by `key` or else by the program's text and constants."""
+    """From the disk cache or into it, by `key` or else by the program's text and constants."""
     lowered = traced.lower()
     text = lowered.as_text()
     options = _cpu_options(text, traits) if device.platform == "cpu" else {}
     if "callback" in text:
         return _compile(lowered, options)  # It points into this process.
     if key is None:
-        shapes = shelf.description(lowered.out_tree) or repr(lowered.out_tree)
+        shapes = disk_cache.description(lowered.out_tree) or repr(lowered.out_tree)
         types = [(a.shape, a.dtype, a.weak_type) for a in traced.jaxpr.in_avals]
         # JAX may keep large constants beside the text, and they are stored with the program.
-        key = shelf.key_of(device, text, digest_of(constants(traced.jaxpr)), shapes, types, options)
-        if kept := shelf.fetch_program(key, device):
+        key = disk_cache.key_of(
+            device, text, digest_of(constants(traced.jaxpr)), shapes, types, options
+        )
+        if kept := disk_cache.fetch_program(key, device):
             return kept
     executable = _compile(lowered, options)
-    shelf.keep_program(key, executable)
+    disk_cache.keep_program(key, executable)
     return executable
 
 

@@ -75,7 +75,7 @@ def _pieces(value: Fraction, count: int) -> list[float]:
     return [float(value)] if count == 1 else [piece, *_pieces(value - Fraction(piece), count - 1)]
 
 
-def full_precision_wave(angle: Array, quarter_turns: int) -> Array:
+def full_precision_sine(angle: Array, quarter_turns: int) -> Array:
     """sin(angle + quarter_turns pi / 2) in float64 for 0 or 1 turns, within 2 units of rounding."""
 
     def is_huge(row: Array) -> Array:
@@ -83,16 +83,16 @@ def full_precision_wave(angle: Array, quarter_turns: int) -> Array:
 
     def with_libm(row: Array) -> Array:
         exact = (jnp.sin, jnp.cos)[quarter_turns](row)
-        return jnp.where(is_huge(row), exact, _wave(row, quarter_turns))
+        return jnp.where(is_huge(row), exact, _shifted_sine(row, quarter_turns))
 
     # One long row fills whole vectors, and so does a count where `any` would not.
     row = computed(angle.ravel())
     needs_libm = any_lane(is_huge(row).sum(dtype=jnp.int64) > 0)
-    values = lax.cond(needs_libm, with_libm, lambda row: _wave(row, quarter_turns), row)
+    values = lax.cond(needs_libm, with_libm, lambda row: _shifted_sine(row, quarter_turns), row)
     return computed(values).reshape(angle.shape)
 
 
-def _wave(angle: Array, quarter_turns: int) -> Array:
+def _shifted_sine(angle: Array, quarter_turns: int) -> Array:
     count = jnp.round(angle * (2 / math.pi))
     rest = angle
     for piece in _pieces(_HALF_PI, 3):

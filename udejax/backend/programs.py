@@ -187,8 +187,8 @@ def _opened(closed: Any) -> tuple[Any, list[Any]]:
     return core.ClosedJaxpr(jaxpr, []), list(lifted.values())
 
 
-def _opened_equations(closed: list[Any], lifted: dict[Any, Any]) -> Iterator[Any]:
-    for equation in closed:
+def _opened_equations(equations: list[Any], lifted: dict[Any, Any]) -> Iterator[Any]:
+    for equation in equations:
         is_call = equation.primitive.name == "jit" and not equation.effects
         inner, values = _opened(equation.params["jaxpr"]) if is_call else (None, [])
         if inner is not None and values:

@@ -7,8 +7,8 @@ with the data that it referred to at the time. It keeps traces apart by `jax.mak
 import contextlib
 import functools
 import itertools
+import os
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -23,7 +23,7 @@ Scope = Callable[[], contextlib.AbstractContextManager[Any]]
 _context = jax.make_user_context(None)
 _numbers = itertools.count(1)
 _shared_number = 0
-_JAX_FOLDER = str(Path(jax.__file__).parent / "_")[:-1]
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 import numpy as np
 
 from udejax.objective.space import Space
+from udejax.population.feasibility import best_first
 
 _EPS = np.finfo(float).eps
 _OPENING = 110
@@ -28,7 +29,7 @@ class BestPoints:
         points = np.concatenate([self.points, points])
         energies = np.concatenate([self.energies, energies])
         violations = np.concatenate([self.violations, violations])
-        best = np.lexsort([energies, violations])[: self.size]
+        best = best_first(energies, violations)[: self.size]
         self.points, self.energies, self.violations = points[best], energies[best], violations[best]
 
     def is_contradicted(self, points: np.ndarray, energies: np.ndarray) -> bool:

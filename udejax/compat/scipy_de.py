@@ -1,10 +1,13 @@
 """SciPy's signature, iterations and result, around the default algorithm."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
+from scipy import optimize
 from scipy.optimize import OptimizeResult
 
 from udejax.compat.arguments import (
@@ -13,13 +16,17 @@ from udejax.compat.arguments import (
     stop_asker,
     warn_of_unused,
 )
-from udejax.compat.evaluation import Evaluator
-from udejax.compat.polish import polished
+from udejax.compat.objective import ScipyObjective
+from udejax.compat.polish import gradient_at, polish_with
 from udejax.compat.population import BestPoints
-from udejax.compat.search import Search
+from udejax.engine.history import MOST_EVALS
+from udejax.engine.stopping import Limits, Stop, limits_of
 from udejax.objective.constraints import read_constraints
+from udejax.objective.domain import domain_of
 from udejax.objective.space import read_space
-from udejax.objective.workers import started
+from udejax.objective.workers.pools import pool_of
+from udejax.optimize.plan import Plan
+from udejax.optimize.search import Manner, Search, polish_share
 from udejax.support.checks import whole
 
 _SUCCESS = "Optimization terminated successfully."
@@ -55,6 +62,25 @@ def differential_evolution(
 
     An iteration is as many trial points as SciPy's population would have. `strategy`, `mutation`
     and `recombination` have no meaning here, and updating is always deferred.
+
+    Args:
+        func, bounds, args, x0, integrality, vectorized, callback, disp, init: As in SciPy.
+        maxiter, popsize: The budget is `(maxiter + 1) * popsize * D` points, as in SciPy.
+        tol, atol: It stops once the best points have agreed within these for half of the run.
+        rng, seed: As in SciPy, though the numbers drawn differ.
+        constraints: As in SciPy, `func` is called at no infeasible point until the polish.
+        polish: L-BFGS-B, or SQP under constraints, or a minimiser of your own.
+        workers: A number of processes, an executor or a map function.
+        strategy, mutation, recombination, updating: Ignored, with a warning for the first three.
+
+    Returns:
+        SciPy's `OptimizeResult`, whose `population` holds the best points ever seen.
+
+    Example:
+        >>> from scipy.optimize import rosen
+        >>> from udejax.compat import differential_evolution
+        >>> differential_evolution(rosen, [(-5, 5)] * 3, rng=0).x.round(3)
+        array([1., 1., 1.])
     """
     warn_of_unused(strategy, mutation, recombination)
     if vectorized and workers != 1:
@@ -67,45 +93,81 @@ def differential_evolution(
     best = BestPoints(len(first), space, tol, atol)
     asks_to_stop = callback and stop_asker(callback)
 
-    with started(workers) as pool:
-        extra = () if args is None else tuple(args)
-        evaluate = Evaluator(
-            func,
-            extra,
-            read_constraints(constraints, extra),
-            space,
-            vectorized and workers == 1,
-            pool,
-        )
-        search = Search(space, first, int(random.integers(2**63)), evaluate)
-        best.add(*search.advance(best.size))
+    extra, domain = () if args is None else tuple(args), domain_of(space, np.float64, first)
+
+    with contextlib.ExitStack() as stack:
+        problem = func, extra, read_constraints(constraints, extra), domain
+        pool = stack.enter_context(pool_of(workers))
+        objective = ScipyObjective(*problem, vectorized and workers == 1, pool)
+        stack.enter_context(objective.errors_in_scipys_words())
+        with jax.enable_x64(True):
+            plan = Plan(None, int(random.integers(2**63)), None, False).settled()
+            search = Search(objective, plan, Manner(polishes=True))
+        limits = limits_of(best.size, None, None, float)
+        best.add(*_run(search, limits))
         nit, message = 0, "Maximum number of iterations has been exceeded."
         for nit in range(1, iterations + 1):
-            points, energies, violations = search.advance(best.size)
+            limits = limits._replace(max_evals=min((nit + 1) * best.size, MOST_EVALS))
+            points, energies, violations = _run(search, limits)
             if best.noise is None and best.is_contradicted(points, energies):
-                best.noise = float(np.std(evaluate.energies(best.points[[0] * _REPEATS]), ddof=1))
+                best.noise = float(np.std(objective.energies(best.points[[0] * _REPEATS]), ddof=1))
             best.add(points, energies, violations)
             if disp:
                 print(f"differential_evolution step {nit}: f(x)= {best.energies[0]}")
             if asks_to_stop and asks_to_stop(
-                _result(best, evaluate, nit, "in progress", convergence=best.convergence())
+                _result(best, objective, nit, "in progress", convergence=best.convergence())
             ):
                 message = "callback function requested stop early"
                 break
             if best.settled(nit) or (nit == iterations and best.convergence() >= 1):
                 message = _SUCCESS
                 break
-        extras = polished(polish, best, evaluate, space, constraints, disp) if polish else {}
-        return _result(best, evaluate, nit, message, **extras)
+        extras = _polish(polish, best, search, limits, constraints, disp) if polish else {}
+        return _result(best, objective, nit, message, **extras)
+
+
+def _run(search: Search, limits: Limits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Go on to the limits, and return the new points, their energies and their violations."""
+    (archive,) = search.driver.archives
+    first = archive.end
+    with jax.enable_x64(True):
+        search.run(limits, Stop(), lambda has_ended: None)
+    new = archive.table[max(first - archive.first, 0) :]
+    return new["x"], *new["values"][:, :2].T
+
+
+def _polish(
+    polish: Any, best: BestPoints, search: Search, limits: Limits, constraints: Any, disp: bool
+) -> dict[str, Any]:
+    """Add the polished point to `best`, and return `jac` if that helped."""
+    objective, start = search.objective, best.points[0].copy()
+    space = objective.domain.space
+    is_fixed = (space.lower == space.upper) | (False if space.integer is None else space.integer)
+    if is_fixed.all() or (best.violations[0] == 0 and not np.isfinite(best.energies[0])):
+        return {}
+    objective.skips_infeasible = False
+    if disp and not callable(polish):
+        print(f"Polishing solution with '{'SQP' if objective.is_constrained else 'L-BFGS-B'}'")
+    if callable(polish):
+        jac = polish_with(polish, best, objective, constraints=constraints)
+    elif not objective.is_constrained:
+        jac = polish_with(optimize.minimize, best, objective, method="L-BFGS-B")
+    else:
+        with jax.enable_x64(True):
+            share = polish_share(objective, search.manner, MOST_EVALS)
+            polishing = search.begin_polish(limits, MOST_EVALS, share)
+        best.add(*_run(search, polishing or limits))
+        jac = None if (best.points[0] == start).all() else gradient_at(best.points[0], objective)
+    return {} if (best.points[0] == start).all() else {"jac": jac}
 
 
 def _result(
-    best: BestPoints, evaluate: Evaluator, nit: int, message: str, **extras: Any
+    best: BestPoints, objective: ScipyObjective, nit: int, message: str, **extras: Any
 ) -> OptimizeResult:
     result = OptimizeResult(
         x=best.points[0].copy(),
         fun=best.energies[0],
-        nfev=evaluate.nfev,
+        nfev=objective.calls,
         nit=nit,
         message=message,
         success=message in (_SUCCESS, "in progress"),
@@ -113,8 +175,8 @@ def _result(
         population_energies=best.energies.copy(),
         **extras,
     )
-    if evaluate.constraints:
-        result.constr = evaluate.excesses(result.x)
+    if objective.is_constrained:
+        result.constr = objective.excesses(result.x)
         result.constr_violation = result.maxcv = np.concatenate(result.constr).max()
     if best.violations[0] > 0:
         result.update(

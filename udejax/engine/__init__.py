@@ -1,1 +1,1 @@
-"""The loop, its limits and history, and running it on devices, on the host or in a user's trace."""
+"""The two drivers, compiled and on the host, and the stopping rule that they share."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from udejax.algorithms.evolution import Trials
+from udejax.algorithms.protocol import Diagnostics, Proposal
 from udejax.backend.barriers import computed, is_wide
 from udejax.population.ordering import sort_keys
 
@@ -66,7 +66,7 @@ class Hits(NamedTuple):
         )
 
 
-class Log(NamedTuple):
+class HistoryBuffer(NamedTuple):
     marks: Int32[Array, " marks"]
     """Ascending, and closed by a mark that no run reaches."""
     passed: Int32[Array, ""]
@@ -74,7 +74,7 @@ class Log(NamedTuple):
     details: Details | None
 
     @classmethod
-    def empty(cls, marks: ArrayLike, dtype: jnp.dtype, window: int | None) -> Log:
+    def empty(cls, marks: ArrayLike, dtype: jnp.dtype, window: int) -> HistoryBuffer:
         marks = jnp.append(marks, jnp.int32(np.iinfo(np.int32).max))
         n, zero = len(marks), jnp.int32(0)
         details = None
@@ -90,12 +90,13 @@ class Log(NamedTuple):
 
     def note(
         self,
-        trials: Trials,
+        proposal: Proposal,
+        diagnostics: Diagnostics | None,
         values: Float[Array, " n"],
         counted: Bool[Array, " n"],
         best: Float[Array, ""],
         span: tuple[Array, Array],
-    ) -> Log:
+    ) -> HistoryBuffer:
         """Record a batch that is evaluations `span[0] + 1` to `span[1]`.
 
         `values` is infinite for rows that do not count anew, and `best` is the best before them.
@@ -105,41 +106,44 @@ class Log(NamedTuple):
         lineage = jnp.zeros((2, len(row)), bool)
         details = self.details
         if details is not None:
-            improved = computed(trials.bred & (values < best) & _beats_earlier(values))
-            failed = False if trials.parent.failed is None else trials.parent.failed
-            lineage = jnp.stack([improved, improved & failed])
+            controls, from_failed = diagnostics or Diagnostics.none(len(row))
+            improved = computed(proposal.own & (values < best) & _beats_earlier(values))
+            lineage = jnp.stack([improved, improved & from_failed])
+            bred = proposal.own & (row < proposal.size) & ~jnp.isnan(controls.F)
             details = _with_controls(
-                details, trials, counted & trials.bred, last - first == trials.size
+                details, controls, bred, counted, last - first == proposal.size
             )
 
-        def due(log: Log) -> Array:
-            return log.marks[log.passed] <= last
+        def due(buffer: HistoryBuffer) -> Array:
+            return buffer.marks[buffer.passed] <= last
 
-        def write(log: Log) -> Log:
-            so_far = row < log.marks[log.passed] - first
+        def write(buffer: HistoryBuffer) -> HistoryBuffer:
+            so_far = row < buffer.marks[buffer.passed] - first
             best_then = jnp.minimum(best, jnp.where(so_far, values, jnp.inf).min())
-            d = log.details
+            d = buffer.details
             if d is not None:
                 counts = d.lineage + (lineage & so_far).sum(axis=1, dtype=jnp.int32)
                 d = d._replace(
-                    controls_at=d.controls_at.at[log.passed].set(d.controls()),
-                    lineage_at=d.lineage_at.at[log.passed].set(counts),
+                    controls_at=d.controls_at.at[buffer.passed].set(d.controls()),
+                    lineage_at=d.lineage_at.at[buffer.passed].set(counts),
                 )
-            return Log(log.marks, log.passed + 1, log.best_at.at[log.passed].set(best_then), d)
+            return HistoryBuffer(
+                buffer.marks, buffer.passed + 1, buffer.best_at.at[buffer.passed].set(best_then), d
+            )
 
-        log = self._replace(details=details)
+        buffer = self._replace(details=details)
         if is_wide():
-            log = log._with_all_marks(values, lineage, best, span)
+            buffer = buffer._with_all_marks(values, lineage, best, span)
         else:
-            log = lax.while_loop(due, write, log)
-        if log.details is None:
-            return log
-        counts = log.details.lineage + lineage.sum(axis=1, dtype=jnp.int32)
-        return log._replace(details=log.details._replace(lineage=counts))
+            buffer = lax.while_loop(due, write, buffer)
+        if buffer.details is None:
+            return buffer
+        counts = buffer.details.lineage + lineage.sum(axis=1, dtype=jnp.int32)
+        return buffer._replace(details=buffer.details._replace(lineage=counts))
 
     def _with_all_marks(
         self, values: Array, lineage: Array, best: Array, span: tuple[Array, Array]
-    ) -> Log:
+    ) -> HistoryBuffer:
         """Every mark in the span at once, which needs no loop."""
         due = (span[0] < self.marks) & (self.marks <= span[1])
         due &= jnp.arange(len(due), dtype=jnp.int32) >= self.passed
@@ -152,7 +156,7 @@ class Log(NamedTuple):
                 lineage_at=jnp.where(due[:, None], counts, d.lineage_at),
             )
         passed = (self.marks <= span[1]).sum(dtype=jnp.int32)
-        return Log(self.marks, passed, jnp.where(due, best_then, self.best_at), d)
+        return HistoryBuffer(self.marks, passed, jnp.where(due, best_then, self.best_at), d)
 
 
 def _beats_earlier(values: Array) -> Array:
@@ -163,9 +167,10 @@ def _beats_earlier(values: Array) -> Array:
     return computed(beaten.sum(axis=1, dtype=keys.dtype)) == 0
 
 
-def _with_controls(details: Details, trials: Trials, counted: Array, whole: Array) -> Details:
-    bred = trials.counted & ~jnp.isnan(trials.controls.F)
-    columns = jnp.stack([*trials.controls, jnp.ones(len(bred), jnp.float32)])
+def _with_controls(
+    details: Details, controls: Any, bred: Array, counted: Array, whole: Array
+) -> Details:
+    columns = jnp.stack([*controls, jnp.ones(len(bred), jnp.float32)])
     sums = jnp.where(bred, columns, 0).sum(axis=1)
     here = (jnp.arange(len(details.window)) == details.cursor)[:, None] & (counted & bred).any()
     cursor = details.cursor + whole

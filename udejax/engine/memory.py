@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from udejax.algorithms.evolution import Algorithm, begun
+from udejax.algorithms.protocol import Algorithm
 from udejax.backend import devices
 from udejax.backend.compiling import Compiled
-from udejax.engine.loop import Start
+from udejax.engine.compiled_loop import Start
 from udejax.support.checks import is_traced
 
 
@@ -18,7 +18,7 @@ def room() -> float:
 
 
 def _init(algorithm: Algorithm, start: Start) -> Any:
-    return begun(algorithm, jax.random.key(0), start.box, start.x0, start.outlook)
+    return algorithm.begin(jax.random.key(0), start.spec)
 
 
 _init_compiled = Compiled(_init)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from udejax.engine.loop import Run
+from udejax.engine.compiled_loop import Run
+from udejax.engine.stopping import Progress
 from udejax.support.checks import array_module
 
 
@@ -34,62 +35,51 @@ class Outcome(NamedTuple):
     nfev: Any
     nit: Any
     past_capacity: Any
-    idle: Any
-    """Evaluations since the last improvement."""
-    reached_at: Any
-    log: Any
-    hits: Any
     njev: Any
     stderr: Any
-    margin: Any
-    """By how much a noisy `fun` must beat a target."""
+    reached_at: Any
+    progress: Progress
+    history: Any
+    hits: Any
 
 
 def outcome_of(blocks: list[Run]) -> Outcome:
     xp = array_module(blocks[0].nfev)
 
     def small(run: Run) -> Outcome:
-        fun, violation = run.best.scores
         counters = run.search.generations, run.search.past_capacity
-        njev = getattr(run.search, "gradients", np.zeros(run.nfev.shape, np.int32))
-        idle = xp.array(run.search.evaluations) - xp.array(run.best.found_at)
-        violation = xp.zeros(fun.shape, fun.dtype) if violation is None else violation
-        verdict = getattr(run.search, "verdict", None)
-        parts = Outcome(
-            run.best.x,
-            fun,
-            violation,
-            run.nfev,
-            *counters,
-            idle,
-            run.reached_at,
-            run.log,
-            run.hits,
-            njev,
-            verdict and verdict.stderr,
-            verdict.margin if verdict else xp.zeros_like(violation),
-        )
-        return jax.tree.map(lambda a: xp.array(a) if run.nfev.ndim else xp.array(a)[None], parts)
+        # On the host from here on, where an operation compiles nothing.
+        own = run._replace(search=_Evaluations(run.search.evaluations), pending=None, archive=None)  # type: ignore[arg-type]
+        own, (nit, past_capacity) = jax.tree.map(xp.array, (own, counters))
+        x, (fun, violation), _, stderr, _ = own.best
+        violation = xp.zeros_like(fun) if violation is None else violation
+        rest = own.njev, stderr, own.reached_at, own.progress(), own.history, own.hits
+        parts = Outcome(x, fun, violation, own.nfev, nit, past_capacity, *rest)
+        return parts if run.nfev.ndim else jax.tree.map(lambda a: a[None], parts)
 
     return jax.tree.map(lambda *arrays: xp.concatenate(arrays), *map(small, blocks))
 
 
+class _Evaluations(NamedTuple):
+    evaluations: Any
+
+
 def history_of(outcome: Outcome, marks: np.ndarray, last: int) -> History:
     """The record at the `marks` before `last` evaluations, and then at `last`."""
-    xp, log = array_module(outcome), outcome.log
+    xp, buffer = array_module(outcome), outcome.history
     evaluations = np.append(marks[marks < last], last).astype(np.int32)
     n = len(evaluations)
-    recorded = (np.arange(n) < log.passed[:, None]) & (np.arange(n) < n - 1)
+    recorded = (np.arange(n) < buffer.passed[:, None]) & (np.arange(n) < n - 1)
     final = xp.where((outcome.violation <= 0) & ~xp.isnan(outcome.fun), outcome.fun, np.inf)
-    history = History(evaluations, xp.where(recorded, log.best_at[:, :n], final[:, None]))
-    if log.details is None:
+    history = History(evaluations, xp.where(recorded, buffer.best_at[:, :n], final[:, None]))
+    if buffer.details is None:
         return history
-    sums = log.details.window.sum(axis=1)[:, None]
+    sums = buffer.details.window.sum(axis=1)[:, None]
     latest = sums[..., :3] / xp.where(sums[..., 3:] > 0, sums[..., 3:], np.nan)
     latest = xp.where((evaluations <= outcome.nfev[:, None])[..., None], latest, np.nan)
-    controls = xp.where(recorded[..., None], log.details.controls_at[:, :n], latest)
+    controls = xp.where(recorded[..., None], buffer.details.controls_at[:, :n], latest)
     lineage = xp.where(
-        recorded[..., None], log.details.lineage_at[:, :n], log.details.lineage[:, None]
+        recorded[..., None], buffer.details.lineage_at[:, :n], buffer.details.lineage[:, None]
     )
     F, C, T = xp.moveaxis(controls, -1, 0)
     return History(*history[:2], F, C, xp.where(T > 0, T, np.nan), *xp.moveaxis(lineage, -1, 0))

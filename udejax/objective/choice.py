@@ -14,10 +14,11 @@ from udejax.objective import probe as probing
 from udejax.objective.compiled import CompiledObjective, ImpureError
 from udejax.objective.domain import Domain, domain_of
 from udejax.objective.host import HostObjective
+from udejax.objective.purity import surroundings
 from udejax.objective.space import Space
 from udejax.objective.task import Task
-from udejax.objective.verification import needs_more_bits, sample_discrepancy
-from udejax.objective.workers import Workers
+from udejax.objective.verification import check_sample, needs_more_bits
+from udejax.objective.workers.pools import Pool
 from udejax.problems import Problem
 
 Objective = CompiledObjective | HostObjective
@@ -26,9 +27,9 @@ Objective = CompiledObjective | HostObjective
 _NOT_FOR_NUMPY = AttributeError, TypeError, AssertionError, ValueError
 
 
-class Wishes(NamedTuple):
+class Preferences(NamedTuple):
     jit: bool | None = None
-    workers: Workers = Workers()
+    pool: Pool | None = None
     inline: bool = False
     """The call is inside the user's own jit or vmap."""
     plain_dtype: Any = None
@@ -52,31 +53,33 @@ def make_objective(
     task: Task,
     space: Space,
     x0: Any,
-    wishes: Wishes,
+    preferences: Preferences,
     first_point: Callable[[Domain], np.ndarray],
 ) -> Objective:
     """`first_point` tells what a run on the host would evaluate first."""
-    if wishes.jit or (wishes.jit is None and isinstance(task.function, Problem)):
-        if wishes.jit and not tracing.sees_changed_arrays():
+    is_benchmark = isinstance(task.function, Problem) and not task.constraints
+    if preferences.jit or (preferences.jit is None and is_benchmark):
+        if not (is_benchmark or tracing.sees_changed_arrays()):
             warnings.warn(f"The search may use old data: {_STALE}.", RuntimeWarning, stacklevel=3)
         try:
-            return _compiled(task, space, x0, default_float(), wishes)
+            return _compiled(task, space, x0, default_float(), preferences)
         except Exception:
-            if wishes.jit:
+            if preferences.jit:
                 raise
-    host = domain_of(space, np.float64, x0)
-    if wishes.jit is False:
-        return HostObjective(task, host, wishes.workers, first_point=lambda: first_point(host))
+    host, pool = domain_of(space, np.float64, x0), preferences.pool
+    task, pool = in_callers_precision_if_random(task), Pool() if pool is None else pool
+    if preferences.jit is False:
+        return HostObjective(task, host, pool)
 
     probe = probing.probe(task, lambda: first_point(host), host.middle())
-    stays = probe.plain and wishes.plain_dtype is None
+    stays = probe.plain and preferences.plain_dtype is None
     if stays or (probe.error and not isinstance(probe.error, _NOT_FOR_NUMPY)):
-        return HostObjective(task, host, wishes.workers, probe)
+        return HostObjective(task, host, pool, probe)
     reason = probe.impurity or (None if tracing.sees_changed_arrays() else _STALE)
     if reason is None:
         try:
-            dtype = wishes.plain_dtype if probe.plain else default_float()
-            compiled = _compiled(task, space, x0, dtype, wishes, probe.plain)
+            dtype = preferences.plain_dtype if probe.plain else default_float()
+            compiled = _compiled(task, space, x0, dtype, preferences, probe.plain)
             if not probe.plain or _agrees(compiled, probe):
                 return compiled
         except _TooFine:
@@ -87,14 +90,22 @@ def make_objective(
             reason = "it changes from call to call, as with random numbers from outside JAX"
         except Exception as error:
             # A real bug will raise again on the host, as itself.
-            reason = f"tracing it raised {type(error).__name__}"
+            which = "the objective or a constraint" if task.constraints else "the objective"
+            reason = f"tracing {which} raised {type(error).__name__}"
     probing.forget(task)
-    notice = None if probe.plain else reason
-    return HostObjective(task, host, wishes.workers, probe, notice, lambda: first_point(host))
+    return HostObjective(task, host, pool, probe, None if probe.plain else reason)
+
+
+def in_callers_precision_if_random(task: Task) -> Task:
+    """Host calls are in 64-bit mode, unless a fixed JAX key would draw other numbers there."""
+    if task.noisy or default_float() == np.float64:
+        return task
+    reached = surroundings(task.function, task.args, [each.function for each in task.constraints])
+    return task._replace(x64=not (reached.makes_keys or reached.keys))
 
 
 def _compiled(
-    task: Task, space: Space, x0: Any, dtype: Any, wishes: Wishes, plain: bool = False
+    task: Task, space: Space, x0: Any, dtype: Any, preferences: Preferences, plain: bool = False
 ) -> CompiledObjective:
     """In `dtype`, or in float64 where the bounds or the values need that and it helps."""
 
@@ -103,24 +114,24 @@ def _compiled(
         return CompiledObjective(task, domain_of(space, np.float64, x0))
 
     if too_fine := space.too_fine_for(np.dtype(dtype)):
-        if not wishes.inline and not wide().uses(dtype):
+        if not (preferences.inline or wide().uses(dtype) or wide().draws_random_numbers):
             return wide()
         raise _TooFine(
             f"{too_fine}. Call jax.config.update('jax_enable_x64', True) before you make any JAX "
             "array, or shift and scale the variable."
         )
     objective = CompiledObjective(task, domain_of(space, dtype, x0))
-    is_ours = isinstance(task.function, Problem) and not task.constraints
-    if wishes.inline or objective.inline or wishes.keeps_float32 or plain or is_ours:
+    is_traced = preferences.inline or objective.inline
+    if is_traced or preferences.keeps_float32 or plain or objective.is_ours:
         return objective
-    wrong = None if task.noisy else sample_discrepancy(objective)
-    # A function that holds float32 arrays may not trace in float64.
-    with contextlib.suppress(Exception):
-        widens = dtype == np.float32 and (wrong or needs_more_bits(objective, wide))
-        if widens and not (wrong and sample_discrepancy(wide())):
-            return wide()
-    if wrong and not wishes.jit:
-        raise _Disagrees(f"at one point {wrong.cause}")
+    wrong = None if task.noisy else check_sample(objective)
+    if dtype == np.float32 and not objective.draws_random_numbers:
+        # A function that holds float32 arrays may not trace in float64.
+        with contextlib.suppress(Exception):
+            if check_sample(wide()) is None if wrong else needs_more_bits(objective, wide):
+                return wide()
+    if wrong and not preferences.jit:
+        raise _Disagrees(f"in a trial call {wrong.cause}")
     return objective
 
 
@@ -128,8 +139,8 @@ def _agrees(compiled: CompiledObjective, probe: probing.Probe) -> bool:
     """Code can mean something else to a tracer, as when it writes through a view or catches."""
     if compiled.domain.dtype != np.float64:
         return True
-    (again,) = compiled.readings(probe.point[None])
+    (again,) = compiled.evaluations(probe.point[None])
     return any(
         np.allclose(again.row(), first.row(), rtol=1e-9, atol=0, equal_nan=True)
-        for first in probe.readings
+        for first in probe.evaluations
     )

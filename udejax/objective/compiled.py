@@ -5,25 +5,25 @@ import dataclasses
 import hashlib
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from udejax.algorithms.evolution import Outlook, Trials
+from udejax.algorithms.protocol import ProblemSpec, Proposal
 from udejax.backend import devices, tracing
 from udejax.backend.barriers import any_lane, is_wide
 from udejax.backend.compiling import Compiled
+from udejax.backend.fast_trig import with_fast_trig
 from udejax.backend.programs import Program, check_indices, equations, traced
 from udejax.backend.settings import precision
-from udejax.backend.waves import with_vector_waves
 from udejax.objective.domain import Decoder, Domain, domain_of
-from udejax.objective.evidence import NUDGE, WITNESSES, Digest, Evidence, Witness
-from udejax.objective.scores import Evaluation, Reading, Scores
-from udejax.objective.task import Task
-from udejax.operators.quasi_newton import Slopes
+from udejax.objective.fingerprint import NUDGE, SAMPLES, Digest, Fingerprint, Sample
+from udejax.objective.task import Evaluation, Task
+from udejax.operators.quasi_newton import Gradients
+from udejax.population.feasibility import Scores
 from udejax.problems import Problem
 from udejax.support.checks import is_traced
 from udejax.support.pytree import part, static, tree_where
@@ -36,6 +36,15 @@ class ImpureError(ValueError):
     """A function gave two different traces, so that compiling it would freeze one of them."""
 
 
+class Batch(NamedTuple):
+    """The user's points, their scores, their constraints' values, and perhaps gradients."""
+
+    points: Any
+    scores: Scores
+    constraints: Any = None
+    gradients: Gradients | None = None
+
+
 @part
 class Evaluator:
     """Maps a batch of searched points to the user's points and their scores."""
@@ -43,45 +52,49 @@ class Evaluator:
     decoder: Decoder
     value: Program
     violation: Program | None
-    slopes: Program | None
-    """Gives one point's scores, constraints and slopes."""
+    gradients: Program | None
+    """Gives one point's scores, constraints and gradients."""
     vectorized: bool = static()
     heavy: bool = static()
     benchmark: bool = static()
     keyed: bool = static()
     """Whether `value` takes two more numbers after the point, to make a key of."""
 
-    def __call__(self, trials: Trials, told: Array) -> Evaluation:
-        points, wants_slopes = self.decoder(trials.x, told), trials.wants_slopes
+    def __call__(self, proposal: Proposal, told: Array) -> Batch:
+        points, needs_gradients = self.decoder(proposal.x, told), proposal.needs_gradients
 
         def batch() -> tuple[Scores, Array]:
             fast = points.dtype == np.float64 and not is_wide()
-            read = partial(with_vector_waves, self.read) if fast else self.read
-            scores, values = read(points, trials.salt)
+            read = partial(with_fast_trig, self.read) if fast else self.read
+            scores, values = read(points, proposal.noise_keys)
             return scores, _in_a_row(values, points)
 
-        if wants_slopes is None or self.slopes is None:
-            return Evaluation(points, *batch())
-        *first, slopes = _if_any(wants_slopes, lambda: self._sloped(points[0]))
+        if needs_gradients is None or self.gradients is None:
+            return Batch(points, *batch())
+        *first, gradients = _if_any(needs_gradients, lambda: self._with_gradients(points[0]))
         rest = _if_any(
-            ~wants_slopes, batch, jax.tree.map(lambda a: a[None].repeat(len(points), 0), first)
+            ~needs_gradients, batch, jax.tree.map(lambda a: a[None].repeat(len(points), 0), first)
         )
-        scores, values = tree_where(wants_slopes, first, rest)
-        return Evaluation(points, scores, values, slopes)
+        scores, values = tree_where(needs_gradients, first, rest)
+        return Batch(points, scores, values, gradients)
 
-    def read(self, points: Array, salt: Any = None) -> tuple[Scores, list[Array]]:
-        salt = jnp.zeros((len(points), 2)) if salt is None and self.keyed else salt
-        rows = jnp.hstack([points, salt.astype(points.dtype)]) if self.keyed else points
+    def read(self, points: Array, keys: Any = None) -> tuple[Scores, list[Array]]:
+        keys = jnp.zeros((len(points), 2)) if keys is None and self.keyed else keys
+        rows = jnp.hstack([points, keys.astype(points.dtype)]) if self.keyed else points
         fun = (self.value if self.vectorized else jax.vmap(self.value))(rows)
         if self.violation is None:
             return Scores(fun), []
         violation, values = jax.vmap(self.violation)(points)
         return Scores(fun, violation), values
 
-    def _sloped(self, point: Array) -> Any:
-        assert self.slopes is not None
-        scores, values, slopes = self.slopes(point)
-        return scores, values, Slopes(*(each * self.decoder.slope(point) for each in slopes))
+    def _with_gradients(self, point: Array) -> Any:
+        assert self.gradients is not None
+        scores, values, gradients = self.gradients(point)
+        return (
+            scores,
+            values,
+            Gradients(*(each * self.decoder.derivative(point) for each in gradients)),
+        )
 
 
 def _in_a_row(values: list[Array], points: Array) -> Array:
@@ -112,7 +125,7 @@ class CompiledObjective:
         self._leaves = leaves
         # A batch as long as a point would hide a function that mixes up its axes.
         self._rows = 4 if task.layout.dim == 3 else 3
-        with precision(domain.dtype):
+        with precision(domain.dtype), np.errstate(over="ignore"):
             self._scope = tracing.fresh_scope(self._everything, self._arrays, self._point(()))
             with self._scope():
                 self._few, again = self._evaluator(self._rows), self._evaluator(self._rows)
@@ -133,18 +146,21 @@ class CompiledObjective:
         if self.task.vectorized and rows not in self._evaluators:
             with precision(self.domain.dtype), self._scope():
                 self._evaluators[rows] = self._evaluator(rows)
-        own: Any = {"decoder": self.domain.decoder, "slopes": self._slopes if gradients else None}
+        own: Any = {
+            "decoder": self.domain.decoder,
+            "gradients": self._gradients if gradients else None,
+        }
         return dataclasses.replace(self._evaluators.get(rows, self._few), **own)
 
-    def outlook(self, gradients: bool) -> Outlook:
+    def spec(self, gradients: bool) -> ProblemSpec:
         violation = self._few.violation
         values = [] if violation is None else violation.shapes()[1]
-        return Outlook(self.task.limits(values), gradients and self._slopes is not None)
+        return self.domain.spec(self.task.limits(values), gradients and self._gradients is not None)
 
     @cached_property
-    def _slopes(self) -> Program | None:
+    def _gradients(self) -> Program | None:
         """In reverse mode if it can be, else in forward mode, as for a `while_loop`."""
-        dim, count = self.task.layout.dim, self.outlook(False).limits.shape[1]
+        dim, count = self.task.layout.dim, self.spec(False).limits.shape[1]
 
         def fun(x: Array, arrays: list[Any]) -> tuple[Array, Array]:
             value = self._value(arrays, x[None] if self.task.vectorized else x).reshape(())
@@ -154,7 +170,7 @@ class CompiledObjective:
             violation, values = self._violation(arrays, x)
             return _in_a_row(values, x), (violation, _in_a_row(values, x))
 
-        def sloped(mode: Any, arrays: list[Any], x: Array) -> Any:
+        def with_gradients(mode: Any, arrays: list[Any], x: Array) -> Any:
             gradient, value = mode(fun, has_aux=True)(x, arrays)
             if not count:
                 return Scores(value), x[:0], (gradient, jnp.zeros((0, dim), x.dtype))
@@ -166,10 +182,10 @@ class CompiledObjective:
         for mode in (jax.jacrev, jax.jacfwd):
             # The value has been traced, so whatever fails here only costs the gradient.
             with contextlib.suppress(Exception), precision(self.domain.dtype), self._scope():
-                return self._traced(partial(sloped, mode), (), self._arrays)
+                return self._traced(partial(with_gradients, mode), (), self._arrays)
         return None
 
-    def readings(self, points: np.ndarray) -> Iterator[Reading]:
+    def evaluations(self, points: np.ndarray) -> Iterator[Evaluation]:
         for first in range(0, len(points), self._rows):
             some = points[first : first + self._rows].astype(self.domain.dtype)
             rows = np.resize(some, (self._rows, points.shape[1]))
@@ -177,18 +193,20 @@ class CompiledObjective:
                 scores, values = jax.device_get(_read(devices.devices()[0], self._few, rows))
             for i in range(len(some)):
                 violation = 0 if scores.violation is None else scores.violation[i]
-                yield Reading(float(scores.fun[i]), float(violation), [v[i] for v in values])
+                yield Evaluation(float(scores.fun[i]), float(violation), [v[i] for v in values])
 
-    def sample_points(self) -> np.ndarray:
+    def sample_points(self, count: int = SAMPLES, corners: bool = False) -> np.ndarray:
         """A few points inside the box, the same in every call."""
         space = self.domain.space
-        share = np.random.default_rng(0).uniform(0.1, 0.9, (WITNESSES, space.layout.dim))
+        share = np.random.default_rng(0).uniform(0.1, 0.9, (count, space.layout.dim))
         lower, upper = self.domain.box.T
-        return space.decode(lower * (1 - share) + upper * share).astype(self.domain.dtype)
+        points = space.decode(lower * (1 - share) + upper * share)
+        return np.vstack([points, *[space.lower, space.upper] * corners]).astype(self.domain.dtype)
 
-    def evidence(self) -> Evidence:
+    def fingerprint(self) -> Fingerprint:
         points = self.sample_points()
-        return Evidence(tuple(map(Witness.of, points, self.readings(points))), self.digest())
+        values = (each.row() for each in self.evaluations(points))
+        return Fingerprint(tuple(map(Sample, points, values)), self.digest())
 
     def digest(self) -> Digest | None:
         """None if the trace calls back into Python, and so does not tell all."""
@@ -216,11 +234,29 @@ class CompiledObjective:
 
     @property
     def has_loops(self) -> bool:
-        closed = [program.code.closed for program in _programs(self._few)]
-        return any(each.primitive.name in ("scan", "while") for each in equations(closed))
+        return self._has_any("scan", "while")
 
+    @property
+    def draws_random_numbers(self) -> bool:
+        """If so it is another function in float64, where the same key gives other numbers."""
+        return not self.task.keyed and self._has_any("random_bits", "threefry2x32")
+
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self.task.constraints)
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether it is a benchmark problem, with none of the user's code."""
+        return self._is_benchmark and not self.task.constraints
+
+    def _has_any(self, *primitives: str) -> bool:
+        closed = [program.code.closed for program in _programs(self._few)]
+        return any(each.primitive.name in primitives for each in equations(closed))
+
+    @cached_property
     def in_float64(self) -> "CompiledObjective":
-        return CompiledObjective(self.task, domain_of(self.domain.space, np.float64))
+        return CompiledObjective(self.task, domain_of(self.domain.exact, np.float64))
 
     def holds_old_arrays(self) -> bool:
         return tracing.holds_old_arrays(self._everything, self._arrays, self._point(()))

@@ -78,15 +78,15 @@ def _with_args(constraint: Constraint, args: tuple[Any, ...]) -> Constraint:
         signature = _signature(constraint.function)
     except (TypeError, ValueError):
         return constraint
-    positional = [each for each in signature.parameters.values() if each.kind < each.VAR_POSITIONAL]
-    needed = [each.name for each in positional[1:] if each.default is each.empty]
-    takes_rest = any(each.kind == each.VAR_POSITIONAL for each in signature.parameters.values())
+    parameters = signature.parameters.values()
+    after_x = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][1:]
+    needed = [p.name for p in after_x if p.default is p.empty]
+    takes_rest = any(p.kind == p.VAR_POSITIONAL for p in parameters)
     if args and takes_rest and not (constraint.args or needed):
         return replace(constraint, function=partial(_without_args, constraint.function))
     if constraint.args or not needed:
         return constraint
-    takes_rest &= len(positional) == 1 + len(needed)
-    if len(args) == len(needed) or (len(args) > len(needed) and takes_rest):
+    if len(needed) <= len(args) and (takes_rest or len(args) <= len(after_x)):
         return replace(constraint, args=args, shares_args=True)
     raise TypeError(
         f"A constraint needs {', '.join(needed)} after the point, but args holds {len(args)} "

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from udejax.algorithms.protocol import CHOICE, INTEGER, REAL, ProblemSpec
 from udejax.objective.space import Space
 from udejax.support.checks import array_module
 
@@ -20,7 +21,7 @@ class Decoder(NamedTuple):
     given: Any
     """x0, where encoding and decoding would round it."""
 
-    def __call__(self, searched: Array, told: Array) -> Array:
+    def __call__(self, searched: Array, told: Array | int) -> Array:
         points = searched
         if self.log is not None:
             points = jnp.where(self.log, jnp.exp(jnp.where(self.log, points, 0)), points)
@@ -34,10 +35,17 @@ class Decoder(NamedTuple):
         exact = jnp.asarray(self.given)[jnp.minimum(number, len(self.given) - 1)]
         return jnp.where((number < len(self.given))[:, None], exact, points)
 
-    def slope(self, point: Array) -> Array:
+    def searched(self, points: Array) -> Array:
+        """The other way. NaN, as of a run with no point yet, becomes the lower bound."""
+        points = jnp.where(points >= self.lower, points, self.lower)
+        if self.log is None:
+            return points
+        return jnp.where(self.log, jnp.log(jnp.where(self.log, points, 1)), points)
+
+    def derivative(self, point: Array) -> Array:
         """How each of the user's variables changes with the one that is searched."""
-        slope = jnp.ones_like(point) if self.log is None else jnp.where(self.log, point, 1)
-        return slope if self.integer is None else jnp.where(self.integer, 0, slope)
+        rate = jnp.ones_like(point) if self.log is None else jnp.where(self.log, point, 1)
+        return rate if self.integer is None else jnp.where(self.integer, 0, rate)
 
 
 def _without_minus_zero(points: Array) -> Array:
@@ -53,17 +61,39 @@ class Domain(NamedTuple):
     """In the terms of the `box` that is searched."""
     exact: Space
     """As the user gave it, before any rounding."""
+    given: Any
+    """`x0` in the user's terms."""
 
     @property
     def dtype(self) -> np.dtype:
         return self.space.lower.dtype
 
-    def around(self, point: np.ndarray, share: float) -> np.ndarray:
-        """`point`, and then four points that differ by `share` of each real variable's size."""
+    def is_valid(self) -> Any:
+        """For traced bounds, which could not be refused."""
+        lower, upper = self.space.lower, self.space.upper
+        return ((-np.inf < lower) & (lower <= upper) & (upper < np.inf)).all()
+
+    def with_x0(self, given: Any) -> "Domain":
+        return domain_of(self.exact, self.dtype, given)
+
+    def without_x0(self) -> "Domain":
+        return self.with_x0(None)
+
+    def spec(self, limits: Any = None, gradients: bool = False) -> ProblemSpec:
+        space = self.space
+        kinds = np.full(space.layout.dim, REAL, np.int8)
+        kinds[[] if space.integer is None else space.integer] = INTEGER
+        kinds[[index for index, _ in space.layout.choices]] = CHOICE
+        limits = np.zeros((2, 0)) if limits is None else limits
+        return ProblemSpec(self.box, self.x0, kinds, limits, gradients)
+
+    def around(self, point: np.ndarray, share: float, of_width: float = 0) -> np.ndarray:
+        """`point`, and two pairs of opposite moves by shares of each variable's size and width."""
         space = self.space
         size = np.maximum(-space.lower, space.upper)
-        size = size if space.log is None else np.where(space.log, point, size)
-        step = share * size * (1 if space.integer is None else ~space.integer)
+        step = share * size + of_width * space.upper - of_width * space.lower
+        step = step if space.log is None else np.where(space.log, (share + of_width) * point, step)
+        step = step * (1 if space.integer is None else ~space.integer)
         mixed = np.random.default_rng(0).uniform(-1, 1, len(point))
         signs = np.stack(np.broadcast_arrays(0, 1, -1, mixed, -mixed))
         with np.errstate(over="ignore"):
@@ -84,4 +114,4 @@ def domain_of(space: Space, dtype: Any, given: Any = None) -> Domain:
         searched = xp.clip(space.encode(given), box[:, 0], box[:, 1])
     exact = None if space.log is None else given
     decoder = Decoder(space.lower, space.upper, space.integer, space.log, exact)
-    return Domain(space, decoder, box, searched, unrounded)
+    return Domain(space, decoder, box, searched, unrounded, given)

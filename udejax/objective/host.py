@@ -1,48 +1,49 @@
 """An objective that Python evaluates, in float64 and once for each point."""
 
+import contextlib
 import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from udejax.algorithms.evolution import Outlook
+from udejax.algorithms.protocol import ProblemSpec
 from udejax.backend.devices import cores
 from udejax.backend.settings import current_settings
-from udejax.objective.books import Books
 from udejax.objective.domain import Domain
-from udejax.objective.evidence import WITNESSES, Evidence, Witness
 from udejax.objective.probe import Probe
-from udejax.objective.scores import Reading
-from udejax.objective.task import Task
-from udejax.objective.workers import Outcome, Pool, Workers
+from udejax.objective.task import Evaluation, Task
+from udejax.objective.workers.calls import Attempt
+from udejax.objective.workers.pools import Pool
 
 
 class SlowPathWarning(UserWarning):
     """A JAX function runs in Python, not compiled. `jit=False` says that this is meant."""
 
 
-class Sheet:
-    """Rows of objective, violation and constraints, of which the first `done` are filled in."""
+class Request(NamedTuple):
+    """Points to evaluate. `owner` and `rows` come back with the results."""
 
-    def __init__(
-        self, rows: np.ndarray, deadline: float = math.inf, run: int = 0, first: int = 0
-    ) -> None:
-        self.rows, self.deadline, self.done = rows, deadline, 0
-        self.run, self.first = run, first
-        """Whose evaluations these are, and how many it has made before."""
+    owner: Any
+    rows: np.ndarray
+    points: np.ndarray
+    entropy: tuple[int, ...] = ()
+    """With a row's number, it makes the key of a noisy function."""
+    failures: int = 0
 
-    def add(self, reading: Reading) -> None:
-        self.rows[self.done] = reading.fitted(self.rows.shape[1])
-        self.done += 1
+    def part(self, which: Any) -> "Request":
+        return self._replace(rows=self.rows[which], points=self.points[which])
+
+
+Finished = Iterator[tuple[Request, Evaluation]]
 
 
 class HostObjective:
     """`probe` is an evaluation already made, and `notice` why a JAX function is not compiled."""
 
-    inline = False
+    inline, can_be_called = False, True
     rounding = 4
     """The roundings by which a point's value may differ between two evaluations."""
 
@@ -50,183 +51,119 @@ class HostObjective:
         self,
         task: Task,
         domain: Domain,
-        workers: Workers,
+        pool: Pool,
         probe: Probe | None = None,
         notice: str | None = None,
-        first_point: Callable[[], np.ndarray] | None = None,
     ) -> None:
-        self.task, self.domain, self.workers = task, domain, workers
-        self._probe, self._notice, self._first_point = probe, notice, first_point
-        self._latest = probe.readings[0] if probe and probe.readings else None
-        self._witnesses: list[Witness] = []
-        discrete = domain.space.integer is not None and not task.noisy
-        # Whoever asks for any of these has a function whose calls are dear.
-        dear = bool(task.layout.choices or task.catch) or not workers.is_serial
-        self.books = Books(remembers=discrete, dear=dear)
-        self.seed = np.zeros(2, np.uint32)
+        self.task, self.domain, self.pool = task, domain, pool
+        self.probe = probe if probe and (probe.error or probe.evaluations) else None
+        self._notice, self._finished = notice, list[tuple[Request, Evaluation]]()
+        self.limits = None if task.constraints else np.zeros((2, 0))
+        """Those of the constraints. How many there are shows only once a point is evaluated."""
+        if probe and probe.evaluations:
+            self.limits = task.limits(probe.evaluations[0].constraints)
         # Only plain values can go to another process.
         settings = {k: v for k, v in current_settings().items() if isinstance(v, str | int)}
-        self._calls = task.calls(settings | {"enable_x64": True})
+        pool.load(task.calls(settings | {"enable_x64": task.x64}))
 
-    def readings(self, points: np.ndarray) -> Iterator[Reading]:
-        """Each point's reading, made anew and kept off the books."""
-        return _in_order(self._evaluated(points, np.zeros((len(points), 2))))
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self.task.constraints)
 
-    def score(self, points: np.ndarray, sheet: Sheet) -> None:
-        """Fill in the sheet until its deadline. Call it in 64-bit mode."""
-        if len(points) and self._is_plain():
-            return self._score_plainly(points, sheet)
-        # Taken one by one, a point can be spared by what an earlier one of its batch has shown.
-        singly = self.workers.is_serial and not self.task.vectorized and self.books.remembers
-        for some in points[:, None] if singly else [points]:
-            for point, reading in zip(some, _in_order(self._booked(some, sheet)), strict=False):
-                self._count(point, reading, sheet.run)
-                sheet.add(reading)
-                if time.monotonic() > sheet.deadline and not self.task.vectorized:
-                    return
+    def spec(self, gradients: bool) -> ProblemSpec:
+        """Until a point is evaluated, each constraint is taken to be as long as its limits."""
+        guessed = [np.broadcast_arrays(0, *each.limits)[0] for each in self.task.constraints]
+        return self.domain.spec(self.task.limits(guessed) if self.limits is None else self.limits)
 
-    def start(self, point: np.ndarray) -> None:
-        """Begin one evaluation on a `Pool`, for `next` to collect."""
-        assert isinstance(self.workers, Pool)
-        self.workers.start(self._calls, point, self.task.job(point[None], np.zeros(2)))
+    @property
+    def is_plain(self) -> bool:
+        """Whether `fill` can serve. A cheap function takes less time than making a job does."""
+        task = self.task
+        is_special = task.constraints or task.catch or task.retries or task.keyed or not task.x64
+        return self.pool.is_serial and not (is_special or self._notice or self.probe)
 
-    def known(self, point: np.ndarray) -> Reading | None:
-        """A reading that needs no evaluation. It is counted."""
-        reading = self._probed(point) or self.books.recalled(point)
-        return reading and self._entered(point, reading)
+    @property
+    def is_busy(self) -> bool:
+        return bool(len(self.pool) or self._finished)
 
-    def next(self, seconds: float) -> tuple[np.ndarray, Reading] | None:
-        assert isinstance(self.workers, Pool)
-        if (finished := self.workers.next(seconds)) is None:
-            return None
-        point, (reading,) = finished[0], self._read(finished[0][None], finished[1])
-        if isinstance(reading, BaseException):
-            raise reading
-        return point, self._entered(point, reading)
+    def fill(self, values: list[float], points: np.ndarray, deadline: float) -> None:
+        """Add each point's value to `values`, until the deadline. Call it in 64-bit mode."""
+        if self.task.vectorized:
+            return values.extend(self.task.value(points))
+        for point in points:
+            values.append(self.task.value(point))
+            if time.monotonic() > deadline:
+                break
 
-    def evidence(self) -> Evidence:
-        """The run's own first evaluations, which cost nothing more."""
-        return Evidence(tuple(self._witnesses), None)
+    def submit(self, request: Request) -> None:
+        """Queue the points: one to a job, or for a vectorized function a share for each worker."""
+        probe, self.probe = self.probe, None
+        if probe and probe.error:
+            raise probe.error
+        if probe and np.array_equal(request.points[0], probe.point):
+            self._finished.append((request.part(slice(1)), probe.evaluations[0]))
+            request = request.part(slice(1, None))
+        count = len(request.rows)
+        jobs = min(self.pool.width or cores(), count) if self.task.vectorized else count
+        for i in range(jobs):
+            self._queue(request.part(slice(i * count // jobs, (i + 1) * count // jobs)))
+
+    def collect(
+        self,
+        seconds: float,
+        deadline: float = math.inf,
+        waiting: Callable[[], Any] = contextlib.nullcontext,
+        may_retry: bool = True,
+    ) -> Finished:
+        """The points of the next job to finish within `seconds`, each with its evaluation.
+
+        `waiting` makes the context in which it waits, or calls the function.
+        """
+        if not self._finished:
+            with waiting():
+                request, attempt = self.pool.collect(seconds, deadline) or (None, None)
+            if request and attempt:
+                self._read(request, attempt, may_retry)
+        finished, self._finished = self._finished, []
+        return iter(finished)
+
+    def evaluations(self, points: np.ndarray) -> list[Evaluation]:
+        """Evaluate points that belong to no run, and wait for them."""
+        self.submit(Request(None, np.arange(len(points)), points))
+        found: dict[int, Evaluation] = {}
+        while self.is_busy:
+            found |= {int(request.rows[0]): each for request, each in self.collect(1)}
+        return [found[row] for row in range(len(points))]
 
     def digest(self) -> None:
         return None
 
-    def outlook(self, gradients: bool) -> Outlook:
-        """How many values the constraints have shows only once a point is evaluated."""
-        failed = self._probe and (self._probe.error or self._probe.readings)
-        if self.task.constraints and not (self._latest or failed) and self._first_point:
-            point = self._first_point()
-            self._probe = Probe(point, list(self.readings(point[None])), None, True, None)
-        unknown = [np.broadcast_arrays(0, *each.limits)[0] for each in self.task.constraints]
-        values = self._latest.constraints if self._latest else unknown
-        return Outlook(self.task.limits(values), False)
+    def _queue(self, request: Request) -> None:
+        key = None
+        if self.task.keyed:
+            key = np.random.SeedSequence([*request.entropy, request.rows[0]]).generate_state(2) >> 8
+        self.pool.submit(request, self.task.job(request.points, key))
 
-    def _is_plain(self) -> bool:
-        task, pending = self.task, self._notice or self._probe or len(self._witnesses) < WITNESSES
-        special = task.constraints or task.catch or task.noisy or self.books.are_needed
-        return self.workers.is_serial and not (pending or special)
-
-    def _score_plainly(self, points: np.ndarray, sheet: Sheet) -> None:
-        """The usual case, where a cheap function would take less time than a `Reading` does."""
-        values, sheet.rows[:, 1] = sheet.rows[:, 0], 0
-        if self.task.vectorized:
-            values[:], sheet.done = self.task.value(points), len(points)
+    def _read(self, request: Request, attempt: Attempt, may_retry: bool) -> None:
+        failure, count = attempt.failure, len(request.rows)
+        # A vectorized call that fails does not say which of its points is to blame.
+        splits = failure and not failure.exception and count > 1
+        if splits or (failure and request.failures < self.task.retries):
+            again = [request.part([i]) for i in range(count)] if splits else [request]
+            for each in again if may_retry else []:
+                self._queue(each._replace(failures=request.failures + (not splits)))
             return
-        for point in points:
-            values[sheet.done] = self.task.value(point)
-            sheet.done += 1
-            if time.monotonic() > sheet.deadline:
-                break
-
-    def _booked(self, points: np.ndarray, sheet: Sheet) -> Iterator[tuple[int, Any]]:
-        """As `_evaluated`, but nothing is evaluated that the books hold, and all goes into them."""
-        books, run = self.books, sheet.run
-        twins: dict[Any, list[int]] = {}
-        for index, point in enumerate(points):
-            if reading := books.claimed(point, run):
-                self._probed(point)
-            elif reading := (self._probed(point) if index == 0 else None) or books.recalled(point):
-                books.enter(point, reading, run)
-            if reading:
-                yield index, reading
-            else:
-                twins.setdefault(point.tobytes() if books.merges else index, []).append(index)
-        groups = list(twins.values())
-        firsts = np.array([group[0] for group in groups], int)
-        salts = [self._salt(run, sheet.first + index) for index in firsts]
-        for place, reading in self._evaluated(points[firsts], salts):
-            for index in groups[place]:
-                if isinstance(reading, Reading):
-                    books.enter(points[index], reading, run)
-            yield from ((index, reading) for index in groups[place])
-
-    def _evaluated(self, points: np.ndarray, salts: Any) -> Iterator[tuple[int, Any]]:
-        """Each point's index and its reading, or what it raised, as they finish."""
-        first = 0
-        if len(points) and (reading := self._probed(points[0])):
-            first = 1
-            yield 0, reading
-        pieces: Any = np.arange(first, len(points))[:, None]
-        if self.task.vectorized and len(pieces):
-            pieces = np.array_split(pieces.ravel(), min(self.workers.width or cores(), len(pieces)))
-        jobs = [self.task.job(points[rows], salts[rows[0]]) for rows in pieces]
-        for place, outcome in self.workers.each(self._calls, jobs):
-            rows = pieces[place]
-            yield from zip(rows.tolist(), self._read(points[rows], outcome), strict=True)
-
-    def _read(self, points: np.ndarray, outcome: Outcome) -> list[Any]:
-        if isinstance(outcome, BaseException):
-            return [outcome] * len(points)
-        readings = self.task.read(points, outcome)
-        if outcome.error is None:
-            self._latest = readings[0]
-            self._warn()
-        return readings
-
-    def _probed(self, point: np.ndarray) -> Reading | None:
-        if self._probe is None or not (point == self._probe.point).all():
-            return None
-        probe, self._probe = self._probe, None
-        if probe.error:
-            raise probe.error
-        return probe.readings[0]
-
-    def _entered(self, point: np.ndarray, reading: Reading) -> Reading:
-        self.books.enter(point, reading, 0)
-        self._count(point, reading, 0)
-        return reading
-
-    def _count(self, point: np.ndarray, reading: Reading, run: int) -> None:
-        self.books.count(point, reading, run)
-        if len(self._witnesses) < WITNESSES and reading.error is None:
-            self._witnesses.append(Witness.of(point, reading))
-        elif self._probe and not self._probe.error:
-            self._probe = None  # No run begins with it.
-
-    def _salt(self, run: int, evaluation: int) -> Any:
-        if not self.task.keyed:
-            return None
-        return np.random.SeedSequence([*self.seed, run, evaluation]).generate_state(2) >> 8
-
-    def _warn(self) -> None:
+        evaluations = self.task.read(request.points, attempt)
+        self._finished += [(request.part(slice(i, i + 1)), e) for i, e in enumerate(evaluations)]
+        if not failure and self.limits is None:
+            self.limits = self.task.limits(evaluations[0].constraints)
         # Only now is it clear that the objective works, and that tracing met no real bug.
-        if notice := self._notice:
+        if not failure and (notice := self._notice):
             self._notice = None
             warnings.warn(
-                f"The objective runs on the host, which is slower, because {notice}. "
-                "Write it all with JAX to compile it, or pass jit=False to silence this.",
+                f"The search runs on the host, which is slower, because {notice}. Write the "
+                "objective and the constraints with JAX to compile them, or pass jit=False to "
+                "silence this.",
                 SlowPathWarning,
                 stacklevel=2,
             )
-
-
-def _in_order(finished: Iterator[tuple[int, Any]]) -> Iterator[Reading]:
-    """An exception is raised in its turn, so that what came before it is not lost."""
-    early, turn = {}, 0
-    for index, reading in finished:
-        early[index] = reading
-        while turn in early:
-            if isinstance(reading := early.pop(turn), BaseException):
-                raise reading
-            yield reading
-            turn += 1

@@ -13,8 +13,7 @@ import numpy as np
 
 from udejax.backend import tracing
 from udejax.objective.purity import surroundings
-from udejax.objective.scores import Reading
-from udejax.objective.task import Task
+from udejax.objective.task import Evaluation, Task
 from udejax.support.checks import is_traced
 
 _gave_jax_arrays: weakref.WeakKeyDictionary[types.CodeType, Any] = weakref.WeakKeyDictionary()
@@ -24,7 +23,7 @@ _KEEPS_OR_CONVERTS = {"append", "asarray", "float", "float64", "int", "item", "p
 
 class Probe(NamedTuple):
     point: np.ndarray
-    readings: list[Reading]
+    evaluations: list[Evaluation]
     error: BaseException | None
     plain: bool
     """Whether the objective gave a NumPy or Python number."""
@@ -65,28 +64,28 @@ def probe(task: Task, first_point: Callable[[], np.ndarray], any_point: np.ndarr
     limits = [_Watched(constraint.function, "a constraint") for constraint in task.constraints]
     constraints = (replace(c, function=f) for c, f in zip(task.constraints, limits, strict=True))
     watched = task._replace(function=objective, constraints=tuple(constraints))
-    code, readings, error = _code_of(task.function), [], None
+    code, evaluations, error = _code_of(task.function), [], None
     company = [_code_of(constraint.function) for constraint in task.constraints]
     guess: list[Any] | None = [] if _reads_as_jax(task.function) else None
     functions = task.function, [constraint.function for constraint in task.constraints]
     seems_jax = code and _gave_jax_arrays.get(code, guess) == company
     may_stage = seems_jax and not surroundings(functions, task.args).may_carry_state
-    with jax.enable_x64(True):
+    with jax.enable_x64(task.x64):
         if may_stage and _is_staged(watched, any_point):
             point = np.full_like(any_point, np.nan)
         else:
             point = first_point()
             try:
-                readings = watched.readings(point[None])
+                evaluations = watched.evaluations(point[None])
             except (Exception, KeyboardInterrupt) as raised:
                 error = raised
     impurity = next((each.impurity for each in (objective, *limits) if each.impurity), None)
     if code:
         _gave_jax_arrays[code] = None if objective.plain or impurity or error else company
     # A constraint can hold values of the user's own vmap, and then it all has to be traced.
-    traced = bool(readings or error) and any(each.traced for each in limits)
+    traced = bool(evaluations or error) and any(each.traced for each in limits)
     plain = objective.plain and not traced
-    return Probe(point, readings, None if traced else error, plain, impurity)
+    return Probe(point, evaluations, None if traced else error, plain, impurity)
 
 
 def _reads_as_jax(function: Any) -> bool:

@@ -25,6 +25,8 @@ class Surroundings(NamedTuple):
     """None if there is something that cannot be looked into, such as an open file."""
     arrays: dict[int, jax.Array]
     """The JAX arrays, by identity."""
+    makes_keys: bool
+    """Whether the user's code names a way to make a JAX key."""
 
     @property
     def keys(self) -> set[int]:
@@ -51,6 +53,7 @@ class _Walker(pickle.Pickler):
         super().__init__(file)
         self.generators: list[Any] = [np.random.get_state(legacy=False), random.getstate()]
         self.arrays: dict[int, jax.Array] = {}
+        self.makes_keys = False
 
     def persistent_id(self, value: Any) -> Any:
         if isinstance(value, _GENERATORS) and not isinstance(value, random.SystemRandom):
@@ -58,11 +61,14 @@ class _Walker(pickle.Pickler):
         elif isinstance(value, np.ndarray) and value.size > _LARGE:
             return value.size
         elif isinstance(value, types.FunctionType):
+            self.makes_keys |= value is jax.random.key
             return None if is_users_file(value.__code__.co_filename) else id(value)
         elif isinstance(value, jax.Array):
             self.arrays[id(value)] = value
             return id(value)
         elif isinstance(value, types.ModuleType | jax.stages.Wrapped):
+            code = getattr(inspect.getattr_static(value, "__wrapped__", None), "__code__", None)
+            self.makes_keys |= code is not None and _makes_keys(_names(code))
             return id(value)
         elif isinstance(value, type):
             self.arrays |= {id(a): a for a in vars(value).values() if isinstance(a, jax.Array)}
@@ -78,10 +84,15 @@ class _Walker(pickle.Pickler):
             return _listed(vars(value), type(value).__call__) if is_users else NotImplemented
         names = _names(value.__code__)
         used = [value.__globals__[name] for name in sorted(names & value.__globals__.keys())]
+        self.makes_keys |= _makes_keys(names)
         for cell in value.__closure__ or ():
             with contextlib.suppress(ValueError):
                 used.append(cell.cell_contents)
         return _listed(used, value.__defaults__, value.__kwdefaults__, vars(value))
+
+
+def _makes_keys(names: set[str]) -> bool:
+    return "PRNGKey" in names or {"random", "key"} <= names
 
 
 def _listed(*contents: Any) -> Any:
@@ -102,4 +113,4 @@ def surroundings(*roots: Any) -> Surroundings:
     except Exception:
         everything = None
     generators = hashlib.sha256(pickle.dumps(walker.generators)).digest()
-    return Surroundings(generators, everything, walker.arrays)
+    return Surroundings(generators, everything, walker.arrays, walker.makes_keys)

@@ -11,13 +11,26 @@ import numpy as np
 from udejax.objective.constraints import Constraint, read_constraints
 from udejax.objective.keys import with_key
 from udejax.objective.layout import Layout
-from udejax.objective.scores import Reading
-from udejax.support.checks import real_numbers
-from udejax.support.remote import Attempt, Calls, Job
+from udejax.objective.workers.calls import Attempt, Calls, Job, own_copy
+from udejax.support.checks import real_numbers, whole
 
 
 class ShapeError(ValueError):
     """The objective gave too many numbers, or too few."""
+
+
+class Evaluation(NamedTuple):
+    """One point's results on the host."""
+
+    fun: float
+    violation: float
+    constraints: list[np.ndarray]
+    seconds: float = 0.0
+    error: str | None = None
+    """Why the evaluation failed."""
+
+    def row(self) -> np.ndarray:
+        return np.concatenate([(self.fun, self.violation), *self.constraints], None, dtype=float)
 
 
 class Task(NamedTuple):
@@ -30,16 +43,19 @@ class Task(NamedTuple):
     noisy: bool = False
     keyed: bool = False
     """Whether the function takes a random key after the point."""
+    retries: int = 0
+    x64: bool = True
+    """Whether JAX is in 64-bit mode during a call on the host."""
 
-    def value(self, flat: Any, salt: Any = None) -> Any:
+    def value(self, flat: Any, key_words: Any = None) -> Any:
         """The objective at one point, or at each row if it is vectorized."""
-        return self._checked(self.function(*self._leading(flat, salt), *self.args), flat)
+        return self._checked(self.function(*self._leading(flat, key_words), *self.args), flat)
 
-    def _leading(self, flat: Any, salt: Any) -> tuple[Any, ...]:
+    def _leading(self, flat: Any, key_words: Any) -> tuple[Any, ...]:
         x = self._copy(flat)
         if not self.keyed:
             return (x,)
-        words = jnp.asarray((0, 0) if salt is None else salt).astype(np.uint32)
+        words = jnp.asarray((0, 0) if key_words is None else key_words).astype(np.uint32)
         return x, jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def _checked(self, returned: Any, flat: Any) -> Any:
@@ -58,10 +74,10 @@ class Task(NamedTuple):
     def violation(self, flat: Any) -> tuple[Any, Any]:
         """One point's summed violation, and the values of each constraint."""
         own = partial(self._copy, flat)
-        return self._violation([_own(g(own(), *args)) for g, args in self._constraint_calls()])
+        return self._violation([own_copy(g(own(), *args)) for g, args in self._constraint_calls()])
 
     def _copy(self, flat: Any) -> Any:
-        return self.layout.unpack(_own(flat))
+        return self.layout.unpack(own_copy(flat))
 
     def _violation(self, returned: list[Any]) -> tuple[Any, Any]:
         pairs = [(c, c.checked(v)) for c, v in zip(self.constraints, returned, strict=True)]
@@ -77,7 +93,7 @@ class Task(NamedTuple):
         ]
         return np.hstack([np.empty((2, 0)), *sides])
 
-    def readings(self, points: np.ndarray) -> list[Reading]:
+    def evaluations(self, points: np.ndarray) -> list[Evaluation]:
         """Evaluate rows here and now; only one, unless the function is vectorized."""
         return self.read(points, self.calls({})(self.job(points, None)))
 
@@ -88,25 +104,22 @@ class Task(NamedTuple):
     def _constraint_calls(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
         return [(c.function, self.args if c.shares_args else c.args) for c in self.constraints]
 
-    def job(self, points: np.ndarray, salt: Any) -> Job:
+    def job(self, points: np.ndarray, key_words: Any) -> Job:
         copies = [[self._copy(x) for _ in self.constraints] for x in points]
-        return Job(self._leading(points if self.vectorized else points[0], salt), copies)
+        return Job(self._leading(points if self.vectorized else points[0], key_words), copies)
 
-    def read(self, points: np.ndarray, attempt: Attempt) -> list[Reading]:
+    def read(self, points: np.ndarray, attempt: Attempt) -> list[Evaluation]:
         seconds = attempt.seconds / len(points)
-        if attempt.error is not None:
+        if failure := attempt.failure:
+            if failure.exception:
+                raise failure.exception
             violation = np.nan if self.constraints else 0
-            return [Reading(np.nan, violation, [], seconds, attempt.error)] * len(points)
+            return [Evaluation(np.nan, violation, [], seconds, failure.text)] * len(points)
         values = self._checked(attempt.value, points if self.vectorized else points[0]).reshape(-1)
         return [
-            Reading(value, *self._violation(returned), seconds)
+            Evaluation(value, *self._violation(returned), seconds)
             for value, returned in zip(values, attempt.constraints, strict=True)
         ]
-
-
-def _own(array: Any) -> Any:
-    """Each function gets its own copy of a point, and may reuse the array that it returns."""
-    return array.copy() if isinstance(array, np.ndarray) else array
 
 
 def read_task(
@@ -117,6 +130,7 @@ def read_task(
     vectorized: bool | None = None,
     catch: Any = (),
     noisy: bool = False,
+    retries: int = 0,
 ) -> Task:
     if not callable(function):
         raise TypeError(f"The objective must be callable, not {function!r}")
@@ -127,5 +141,6 @@ def read_task(
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in catch):
         raise TypeError(f"catch must be a class of Exception, or several, not {catch!r}")
     keyed = with_key(function, len(args)) if noisy else None
-    limits, options = read_constraints(constraints, args), (catch, noisy, keyed is not None)
+    limits = read_constraints(constraints, args)
+    options = catch, noisy, keyed is not None, whole("retries", retries, 0, 1000)
     return Task(keyed or function, args, limits, bool(vectorized), layout, *options)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from udejax.backend.barriers import seam
+from udejax.backend.barriers import fusion_barrier
 from udejax.operators.draws import Draws
 
 if TYPE_CHECKING:
@@ -74,10 +74,10 @@ def binomial(
 def crossover_mask(draws: Draws, C: Float32[Array, " n"], dim: int) -> Bool[Array, "n dim"]:
     forced = _forced(draws, len(C), dim)[:, None] == jnp.arange(dim, dtype=jnp.int32)
     # Drawn as one long row, the numbers fill whole vectors; that pays unless rows are short.
-    uniform = seam(draws.uniform) if dim > 16 else draws.uniform
+    uniform = fusion_barrier(draws.uniform) if dim > 16 else draws.uniform
     return forced | (uniform("crossover", (len(C) * dim,)).reshape(-1, dim) < C[:, None])
 
 
-@seam
+@fusion_barrier
 def _forced(draws: Draws, n: int, dim: int) -> Array:
     return draws.integers("forced", (n,), dim)

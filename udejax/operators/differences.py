@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from udejax.operators.quasi_newton import Slopes
+from udejax.operators.quasi_newton import Gradients
 from udejax.population.individuals import put, take
 
 
@@ -41,7 +41,7 @@ class Differences(NamedTuple):
         places = jnp.where(row < size, self.done + row, len(self.values))
         return self._replace(values=put(self.values, places, values), done=self.done + size)
 
-    def slopes(self, x: Array, box: Array, here: Array) -> Slopes:
+    def gradients(self, x: Array, box: Array, here: Array) -> Gradients:
         """For a move across the whole box."""
         (first, second), (near, far) = self._neighbours(x, box), self.values.reshape(2, len(x), -1)
         # Beside a value that is not finite, the difference on the other side serves alone.
@@ -49,8 +49,8 @@ class Differences(NamedTuple):
         replaced = usable & ~jnp.isfinite(near).all(axis=1)
         rise = jnp.where(replaced[:, None], here, near) - jnp.where(usable[:, None], far, here)
         run = jnp.where(replaced, x, first) - jnp.where(usable, second, x)
-        slopes = (rise * ((box[1] - box[0]) / run)[:, None]).T
-        return Slopes(slopes[0], slopes[1:])
+        gradients = (rise * ((box[1] - box[0]) / run)[:, None]).T
+        return Gradients(gradients[0], gradients[1:])
 
     def _neighbours(self, x: Array, box: Array) -> Array:
         shares = float(jnp.finfo(x.dtype).eps) ** np.array([0.6, 0.5, 0.3])

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from udejax.backend.barriers import seam
+from udejax.backend.barriers import fusion_barrier
 
 if TYPE_CHECKING:
     from jaxtyping import Float32, Int32, UInt32
@@ -44,7 +44,7 @@ class Draws(NamedTuple):
         second = _mix(words[-1] ^ first)
         return cls(jnp.stack([_mix(first + second), second]))
 
-    @seam
+    @fusion_barrier
     def at(self, counter: ArrayLike) -> Draws:
         """The independent stream for one step of a run."""
         step = jnp.asarray(counter).astype(jnp.uint32)
@@ -73,7 +73,7 @@ class Draws(NamedTuple):
         scaled = (self.uniform(name, shape) * jnp.asarray(stop, jnp.float32)).astype(jnp.int32)
         return jnp.minimum(scaled, jnp.asarray(stop, jnp.int32) - 1)
 
-    @seam
+    @fusion_barrier
     def integers_except(
         self, name: str, stop: ArrayLike, taken: list[Int32[Array, " n"]]
     ) -> Int32[Array, " n"]:

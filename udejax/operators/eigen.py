@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from udejax.backend.barriers import any_lane, seam
+from udejax.backend.barriers import any_lane, fusion_barrier
 from udejax.operators.crossover import Lesson, crossed_share, crossover_mask
 from udejax.operators.draws import Draws
 from udejax.support.pytree import tree_where
@@ -120,7 +120,7 @@ class Eigen(NamedTuple):
     def restart(self, state: Crossing, flag: Array) -> Crossing:
         return state._replace(payoff=tree_where(flag, Payoff.even(), state.payoff))
 
-    @seam
+    @fusion_barrier
     def _rotated(self, state: Crossing, draws: Draws, n: int) -> Bool[Array, " n"]:
         return draws.uniform("rotated", (n,)) < self.rotates * state.payoff.share()
 
@@ -141,6 +141,6 @@ def axes_period(dim: int) -> int:
     return max(dim // 3, 4)
 
 
-@seam
+@fusion_barrier
 def _step_and_mask(draws: Draws, parent: Array, mutant: Array, C: Array) -> tuple[Array, Array]:
     return mutant - parent, crossover_mask(draws, C, parent.shape[1])

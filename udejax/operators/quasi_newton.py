@@ -1,4 +1,7 @@
-"""Quasi-Newton models in the unit box: BFGS within bounds, and SQP under constraints."""
+"""Quasi-Newton models in the unit box: BFGS within bounds, and SQP under constraints.
+
+The damped update and the penalties of the merit function are Powell's (1978).
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,7 +17,7 @@ _MOST_DENSE = 150
 """Under constraints, a model of more variables has one curvature for all."""
 
 
-class Slopes(NamedTuple):
+class Gradients(NamedTuple):
     gradient: Array
     jacobian: Array
 
@@ -24,7 +27,7 @@ class Site(NamedTuple):
 
     room: Array
     constraints: Array
-    slopes: Slopes
+    gradients: Gradients
 
 
 class Move(NamedTuple):
@@ -58,7 +61,7 @@ def _finite_or(new: Array, old: Array, wanted: Array) -> Array:
 
 
 class InBox(NamedTuple):
-    """BFGS on the variables that no bound holds. Slopes are divided by `scale`."""
+    """BFGS on the variables that no bound holds. Gradients are divided by `scale`."""
 
     inverse: Array
     scale: Array
@@ -71,11 +74,11 @@ class InBox(NamedTuple):
             jnp.eye(dim, dtype=dtype), jnp.ones((), dtype), jnp.zeros(dim, dtype), jnp.int32(0)
         )
 
-    def turned(
+    def updated(
         self, site: Site, s: Array, last: Move, length: Array, afresh: Array, radius: Array
     ) -> tuple["InBox", Move]:
         """After a step `s` to `site`, of `length` times the `last` direction."""
-        g = site.slopes.gradient
+        g = site.gradients.gradient
         free = jnp.where(g > 0, site.room[0] < 0, site.room[1] > 0)
         size = jnp.abs(jnp.where(free, g, 0)).max()
         scale = jnp.where(afresh, jnp.where(size > 0, size / radius, 1), self.scale)
@@ -115,10 +118,10 @@ class UnderConstraints(NamedTuple):
         curvature = jnp.eye(dim, dtype=dtype) if dim <= _MOST_DENSE else one
         return cls(curvature, one, zeros, jnp.zeros(dim, dtype), limits)
 
-    def turned(
+    def updated(
         self, site: Site, s: Array, last: Move, length: Array, afresh: Array, radius: Array
     ) -> tuple["UnderConstraints", Move]:
-        (g, J), c = site.slopes, site.constraints
+        (g, J), c = site.gradients, site.constraints
         size = jnp.abs(g).max()
         scale = jnp.where(afresh, jnp.where(size > 0, size / radius, 1), self.scale)
         y = (g + product(self.multipliers, J) - self.pull) / scale

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jax import Array
 
-from udejax.backend.barriers import seam
+from udejax.backend.barriers import fusion_barrier
 from udejax.backend.fastmath import expm1, log1p
 
 if TYPE_CHECKING:
     from jaxtyping import Float32, Int32
 
 
-@seam
+@fusion_barrier
 def winner_rank(
     exponential: Float32[Array, "..."], size: Int32[Array, "..."], entrants: Int32[Array, "..."]
 ) -> Int32[Array, "..."]:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from udejax.population.feasibility import best_first
 from udejax.support.checks import is_traced
 
 _MOST_ROWS = 12
@@ -27,7 +28,7 @@ def rows_of(result: Any) -> list[tuple[str, str]]:
     x, value = result.x, _short(fun)
     verdict = str(bool(success.all()))
     if fun.ndim:
-        best = np.unravel_index(np.lexsort([fun.ravel(), violation.ravel()])[0], fun.shape)
+        best = np.unravel_index(best_first(fun.ravel(), violation.ravel())[0], fun.shape)
         x, verdict = jax.tree.map(lambda a: a[best], x), f"{success.sum()} of {fun.size} runs"
         value = f"best {fun[best]:.6g}, median {np.median(fun):.6g}, worst {fun.max():.6g}"
     elif result.stderr is not None:

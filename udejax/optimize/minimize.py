@@ -1,46 +1,48 @@
 """`minimize`: the front door."""
 
-import contextlib
 import math
 import os
 import time
 from collections.abc import Callable
+from contextlib import ExitStack, closing
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from udejax.algorithms.evolution import Algorithm
-from udejax.algorithms.registry import DEFAULT
+from udejax.algorithms.adapter import AnyAlgorithm, adapted
+from udejax.algorithms.registry import DEFAULT, with_horizon
+from udejax.backend.devices import cores
 from udejax.backend.settings import default_float, precision
 from udejax.engine.history import MOST_EVALS
-from udejax.engine.host import first_point
-from udejax.engine.loop import limits_of
-from udejax.objective.choice import Wishes, make_objective
+from udejax.engine.host_stepper import first_point
+from udejax.engine.stopping import Stop, limits_of
+from udejax.objective.choice import Preferences, make_objective
 from udejax.objective.domain import Domain
-from udejax.objective.host import HostObjective
 from udejax.objective.space import read_space
 from udejax.objective.task import read_task
-from udejax.objective.workers import Pool, Workers, is_parallel, started
-from udejax.optimize.polish import reserve
+from udejax.objective.workers.pools import MapPool, Pool, is_parallel, pool_of
+from udejax.optimize import resume as resuming
+from udejax.optimize.optimizer import take_over
+from udejax.optimize.plan import Plan
 from udejax.optimize.result import Result, warn_past_capacity
-from udejax.optimize.resume import ON_CHANGE, Plan, Stored, opened
-from udejax.optimize.search import Search
-from udejax.storage.logs import EvaluationLog
+from udejax.optimize.search import Manner, Search, polish_share
+from udejax.optimize.supervisor import Supervisor
+from udejax.storage.checkpoint_file import CheckpointFile
+from udejax.storage.logs import log_at
 from udejax.storage.snapshot import Snapshot
+from udejax.storage.stored_runs import StoredRuns
 from udejax.support.checks import is_traced, whole, within
 
 FilePath = str | os.PathLike[str]
-_FEW_WORKERS = 4
 
 
 def minimize(
     fun: Callable[..., Any],
     bounds: Any,
     *,
-    algorithm: str | Algorithm | None = None,
+    algorithm: str | AnyAlgorithm | None = None,
     max_evals: int | None = None,
     seed: Any = None,
     runs: int | None = None,
@@ -67,6 +69,8 @@ def minimize(
     catch: type[Exception] | tuple[type[Exception], ...] = (),
     log: FilePath | None = None,
     noisy: bool = False,
+    retries: int = 0,
+    batch_size: int | None = None,
 ) -> Result:
     """Minimise `fun(x, *args)` in a box.
 
@@ -81,7 +85,7 @@ def minimize(
         seed: A whole number or a JAX key; 0 by default.
         runs: Makes this many independent runs, and gives the result a leading axis.
         args: Further arguments of `fun`. Arrays and floats can change without recompiling.
-        x0: One point or several, evaluated first. The result is never worse than they are.
+        x0: One point or several, evaluated first, also on resuming. The result is never worse.
         constraints: Functions g with g(x) <= 0 where feasible, or SciPy's constraints.
         integrality: One flag for each variable, true where it is an integer.
         target: Stop once a feasible value is this low.
@@ -96,7 +100,7 @@ def minimize(
         jit: False forces the host path; True compiles `fun`, or raises why it cannot.
         vectorized: `fun` takes many points along a leading axis, and returns a value for each.
         workers: Evaluate on the host in parallel: a number of processes (-1 for one a core),
-            an executor, or a map function.
+            an executor, a Dask client, or a map function.
         on_change: What to do if stored runs disagree with `fun` or the constraints: "refuse",
             "continue" unchecked, as for a noisy function, or "restart" from their best points.
         gradient: False keeps JAX from differentiating `fun`; finite differences then serve.
@@ -106,98 +110,130 @@ def minimize(
         log: A .csv or .parquet file to which every evaluation is added.
         noisy: Evaluate leaders again, and report a mean with its `stderr`. A `key` parameter of
             `fun` gets a fresh JAX key at each evaluation.
+        retries: Try a point that fails this many times more. It still counts as one evaluation.
+        batch_size: Fill each batch up with spare points to a multiple of this, to keep that many
+            workers busy in a run that stays reproducible.
+
+    Returns:
+        A `Result`. If `fun` raises, the exception has the result so far as `udejax_result`.
+
+    Raises:
+        CheckpointError: Stored runs are damaged, in use, or belong to another problem.
+        MemoryError: The runs would not fit in memory.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import udejax
+        >>> result = udejax.minimize(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 3, target=1e-9)
+        >>> result.x.round(3), result.message
+        (array([1., 1., 1.], dtype=float32), 'Reached the target.')
     """
     within("max_time", 0 if max_time is None else max_time, 0)
-    deadline = math.inf if max_time is None else time.monotonic() + max_time
+    stop = Stop(math.inf if max_time is None else time.monotonic() + max_time)
     space = read_space(bounds, integrality)
-    task = read_task(fun, space.layout, args, constraints, vectorized, catch, bool(noisy))
+    task = read_task(fun, space.layout, args, constraints, vectorized, catch, bool(noisy), retries)
     if max_evals is None:
         max_evals = min(10_000 * space.layout.dim, MOST_EVALS) if max_time is None else MOST_EVALS
     max_evals = whole("max_evals", max_evals, 1, MOST_EVALS)
     given = None if x0 is None else space.checked_points(x0, "x0")
     if given is not None and len(given) > max_evals:
         raise ValueError(f"x0 holds {len(given)} points, more than max_evals={max_evals}")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be callable, not {callback!r}")
-    if not isinstance(gradient, bool):
-        raise TypeError(f"gradient must be True or False, not {gradient!r}; JAX makes its own")
-    if on_change not in ON_CHANGE:
-        raise ValueError(f"on_change must be one of {', '.join(ON_CHANGE)}, not {on_change!r}")
-    limits_of(max_evals, target, patience, np.dtype(float))  # Refuses before `fun` is ever called.
-    _refuse_clashes(asynchronous, noisy, runs, record, polish)
-    if timeout is not None:
-        within("timeout", timeout, 1e-3)
-    if resume is None and checkpoint is not None and Path(checkpoint).exists():
-        resume = checkpoint
-    stored = None if resume is None else opened(resume)
-
+    limits_of(max_evals, target, patience, float)  # Refuses before `fun` is ever called.
+    _check_options(callback, gradient, on_change, timeout, noisy and polish)
+    batch_size = None if batch_size is None else whole("batch_size", batch_size, 1, 2**16)
+    source = resuming.state_to_resume(resume)
     # Under jit even a constant is traced; under a bare vmap only what it maps over is.
-    traceable = space.lower, space.upper, args, given, seed, target, algorithm, resume
+    traceable = space.lower, space.upper, args, given, seed, target, algorithm, source
     inline = is_traced(jax.device_put(0), traceable)
-    with contextlib.ExitStack() as stack:
-        pool = stack.enter_context(started(workers, timeout, bool(task.catch)))
+    take_over(checkpoint, log)
+
+    with ExitStack() as stack:
+        pool = stack.enter_context(pool_of(workers, timeout))
+        if asynchronous and isinstance(pool, MapPool):
+            raise ValueError(
+                "asynchronous cannot go with a map function, which gives whole batches"
+            )
+        file = stack.enter_context(closing(CheckpointFile(checkpoint))) if checkpoint else None
         count = None if runs is None else whole("runs", runs, 1)
-        asked = Plan(algorithm, seed, count, record, noisy=(pool.width or 1) if noisy else 0)
-        plan = stored.plan(asked, space, bool(task.constraints)) if stored else asked.settled()
-        plan = _for_workers(plan, pool, asynchronous, is_new=stored is None)
+        least_batch = batch_size or (pool.width or cores() if asynchronous else 1)
+        asked = Plan(algorithm, seed, count, record, noisy=least_batch if noisy else 0)
+        traced = source if isinstance(source, Snapshot) and is_traced(source) else None
+        stored = None if traced else resuming.stored_runs(source, file, on_change == "restart")
+        if traced:
+            plan = Plan(*(getattr(traced, name) for name in Plan._fields))
+        else:
+            plan = (
+                resuming.plan_of(stored, asked, space, bool(task.constraints))
+                if stored
+                else asked.settled()
+            )
         on_host = {
             "workers": is_parallel(workers),
             "jit=False": jit is False,
             "timeout": timeout is not None,
             "catch": bool(task.catch),
-            "log": log is not None,
+            "retries": bool(task.retries),
+            "batch_size": (batch_size or 1) > 1,
             "A Choice of anything but numbers or arrays": not space.layout.is_numeric,
-            "A run that was made with many workers": plan.streamed,
+            "A run that was stopped among its workers": bool(stored and stored.needs_the_host),
         }
-        narrow = bool(stored and stored.dtype == np.float32)
-        wishes = Wishes(
-            _jit(jit, on_host, inline), pool, inline, _plain_dtype(plan, stored), narrow
+        preferences = _preferences(_jit(jit, on_host, inline), pool, inline, plan, stored, log)
+        table = stack.enter_context(closing(log_at(log, space))) if log else None
+        earlier = traced or stored
+        first_x0 = earlier.x0 if earlier else given
+        objective = make_objective(
+            task, space, first_x0, preferences, partial(_first, plan, stored)
         )
-        table = log and stack.enter_context(contextlib.closing(EvaluationLog(Path(log), space)))
-        objective = make_objective(task, space, given, wishes, partial(_first, plan, stored))
-        inline = inline or objective.inline
-        if inline:
+        if inline := inline or objective.inline:
             options = {"max_time": max_time, "callback": callback, "checkpoint": checkpoint}
-            _refuse_host_options(**options, progress=progress or None)
-        elif stored and stored.must_restart(objective, on_change):
-            given, stored = stored.best_points(space)[:max_evals], None
-            objective = make_objective(task, space, given, wishes, partial(_first, plan, None))
-        if table and isinstance(objective, HostObjective):
-            objective.books.writers.append(table.write)
-        gradient &= not noisy
-        spare = max_evals - (0 if given is None else len(given))
-        for_polish = min(reserve(max_evals, objective, gradient), spare) if polish else 0
-        limits = limits_of(max_evals - for_polish, target, patience, objective.domain.dtype)
+            _refuse_host_options(**options, log=log, progress=progress or None)
+        elif stored and resuming.must_restart(stored, objective, on_change):
+            bests = resuming.best_points(stored, space)[:max_evals]
+            objective = make_objective(task, space, bests, preferences, partial(_first, plan, None))
+            stored = None
+        if stored:
+            resuming.warn_of_horizon(stored, max_evals)
 
-        with precision(objective.domain.dtype):
-            manner = deadline, inline, gradient, asynchronous
-            search = Search(objective, plan, stored, limits, *manner)
-            search.run(callback, progress, None if checkpoint is None else Path(checkpoint))
-            search.polish(for_polish, max_evals)
-            result = search.result(max_evals, verify=on_change != "continue" and not noisy)
+        domain = objective.domain
+        least = np.int32(0 if domain.given is None else len(domain.given))
+        limits = limits_of(max_evals, target, patience, domain.dtype)._replace(least=least)
+        batch_size = batch_size or _batch_size_for(pool, plan, space.layout.dim)
+        manner = Manner(
+            gradient and not noisy, polish, inline, asynchronous, batch_size, file, table
+        )
+        with precision(domain.dtype), stop.interrupts:
+            share = polish_share(objective, manner, max_evals, max_evals - int(least))
+            plan = plan._replace(algorithm=with_horizon(plan.algorithm, max_evals - share))
+            search = Search(objective, plan, manner, traced or stored)
+            before = search.outcome() if inline and earlier else None
+            supervisor = Supervisor(search, limits, stop, callback)
+            later = partial(search.evaluate_given, given if earlier else None, stored, limits, stop)
+            supervisor.run(later, share, progress)
+            result = supervisor.result(on_change != "continue" and not noisy, before)
     warn_past_capacity(result.past_capacity)
     return result
 
 
-def _refuse_clashes(asynchronous: bool, noisy: bool, runs: Any, record: Any, polish: bool) -> None:
-    for name, given in {"noisy": noisy, "runs": runs, "record": record}.items():
-        if asynchronous and given:
-            raise ValueError(f"asynchronous cannot go with {name}, which needs whole batches")
-    if noisy and polish:
+def _check_options(
+    callback: Any, gradient: Any, on_change: str, timeout: Any, polishes_noise: bool
+) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, not {callback!r}")
+    if not isinstance(gradient, bool):
+        raise TypeError(f"gradient must be True or False, not {gradient!r}; JAX makes its own")
+    if on_change not in resuming.ON_CHANGE:
+        choices = ", ".join(resuming.ON_CHANGE)
+        raise ValueError(f"on_change must be one of {choices}, not {on_change!r}")
+    if polishes_noise:
         raise ValueError("polish cannot go with noisy: it would keep a lucky value")
+    within("timeout", 1 if timeout is None else timeout, 1e-3)
 
 
-def _for_workers(plan: Plan, pool: Workers, asynchronous: bool, is_new: bool) -> Plan:
-    """Spare points keep workers busy if that is asked for, or if `auto` has many of them."""
-    if asynchronous and not isinstance(pool, Pool):
-        raise ValueError(
-            "asynchronous needs workers: a number above 1, an executor or a Dask client. "
-            "A map function can only give whole batches."
-        )
-    _refuse_clashes(asynchronous, False, plan.runs, plan.record, False)
-    is_plain = plan.name == DEFAULT and not (plan.runs or plan.record or plan.noisy)
-    widens = is_new and is_plain and (pool.width or 1) > _FEW_WORKERS
-    return plan._replace(streamed=plan.streamed or asynchronous or widens)
+def _batch_size_for(pool: Pool, plan: Plan, dim: int) -> int:
+    """Workers change no run, unless `auto` has more of them than its widest batch could use."""
+    if plan.name != DEFAULT or plan.noisy or not pool.width:
+        return 1
+    return pool.width if pool.width > (adapted(plan.algorithm).width(dim) or 0) else 1
 
 
 def _jit(jit: bool | None, on_host: dict[str, bool], inline: bool) -> bool | None:
@@ -208,19 +244,23 @@ def _jit(jit: bool | None, on_host: dict[str, bool], inline: bool) -> bool | Non
     return False if cause else True if inline else jit
 
 
-def _plain_dtype(plan: Plan, stored: Stored | None) -> Any:
-    """A plain function is compiled for many runs, or to go on with runs that were in float32."""
+def _preferences(
+    jit: bool | None, pool: Pool, inline: bool, plan: Plan, stored: StoredRuns | None, log: Any
+) -> Preferences:
     if stored and stored.dtype == np.float32:
-        return default_float()
-    return None if plan.runs is None or plan.noisy else np.float64
+        return Preferences(jit, pool, inline, default_float(), keeps_float32=True)
+    # Until checkpoint version 3, a log sent every function to the host.
+    if stored and log and jit is None and (stored.archives or stored.header.get("version", 3) < 3):
+        return Preferences(False, pool, inline)
+    compiles_plain = plan.runs is not None and not (plan.noisy or log)
+    return Preferences(jit, pool, inline, np.float64 if compiles_plain else None)
 
 
-def _first(plan: Plan, stored: Stored | None, domain: Domain) -> np.ndarray:
+def _first(plan: Plan, stored: StoredRuns | None, domain: Domain) -> np.ndarray:
     """The first point to be evaluated: one to check stored runs by, or else the run's first."""
-    if stored and stored.bests:
-        return stored.best_points(domain.space)[0]
-    searcher = plan.searcher(len(domain.box))
-    return first_point(searcher.search if plan.noisy else searcher, plan.seed, 0, domain)
+    if stored and len(points := resuming.best_points(stored, domain.space)):
+        return points[0]
+    return first_point(plan.searcher(len(domain.box)), plan.seed, 0, domain)
 
 
 def _refuse_host_options(**options: Any) -> None:

@@ -1,84 +1,223 @@
-"""A stateful optimiser for when the evaluating happens elsewhere."""
+"""`Optimizer`: the host loop turned inside out, for when the evaluating happens elsewhere."""
 
+import math
+import weakref
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from udejax.algorithms.evolution import Algorithm
-from udejax.algorithms.registry import DEFAULT, read_algorithm, with_horizon
-from udejax.engine.base import Engine
+from udejax.algorithms.adapter import AnyAlgorithm
+from udejax.algorithms.registry import DEFAULT, with_horizon
 from udejax.engine.history import MOST_EVALS
-from udejax.engine.interrupts import deferred
-from udejax.engine.loop import limits_of, start_of
-from udejax.engine.outcome import outcome_of
-from udejax.engine.placement import seed_words
-from udejax.engine.stream import ROUNDING, Stream, streamed
+from udejax.engine.host_run import HostRun
+from udejax.engine.interrupts import Interrupts
+from udejax.engine.stopping import Limits, limits_of
+from udejax.objective.constraints import read_constraints
 from udejax.objective.domain import domain_of
 from udejax.objective.space import read_space
-from udejax.optimize.result import Result, result_of
-from udejax.support.checks import real_numbers, whole
+from udejax.objective.told import ROUNDING, ToldObjective, matches
+from udejax.optimize import resume as resuming
+from udejax.optimize.plan import Plan
+from udejax.optimize.result import Result
+from udejax.optimize.search import Manner, Search, polish_share
+from udejax.population.archive import Entry
+from udejax.storage.checkpoint_file import CheckpointFile
+from udejax.storage.logs import log_at
+from udejax.support.checks import whole
 
-_FLOAT = np.dtype(np.float64)
-_LIMITS = limits_of(MOST_EVALS, None, None, _FLOAT)
+_UNLIMITED = limits_of(MOST_EVALS, None, None, float)
+_owners: weakref.WeakValueDictionary[Path, "Optimizer"] = weakref.WeakValueDictionary()
+
+
+def take_over(*paths: Any) -> None:
+    """Close an `Optimizer` of this process that has one of these files, as a notebook leaves it."""
+    for path in filter(None, paths):
+        if earlier := _owners.pop(Path(path).resolve(), None):
+            earlier.close()
 
 
 class Optimizer:
     """Hands out new points with `ask`, and takes their values with `tell`: in any order, or never.
 
-    The arguments are those of `minimize`, except that `max_evals` only sets `lshade`'s horizon.
+    Args:
+        bounds, algorithm, seed, x0, integrality, record, noisy, log: As in `minimize`.
+        constraints: As in `minimize`; they are called in `tell`. Constraints that only your
+            evaluation can compute go to `tell` instead.
+        max_evals, target, patience: When `done` becomes true. `max_evals` is also the horizon of
+            `lshade`. None of them ever keeps `ask` from giving points.
+        polish: Once the search is done, `ask` gives points of the local solver, within `max_evals`.
+        checkpoint: A file that holds every `ask` and `tell`, and is gone on from if it exists.
+
+    Example:
+        >>> import udejax
+        >>> optimizer = udejax.Optimizer([(-5, 5)] * 3, target=1e-8)
+        >>> while not optimizer.done:
+        ...     points = optimizer.ask()
+        ...     optimizer.tell(points, ((points - 1) ** 2).sum(axis=1))
+        >>> optimizer.result.x.round(3)
+        array([1., 1., 1.])
     """
 
     def __init__(
         self,
         bounds: Any,
         *,
-        algorithm: str | Algorithm = DEFAULT,
+        algorithm: str | AnyAlgorithm = DEFAULT,
         seed: Any = 0,
         x0: Any = None,
         integrality: Any = None,
         max_evals: int | None = None,
+        constraints: Any = None,
+        target: float | None = None,
+        patience: int | None = None,
+        polish: bool = False,
+        record: bool = False,
+        noisy: bool = False,
+        checkpoint: Any = None,
+        log: Any = None,
     ) -> None:
-        self._space = read_space(bounds, integrality)
+        self._space = space = read_space(bounds, integrality)
         horizon = None if max_evals is None else whole("max_evals", max_evals, 1, MOST_EVALS)
-        chosen, words = with_horizon(read_algorithm(algorithm), horizon), seed_words(seed)
-        given = None if x0 is None else self._space.checked_points(x0, "x0")
-        domain = domain_of(self._space, _FLOAT, given)
-        with jax.enable_x64(True):
-            engine = Engine(chosen, start_of(domain, constrained=True))
-            engine.require_room(1)
-            (run,) = engine.begin(words, [0], _LIMITS)
-            self._stream = Stream(chosen, domain, streamed(run), words)
+        self._limits = limits_of(horizon or MOST_EVALS, target, patience, float)
+        given = None if x0 is None else space.checked_points(x0, "x0")
+        if noisy and polish:
+            raise ValueError("polish cannot go with noisy: differences of noise say nothing")
+        take_over(checkpoint, log)
+        with ExitStack() as files, jax.enable_x64(True):
+            file = files.enter_context(closing(CheckpointFile(checkpoint))) if checkpoint else None
+            stored, asked = (
+                resuming.stored_runs(None, file),
+                Plan(algorithm, seed, None, record, None, noisy),
+            )
+            plan = resuming.plan_of(stored, asked, space, True) if stored else asked.settled()
+            plan = plan._replace(
+                algorithm=with_horizon(plan.algorithm, horizon), noisy=int(plan.noisy)
+            )
+            table = files.enter_context(closing(log_at(log, space))) if log else None
+            domain = domain_of(space, np.float64, stored.x0 if stored else given)
+            objective = ToldObjective(domain, read_constraints(constraints), bool(noisy))
+            manner = Manner(polishes=polish, checkpoint=file, log=table)
+            self._search = Search(objective, plan, manner, stored, keeps_pending=True)
+            self._files: Any = weakref.finalize(self, files.pop_all().close)
+        self._owned = [each.path for each in (file, table) if each]
+        _owners.update(dict.fromkeys(self._owned, self))
+        self._run.skips_repeats = self._search.driver.algorithm.reads_constraints
+        self._run.give([] if given is None or not stored else given)
+        self._for_polish = polish_share(objective, manner, horizon or MOST_EVALS)
+        self._polishing: Limits | None = None
 
     def ask(self, n: int | None = None) -> Any:
-        """Up to `n` points along a leading axis; by default the rest of the algorithm's batch.
+        """Hand out points to evaluate. However many are out, these are new if the space has any.
 
-        However many are out, these are new, unless the space has no more.
+        Args:
+            n: The most points to give; by default the rest of the algorithm's batch. Once all of
+                that is out, it gives `n` spare points. `auto` always gives `n`.
+
+        Returns:
+            The points along a leading axis, in the shape of `bounds`.
         """
-        with jax.enable_x64(True), deferred():
-            points = self._stream.ask(None if n is None else whole("n", n, 1, 2**24))
-        return self._space.layout.unpack(points)
+        wanted = None if n is None else whole("n", n, 1, 2**24)
+        with self._at_work():
+            self._polish_if_due()
+            rows = self._run.ask(_UNLIMITED, wanted).tolist()
+            run = self._search.driver.searches[0]
+            if not rows or (wanted and run.skips_repeats):
+                while (
+                    wanted and rows and len(more := self._run.ask(_UNLIMITED, wanted - len(rows)))
+                ):
+                    rows += more.tolist()
+                missing = (wanted or len(run.batch_points())) - len(rows)
+                spare = run.ask_spare(_UNLIMITED, missing).tolist() if missing else []
+                rows += spare
+            if file := self._search.manner.checkpoint:
+                file.append(0, np.array(rows))
+            return self._space.layout.unpack(run.archive[np.array(rows)]["x"].copy())
 
-    def tell(self, points: Any, values: Any, violations: Any = 0.0) -> None:
+    def tell(
+        self, points: Any, values: Any, violations: Any = 0.0, *, constraints: Any = None
+    ) -> None:
         """Report one point or several, which may be rounded, or not asked for at all.
 
-        `violations` says how far each is from feasible, with 0 for feasible.
+        Args:
+            points: As `ask` gave them.
+            values: The objective at each. NaN is the worst value.
+            violations: How far each is from feasible, with 0 for feasible.
+            constraints: For each point a row of values g, with g <= 0 where it is feasible. These
+                tell more than `violations`: `auto` can then follow a constraint, by SQP.
         """
         flat = self._space.checked_points(points, "points", ROUNDING)
-        values, violations = (
-            real_numbers(each, "tell takes real numbers").astype(float).ravel()
-            for each in (values, violations)
-        )
-        if len(values) != len(flat) or len(violations) not in (1, len(flat)):
-            raise ValueError(
-                f"{len(flat)} points came with {len(values)} values, {len(violations)} violations"
-            )
-        scored = np.column_stack(np.broadcast_arrays(values, np.maximum(violations, 0)))
-        with jax.enable_x64(True), deferred():
-            self._stream.tell(flat, scored)
+        rows = self._search.objective.rows(flat, values, violations, constraints)
+        with self._at_work():
+            driver, strangers = self._search.driver, np.ones(len(flat), bool)
+            for run in dict.fromkeys([*driver.searches, *driver.runs]):
+                left = np.flatnonzero(strangers)
+                for place, row in matches(flat[left], run.pending, run.setting.domain).items():
+                    run.move(row, flat[i := left[place]])
+                    run.tell(np.array([row]), rows[i, None], math.nan)
+                    strangers[i] = False
+            driver.searches[0].enter(map(Entry, flat[strangers], rows[strangers]))
+            driver.fit_constraints(driver.searches[0])
 
     @property
     def result(self) -> Result:
         """The best of everything told so far."""
-        outcome, waiting = outcome_of([self._stream.run()]), "Waiting to be told more."
-        return result_of(outcome, self._space, _LIMITS, waiting, None, 0, None)
+        with jax.enable_x64(True), Interrupts():
+            return self._search.result(
+                self._limits, None if self.done else "Waiting to be told more."
+            )
+
+    @property
+    def done(self) -> bool:
+        """Whether `max_evals`, `target` or `patience` is met, and any polish is over."""
+        with jax.enable_x64(True), Interrupts():
+            self._polish_if_due()
+            return not self._run.is_running(self._polishing or self._limits)
+
+    @property
+    def pending(self) -> Any:
+        """The points that were asked for and not told, also before the checkpoint was opened."""
+        driver = self._search.driver
+        out = driver.searches[0].pending | driver.runs[0].pending
+        return self._space.layout.unpack(np.reshape([*out.values()], (-1, self._space.layout.dim)))
+
+    def close(self) -> None:
+        """Save and free the checkpoint and the log. A `with` block does this at its end."""
+        if self._files and self._files.alive and self._owned:
+            with jax.enable_x64(True):
+                if file := self._search.manner.checkpoint:
+                    file.finish()
+            self._files()
+
+    def __enter__(self) -> "Optimizer":
+        return self
+
+    def __exit__(self, *details: Any) -> None:
+        self.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has no files."""
+        return vars(self) | {"_files": None, "_owned": []}
+
+    @property
+    def _run(self) -> HostRun:
+        return self._search.driver.runs[0]
+
+    def _polish_if_due(self) -> None:
+        limits, share = self._limits, self._for_polish
+        searching = limits._replace(max_evals=limits.max_evals - share)
+        if share and not self._polishing and not self._run.is_running(searching):
+            self._polishing = self._search.begin_polish(searching, int(limits.max_evals), share)
+
+    @contextmanager
+    def _at_work(self) -> Iterator[None]:
+        if self._owned and not self._files.alive:
+            raise ValueError(
+                f"This Optimizer is closed, or another has taken {self._owned[0]} over"
+            )
+        with jax.enable_x64(True), Interrupts():
+            yield
+            self._search.keep_files()

@@ -1,38 +1,47 @@
-"""One call's runs, and the host's part in them: progress, saving, the clock, callbacks, Ctrl-C."""
+"""One call's runs on either driver: beginning or resuming them, their files, and their result."""
 
 import dataclasses
-import time
-import warnings
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from udejax.algorithms.registry import with_horizon
-from udejax.engine.choice import engine_for
-from udejax.engine.interrupts import deferred
-from udejax.engine.loop import Limits, start_of
+from udejax.algorithms.adapter import adapted
+from udejax.engine import phases
+from udejax.engine.compiled_driver import CompiledDriver, InlineDriver
+from udejax.engine.compiled_loop import Start
+from udejax.engine.driver import Report
+from udejax.engine.host_driver import HostDriver
 from udejax.engine.outcome import Outcome, outcome_of
-from udejax.engine.rounds import rounds
-from udejax.objective.evidence import Evidence
+from udejax.engine.stopping import ALL_FAILED, Limits, Stop
+from udejax.objective.fingerprint import SAMPLES, Fingerprint, Sample
 from udejax.objective.host import HostObjective
-from udejax.objective.scores import Scores
-from udejax.objective.verification import Discrepancy, discrepancies
-from udejax.optimize.polish import polished
-from udejax.optimize.result import INTERRUPTED, Result, result_of
-from udejax.optimize.resume import Plan, Stored
-from udejax.problems import Problem
-from udejax.storage.saver import Saver
+from udejax.optimize.plan import Plan
+from udejax.optimize.result import Result, result_of
+from udejax.population.archive import DONE, Entry
+from udejax.storage.checkpoint_file import CheckpointFile
+from udejax.storage.logs import EvaluationLog
 from udejax.storage.snapshot import Snapshot
-from udejax.support.checks import array_module
-from udejax.support.progress import progress_bar
+from udejax.storage.stored_runs import StoredRuns
+from udejax.support.checks import is_traced
 
-_OUT_OF_TIME = "Reached the time limit (max_time)."
-_CALLED_OFF = "Stopped by the callback."
-_HOPELESS = "Every evaluation failed."
 
-Callback = Callable[[Result], Any] | None
+class Manner(NamedTuple):
+    """How a call runs. A resuming call may choose otherwise."""
+
+    gradients: bool = False
+    polishes: bool = False
+    inline: bool = False
+    asynchronous: bool = False
+    batch_size: int = 1
+    checkpoint: CheckpointFile | None = None
+    log: EvaluationLog | None = None
+
+
+def polish_share(objective: Any, manner: Manner, max_evals: int, most: int = 2**31) -> int:
+    """The evaluations that the search leaves for the polish."""
+    if not manner.polishes:
+        return 0
+    return min(max_evals // 10, 200 * phases.cost_of_a_step(objective.spec(manner.gradients)), most)
 
 
 class Search:
@@ -42,145 +51,183 @@ class Search:
         self,
         objective: Any,
         plan: Plan,
-        stored: Stored | None,
-        limits: Limits,
-        deadline: float,
-        inline: bool,
-        gradients: bool,
-        asynchronous: bool,
+        manner: Manner,
+        stored: StoredRuns | Snapshot | None = None,
+        keeps_pending: bool = False,
     ) -> None:
-        self.gradients = gradients
-        self.objective, self.limits, self.deadline, self.inline = (
-            objective,
-            limits,
-            deadline,
-            inline,
-        )
-        budget, count = int(limits.max_evals), plan.runs or 1
-        self.plan = plan._replace(algorithm=with_horizon(plan.algorithm, budget))
-        start = start_of(objective.domain, bool(objective.task.constraints), bool(plan.record))
-        self.books = objective.books if isinstance(objective, HostObjective) else None
-        if self.books:
-            objective.seed = np.asarray(plan.seed)
-            if stored:
-                self.books.inherit(stored.journal)
-                self.books.failures.update(dict(enumerate(stored.header["failures"])))
-                self.books.has_value = any(not np.isnan(best.values[0]) for best in stored.bests)
-        algorithm = self.plan.searcher(objective.task.layout.dim)
-        manner = deadline, inline, gradients, plan.streamed, asynchronous
-        self.engine = engine_for(objective, algorithm, start, *manner)
-        if stored:
-            self.blocks = stored.blocks(self.engine, budget)
+        self.objective, self.plan, self.manner = objective, plan, manner
+        self.driver = self._driver(stored.constraints if isinstance(stored, StoredRuns) else None)
+        self._samples: tuple[Sample, ...] = ()
+        self._polished_at: int | None = None
+        self._stagnant: Any = None
+        """For each run, whether its search had stagnated when the polish began."""
+        logged = 0
+        if isinstance(stored, Snapshot):
+            self.driver.resume_blocks(stored.blocks)
+        elif stored:
+            self._resume(stored, keeps_pending)
+            if manner.log and (log := stored.header.get("log")) and log[0] == manner.log.path.name:
+                logged = log[1] + stored.finished_later
         else:
-            self.engine.require_room(count)
-            self.blocks = self.engine.begin(plan.seed, range(count), limits)
-        self._unchecked = outcome_of(self.blocks) if stored and inline else None
-        self._reason: str | None = None
-        """Why the host stopped the runs, if it did."""
-        self._polished: Outcome | None = None
+            self.driver.require_room(plan.runs or 1)
+            self.driver.begin(plan.seed, range(plan.runs or 1))
+        if manner.log:
+            manner.log.follow(self.driver.archives, logged)
+        if manner.checkpoint:
+            manner.checkpoint.follow(
+                self._to_save, [] if self.driver.compiled else self.driver.archives
+            )
 
-    def run(self, callback: Callback, progress: bool, checkpoint: Path | None) -> None:
-        if self.inline:
-            self.engine.advance(self.blocks, list(range(len(self.blocks))), self.limits, 0)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"manner": self.manner._replace(checkpoint=None, log=None)}
+
+    def outcome(self) -> Outcome:
+        return outcome_of(self.driver.blocks())
+
+    def run(self, limits: Limits, stop: Stop, report: Report, every_batch: bool = False) -> None:
+        def save_and_report(has_ended: bool) -> None:
+            self.keep_files()
+            report(has_ended)
+
+        self.driver.run(limits, stop, save_and_report, every_batch)
+
+    def keep_files(self) -> None:
+        if file := self.manner.checkpoint:
+            # A compiled run has no journal, and must not fall behind its log.
+            file.save_if_due(at_once=bool(self.driver.compiled and self.manner.log))
+
+    def evaluate_given(
+        self, given: Any, stored: StoredRuns | None, limits: Limits, stop: Stop
+    ) -> None:
+        """Have a resuming call's x0 evaluated next, but for points that the runs began with."""
+        if given is None:
             return
-        saver = None if checkpoint is None else Saver(checkpoint, self._snapshot, self.books)
-        try:
-            self._reason = self._watch(callback, progress, saver)
-        except KeyboardInterrupt:
-            self._reason = INTERRUPTED
-        except Exception:
-            # A compiled loop that fails takes its state with it; the host engine keeps its own.
-            if saver and not self.engine.compiled:
-                saver.finish()
-            raise
-        if saver:
-            with deferred():
-                saver.finish()
+        domain = self.objective.domain
+        new, count = domain.with_x0(given), len(given)
+        if is_traced(new.given, domain.given):
+            if domain.given is not None and domain.given.shape == new.given.shape:
+                count = count * (domain.given != new.given).any()
+        elif stored:
+            known = np.array(list(map(stored.began_with, new.given, new.x0)))
+            new, count = domain.with_x0(new.given[~known]), int((~known).sum())
+        if not self.driver.compiled:
+            for run in self.driver.searches:
+                run.give(new.given)
+        elif len(new.given):
+            self.driver.evaluate_given(new, count + np.int32(0), limits, stop)
 
-    def polish(self, budget: int, max_evals: int) -> None:
-        """Spend up to `budget` on each run's best point, within `max_evals` in all."""
-        if not budget or self._reason in (INTERRUPTED, _OUT_OF_TIME, _HOPELESS):
-            return
-        runs = outcome_of(self.blocks)
-        xp = array_module(runs)
-        solved = (runs.fun <= self.limits.target) & (runs.violation <= 0)
-        budgets = xp.where(solved, 0, xp.clip(max_evals - runs.nfev, 0, budget)).astype(np.int32)
-        limits = self.limits._replace(max_evals=budgets)
-        try:
-            self._polished = polished(runs, self.objective, limits, self.inline, self.gradients)
-        except KeyboardInterrupt:
-            self._reason = INTERRUPTED
+    def begin_polish(self, search: Limits, max_evals: int, share: int) -> Limits | None:
+        """Returns the polish's limits, or None if the runs have had it already."""
+        outcome = self.outcome()
+        self._stagnant = outcome.progress.is_stagnant(search)
+        if not self.manner.inline and self._polished_at == outcome.nfev.sum():
+            return None
+        self.driver.begin_polish()
+        # Under constraints a descent may take many steps before it is feasible again.
+        patience = 50 * phases.cost_of_a_step(self.driver.start.spec)
+        return Limits(np.int32(max_evals), search.target, np.int32(patience), most=np.int32(share))
 
-    def result(self, max_evals: int, verify: bool) -> Result:
-        trusted = True
-        if verify and (was := self._unchecked):
-            agrees = self.objective.agrees_with(was.x, Scores(was.fun, was.violation))
-            trusted = agrees | (was.nfev == 0)
-        outcome = self._polished or outcome_of(self.blocks)
-        found = self._discrepancies(outcome) if verify else {}
-        for run, each in found.items():
-            if each.scores is not None:
-                outcome.fun[run], outcome.violation[run] = each.scores
-                trusted = trusted & (np.arange(len(outcome.fun)) != run)
-        result = self._result(outcome, self._reason, max_evals, self._snapshot(), trusted)
-        if not found:
+    def end_polish(self) -> None:
+        self._polished_at = None if self.manner.inline else int(self.outcome().nfev.sum())
+
+    def result(
+        self,
+        limits: Limits,
+        cause: str | None,
+        state: Snapshot | None = None,
+        outcome: Outcome | None = None,
+        trusted: Any = True,
+    ) -> Result:
+        if outcome is None:
+            outcome = self.outcome() if state is None else outcome_of(state.blocks)
+        ending = limits, cause, self._stagnant
+        result = result_of(
+            outcome, self.objective.domain.exact, *ending, self.plan.runs, state, trusted
+        )
+        if not any(failures := self.failures()):
             return result
-        doubt = f"The check of result.x failed: {next(iter(found.values())).cause}."
-        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
-        return dataclasses.replace(result, message=f"{result.message} {doubt}")
-
-    def _discrepancies(self, runs: Outcome) -> dict[int, Discrepancy]:
-        task = self.objective.task
-        is_ours = isinstance(task.function, Problem) and not task.constraints
-        if self.inline or not self.engine.compiled or is_ours or not runs.nfev.all():
-            return {}
-        return discrepancies(self.objective, runs.x, np.column_stack([runs.fun, runs.violation]))
-
-    def _result(self, outcome: Outcome, reason: str | None, *rest: Any) -> Result:
-        space = self.objective.domain.exact
-        result = result_of(outcome, space, self.limits, reason, self.plan.runs, *rest)
-        if not (self.books and any(failures := self._failures())):
-            return result
-        message = result.message
-        if not self.books.has_value:
-            message = f"Every evaluation failed. The first error: {self.books.first_error}"
+        errors = (text for archive in self.driver.archives for text in archive.errors.values())
+        first = f" The first error: {text}" if (text := next(errors, None)) else ""
+        message = f"{result.message} {sum(failures):,} evaluation(s) failed.{first}"
+        if sum(failures) == outcome.nfev.sum():
+            message = (
+                f"{ALL_FAILED}{first}"
+                if cause in (None, ALL_FAILED)
+                else f"{cause} {ALL_FAILED}{first}"
+            )
         nfail = np.array(failures) if self.plan.runs else failures[0]
         return dataclasses.replace(result, nfail=nfail, message=message)
 
-    def _failures(self) -> tuple[int, ...]:
-        runs = range(self.plan.runs or 1)
-        return tuple(self.books.failures[run] for run in runs) if self.books else ()
+    def failures(self) -> tuple[int, ...]:
+        return tuple(archive.nfail for archive in self.driver.archives)
 
-    def _snapshot(self) -> Snapshot:
-        algorithm, seed, runs, record, name, noisy, _ = self.plan
-        space = self.objective.domain.space
-        evidence = Evidence() if self.inline else self.objective.evidence()
-        arrays = self.blocks, algorithm, seed, space.pairs(), evidence
-        return Snapshot(*arrays, runs, name, bool(record), space.scales(), noisy, self._failures())
+    def snapshot(self) -> Snapshot:
+        algorithm, seed, runs, record, name, noisy = self.plan
+        domain, archives = self.objective.domain, ()
+        if self.driver.compiled:
+            blocks = self.driver.blocks()
+            fingerprint = Fingerprint() if self.manner.inline else self.objective.fingerprint()
+        else:
+            blocks, unobserved = zip(*(run.state() for run in self.driver.searches), strict=True)
+            archives = tuple(
+                a.stored(rows) for a, rows in zip(self.driver.archives, unobserved, strict=True)
+            )  # type: ignore[assignment]
+            fingerprint = Fingerprint(self._first_samples())
+        arrays = list(blocks), algorithm, seed, domain.space.pairs(), domain.given, fingerprint
+        settings = runs, name, bool(record), domain.space.scales(), noisy
+        return Snapshot(*arrays, *settings, archives, self.failures(), self._polished_at)
 
-    def _watch(self, callback: Callback, progress: bool, saver: Saver | None) -> str | None:
-        began, every_batch = time.monotonic(), callback is not None
-        with progress_bar(1.0, progress) as show:
-            for more in rounds(self.engine, self.blocks, self.limits, self.deadline, every_batch):
-                if progress:
-                    runs = outcome_of(self.blocks)
-                    nfev, best = int(runs.nfev.max()), np.fmin.reduce(runs.fun)
-                    clock = (time.monotonic() - began) / max(self.deadline - began, 1e-9)
-                    done = max(nfev / int(self.limits.max_evals), clock) if more else 1
-                    failed = f", {count:,} failed" if (count := sum(self._failures())) else ""
-                    show(done, f"{nfev:,} evaluations{failed}, best {best:.6g}")
-                if saver and more:
-                    saver.save_if_due()
-                if callback is not None and self._asks_to_stop(callback):
-                    return _CALLED_OFF
-                if more and time.monotonic() >= self.deadline:
-                    return _OUT_OF_TIME
-                if self.books and self.books.is_hopeless:
-                    return _HOPELESS
-        return None
+    def _driver(self, stored_constraints: int | None) -> Any:
+        objective, manner = self.objective, self.manner
+        algorithm = self.plan.searcher(objective.task.layout.dim)
+        # Tracing the gradients takes time, which only the local solver repays.
+        spec = objective.spec(
+            manner.gradients and (adapted(algorithm).reads_constraints or manner.polishes)
+        )
+        if isinstance(objective, HostObjective) and stored_constraints not in (
+            None,
+            spec.limits.shape[1],
+        ):
+            spec = dataclasses.replace(spec, limits=np.zeros((2, stored_constraints)))
+        start = Start(spec, objective.is_constrained, bool(self.plan.record))
+        if isinstance(objective, HostObjective):
+            return HostDriver(algorithm, start, objective, manner.asynchronous, manner.batch_size)
+        kind = InlineDriver if manner.inline else CompiledDriver
+        return kind(algorithm, start, objective, logged=bool(manner.log))
 
-    def _asks_to_stop(self, callback: Callable[[Result], Any]) -> bool:
-        try:
-            return bool(callback(self._result(outcome_of(self.blocks), "Running.", 0, None)))
-        except StopIteration:
-            return True
+    def _resume(self, stored: StoredRuns, keeps_pending: bool) -> None:
+        self.driver.require_room(2 * len(stored.arrays))
+        runs = stored.runs(self.driver.run_shapes())
+        self._samples, self._polished_at = (
+            stored.fingerprint().samples,
+            stored.header["polished_at"],
+        )
+        if self.driver.compiled:
+            return self.driver.resume(runs)
+        failures = stored.header["failures"] or [0] * len(runs)
+        for number, (run, arrays) in enumerate(zip(runs, stored.arrays, strict=True)):
+            # Version 2 kept the values of a batch with spare points by their places in it.
+            places = arrays.get(".batch.places", np.empty(0, int))[: int(run.nfev)]
+            counts = {
+                name: getattr(run, name) - np.int32(len(places)) for name in ("nfev", "outside")
+            }
+            rows = stored.archives[number] if stored.archives else None
+            own = self.driver.resume(
+                self.plan.seed, number, run._replace(**counts), len(runs), rows, failures[number]
+            )
+            if len(places):
+                own.enter(map(Entry, own.batch_points()[places], arrays[".batch.values"]))
+            own.enter(e for e in stored.journal[number] if keeps_pending or e.values is not None)
+
+    def _to_save(self) -> tuple[Snapshot, dict[str, Any]]:
+        log = self.manner.log
+        return self.snapshot(), {"log": log and [log.path.name, log.rows]}
+
+    def _first_samples(self) -> tuple[Sample, ...]:
+        """The first evaluations that had a value identify the function, and cost nothing more."""
+        if len(self._samples) < SAMPLES:
+            table = self.driver.archives[0].table
+            done = table[np.flatnonzero(table["status"] == DONE)[:SAMPLES]]
+            found = tuple(map(Sample.of, done["x"], done["values"]))
+            return found if len(found) >= len(self._samples) else self._samples
+        return self._samples

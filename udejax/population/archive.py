@@ -1,63 +1,202 @@
-"""SHADE's archive of defeated parents, which changes only between generations."""
+"""The archive on the host: every evaluation of a run, whether under way, done or failed."""
 
-from __future__ import annotations
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from typing import TYPE_CHECKING, NamedTuple
+import numpy as np
 
-import jax.numpy as jnp
-from jax import Array
+from udejax.population.feasibility import Scores, feasible_value, merit
 
-from udejax.backend.barriers import seam
-from udejax.population.individuals import put, take
-from udejax.population.ordering import count_before
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Int32
+ABANDONED, UNDER_WAY, DONE, FAILED = range(4)
+MOST_BYTES = 128 * 2**20
 
 
-class Archive(NamedTuple):
-    """Each slot owns two cells: one is read while the other takes the next generation's entry."""
+class Summary(NamedTuple):
+    """What a result needs of some evaluations."""
 
-    cell: Int32[Array, " slots"]
-    next_cell: Int32[Array, " slots"]
-    size: Int32[Array, ""]
-    next_size: Int32[Array, ""]
-
-    @classmethod
-    def empty(cls, slots: int, first_cell: int) -> Archive:
-        """`first_cell` is even, so that flipping the last bit leads to a slot's other cell."""
-        cell = first_cell + 2 * jnp.arange(slots, dtype=jnp.int32)
-        return cls(cell, cell, jnp.int32(0), jnp.int32(0))
-
-    def add(
-        self, defeated: Bool[Array, " n"], limit: Array, random_slot: Int32[Array, " n"]
-    ) -> tuple[Archive, Int32[Array, " n"], Bool[Array, " n"]]:
-        """Make room for the defeated; also returns their cells, and which of them to write."""
-        free = self.next_size + count_before(defeated)
-        none = len(self.cell)
-        slot = _slots(defeated, jnp.where(free < limit, free, random_slot), none)
-        # Of two that draw one slot the later stays, as if they came one by one.
-        row = jnp.arange(len(slot), dtype=jnp.int32)
-        latest = jnp.zeros(none + 1, jnp.int32).at[slot].max(row, wrap_negative_indices=False)
-        stays = defeated & (take(latest, slot) == row)
-        cells = take(self.cell, jnp.minimum(slot, none - 1)) ^ 1
-        grown = self._replace(
-            next_cell=put(self.next_cell, slot, cells),
-            next_size=jnp.minimum(free[-1] + defeated[-1], limit),
-        )
-        return grown, cells, stays
-
-    def turn_over(self, ended: Bool[Array, ""], limit: Array) -> Archive:
-        """Publish a generation's entries. Slots were drawn at random, so a cut drops at random."""
-        size = jnp.minimum(self.next_size, limit)
-        return Archive(
-            jnp.where(ended, self.next_cell, self.cell),
-            self.next_cell,
-            jnp.where(ended, size, self.size),
-            size,
-        )
+    nfev: int
+    nfail: int
+    x: np.ndarray
+    scores: Scores
+    merit: float
+    found_at: int
+    """The best point is this evaluation, counted from 1."""
+    row: int | None
+    history: tuple[float, ...]
+    """The best feasible value at each mark that has been passed."""
 
 
-@seam
-def _slots(defeated: Array, slot: Array, none: int) -> Array:
-    return jnp.where(defeated, slot, none)
+class Entry(NamedTuple):
+    """One row by itself, as a journal has it. `values` is None while it is under way."""
+
+    point: np.ndarray
+    values: np.ndarray | None
+    seconds: float = math.nan
+    error: str | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StoredRows:
+    """An archive as a result or a checkpoint holds it."""
+
+    table: np.ndarray
+    first: int
+    errors: dict[int, str]
+    unobserved: list[int]
+    """The finished rows that the algorithm has yet to see."""
+
+
+def empty_table(rows: int, dim: int, constraints: int) -> np.ndarray:
+    """`values` holds the objective, the violation, and each constraint."""
+    fields = [("x", "f8", (dim,)), ("values", "f8", (2 + constraints,)), ("seconds", "f8")]
+    return np.zeros(rows, np.dtype([*fields, ("status", "u1")], align=True))
+
+
+class Archive:
+    """Rows are numbered as they are handed out, so their order never depends on timing.
+
+    `earlier` sums up the run so far, of which `stored` has the rows. Past `most_bytes` the older
+    half of the rows is dropped; the summary still covers them.
+    """
+
+    def __init__(
+        self,
+        earlier: Summary,
+        marks: np.ndarray,
+        stored: StoredRows | None = None,
+        most_bytes: float = MOST_BYTES,
+    ) -> None:
+        self._table = empty_table(0, len(earlier.x), 0) if stored is None else stored.table.copy()
+        self._table["status"][self._table["status"] == UNDER_WAY] = ABANDONED
+        self.first = earlier.nfev if stored is None else stored.first
+        self.end, self.nfev, self.nfail = self.first + len(self._table), earlier.nfev, earlier.nfail
+        self.errors = {} if stored is None else dict(stored.errors)
+        self.listeners: list[Callable[[np.ndarray], None]] = []
+        """Each is called with the rows that have just finished."""
+        self._marks, self._most_bytes = marks, most_bytes
+        self._settled, self._settled_summary, self._summary = self.end, earlier, earlier
+        self._index, self._indexed = dict[bytes, int](), self.first
+
+    def __getitem__(self, rows: Any) -> Any:
+        return self._table[rows - self.first]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"listeners": []}
+
+    @property
+    def table(self) -> np.ndarray:
+        return self._table[: self.end - self.first]
+
+    def finished_rows(self) -> np.ndarray:
+        return self.first + np.flatnonzero(self.table["status"] >= DONE)
+
+    def add(self, points: np.ndarray) -> np.ndarray:
+        """Enter points as under way, and return their rows."""
+        if self.end - self.first + len(points) > len(self._table):
+            self._make_room(len(points))
+        new = self._table[self.end - self.first :][: len(points)]
+        new["x"], new["status"] = points, UNDER_WAY
+        self.end += len(points)
+        return np.arange(self.end - len(points), self.end)
+
+    def finish(
+        self, rows: np.ndarray, values: np.ndarray, seconds: float, error: Any = None
+    ) -> None:
+        """`values` has a row for each. Constraints of an unusual length are stored as NaN."""
+        columns = self._table["values"].shape[1]
+        if columns == 2 < values.shape[1]:
+            self._table, columns = (
+                self._copied(len(self._table), values.shape[1] - 2),
+                values.shape[1],
+            )
+        if values.shape[1] != columns:
+            values = np.hstack([values[:, :2], np.full((len(rows), columns - 2), np.nan)])
+        index, table = rows - self.first, self._table
+        table["values"][index], table["seconds"][index] = values, seconds
+        table["status"][index] = DONE if error is None else FAILED
+        self.nfev += len(rows)
+        if error is not None:
+            self.nfail += len(rows)
+            self.errors |= dict.fromkeys(rows.tolist(), error)
+        for listener in self.listeners:
+            listener(rows)
+
+    def move(self, row: int, point: np.ndarray) -> None:
+        """The point of a row that is under way was rounded before it was evaluated."""
+        self._table["x"][row - self.first] = point
+
+    def abandon(self, rows: np.ndarray) -> None:
+        self._table["status"][rows - self.first] = ABANDONED
+
+    def entry(self, row: int) -> Entry:
+        x, values, seconds, status = self[row]
+        return Entry(x, values if status >= DONE else None, float(seconds), self.errors.get(row))
+
+    def find(self, point: np.ndarray) -> int | None:
+        """The latest row with this very point."""
+        for row in range(self._indexed, self.end):
+            self._index[self._table["x"][row - self.first].tobytes()] = row
+        self._indexed = self.end
+        return self._index.get(point.tobytes())
+
+    @property
+    def distinct_points(self) -> int:
+        self.find(np.empty(0))
+        return len(self._index)
+
+    def summary(self) -> Summary:
+        """Of all finished rows. Those before the first that is under way are summed up for good."""
+        if self._summary.nfev != self.nfev:
+            under_way = self._table["status"][self._settled - self.first : self.end - self.first]
+            under_way = np.flatnonzero(under_way == UNDER_WAY)
+            until = self._settled + int(under_way[0]) if len(under_way) else self.end
+            self._settled_summary = self._after(self._settled_summary, self._settled, until)
+            self._settled, self._summary = (
+                until,
+                self._after(self._settled_summary, until, self.end),
+            )
+        return self._summary
+
+    def stored(self, unobserved: list[int]) -> StoredRows:
+        return StoredRows(self.table.copy(), self.first, dict(self.errors), unobserved)
+
+    def _after(self, summary: Summary, start: int, stop: int) -> Summary:
+        if start == stop:
+            return summary
+        some = self._table[start - self.first : stop - self.first]
+        places = np.flatnonzero(some["status"] >= DONE)
+        if not len(places):
+            return summary
+        fun, violation = some["values"][places, :2].T
+        scores = Scores(fun, None if summary.scores.violation is None else violation)
+        nfev, history, merits = summary.nfev + len(places), summary.history, merit(scores)
+        if len(history) < len(self._marks) and self._marks[len(history)] <= nfev:
+            marks = self._marks[len(history) : np.searchsorted(self._marks, nfev, "right")]
+            lowest = np.minimum.accumulate(feasible_value(scores))[marks - summary.nfev - 1]
+            history += tuple(np.minimum(lowest, feasible_value(summary.scores)).tolist())
+        if merits[i := merits.argmin()] < summary.merit or not summary.nfev:
+            own = Scores(fun[i], None if scores.violation is None else violation[i])
+            best = some["x"][places[i]].copy(), own, merits[i], summary.nfev + int(i) + 1
+            return Summary(nfev, self.nfail, *best, start + int(places[i]), history)
+        return summary._replace(nfev=nfev, nfail=self.nfail, history=history)
+
+    def _make_room(self, count: int) -> None:
+        most = max(int(self._most_bytes / self._table.itemsize), 4 * count, 1024)
+        if self.end - self.first + count > most:
+            self.summary()
+            first = max(min(self._settled, self.end - most // 2), self.first)
+            self._table, self.first = self._table[first - self.first :], first
+            self._index, self._indexed = {}, first
+            self.errors = {row: text for row, text in self.errors.items() if row >= first}
+        needed = self.end - self.first + count
+        capacity = max(min(2 * needed, most), needed + needed // 8, 256)
+        self._table = self._copied(capacity, self._table["values"].shape[1] - 2)
+
+    def _copied(self, capacity: int, constraints: int) -> np.ndarray:
+        old, table = self.table, empty_table(capacity, self._table["x"].shape[1], constraints)
+        new = table[: len(old)]
+        new["x"], new["seconds"], new["status"] = old["x"], old["seconds"], old["status"]
+        new["values"], new["values"][:, : old["values"].shape[1]] = np.nan, old["values"]
+        return table

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from udejax.backend.barriers import is_wide, seam
+from udejax.backend.barriers import fusion_barrier, is_wide
 from udejax.population.individuals import Individuals, take
 from udejax.population.ordering import count_better
 
@@ -47,7 +47,7 @@ class Buckets(NamedTuple):
     def inserted(self) -> Int32[Array, ""]:
         return self.sizes.sum(dtype=jnp.int32)
 
-    @seam
+    @fusion_barrier
     def size_of(self, bucket: Int32[Array, "..."]) -> Int32[Array, "..."]:
         return take(self.sizes, bucket)
 
@@ -91,23 +91,23 @@ class Buckets(NamedTuple):
         source = jnp.where(column == gap, self.capacity, column - (column > gap))
         return take(self.order.ravel(), bucket * (self.capacity + 1) + source)
 
-    @seam
+    @fusion_barrier
     def _next_buckets(self) -> Array:
         return self._wrapped(self.turn + jnp.arange(self.buckets, dtype=jnp.int32))
 
-    @seam
+    @fusion_barrier
     def _gaps(self, rank: Array, keep: Array, row: Array) -> Array:
         """For each bucket, the rank of its newcomer."""
         return jnp.where(take(keep, row), take(rank, row), self.capacity).astype(self.order.dtype)
 
-    @seam
+    @fusion_barrier
     def _with_worst_at(self, gaps: Array) -> Array:
         """The order once each bucket's worst slot has moved up to its gap."""
         gap, place = gaps[:, None], jnp.arange(self.capacity, dtype=gaps.dtype)
         shifted = jnp.where(place == gap, self.order[:, -1:], self.order[:, :-1])
         return jnp.where(place < gap, self.order[:, 1:], shifted)
 
-    @seam
+    @fusion_barrier
     def _kept_cell(self, bucket: Array, rank: Array) -> Array:
         return self._cell(bucket, jnp.minimum(rank, self.capacity - 1))
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from udejax.backend.barriers import is_wide, seam
+from udejax.backend.barriers import fusion_barrier, is_wide
 from udejax.population.individuals import Individuals, put, take
 from udejax.population.ordering import ranks, sort_keys
 
@@ -41,7 +41,7 @@ class Elite(NamedTuple):
             return Elite(*(jnp.where(here, a, 0).sum(axis=1, dtype=a.dtype) for a in (keys, cell)))
         return Elite(put(self.keys, rank, keys), put(self.cell, rank, cell))
 
-    @seam
+    @fusion_barrier
     def _after(self, fitness: Array, cell: Array, keep: Array) -> tuple[Array, Array]:
         """The newcomers, newest first, and then the pool."""
         keys = jnp.concatenate([sort_keys(fitness, keep)[::-1], self.keys])

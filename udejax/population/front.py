@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from udejax.backend.barriers import seam
+from udejax.backend.barriers import fusion_barrier
 from udejax.population.individuals import Individuals
 from udejax.population.ordering import count_before, sort_keys
 
@@ -30,7 +30,7 @@ class Front(NamedTuple):
             Individuals.empty(capacity, dim, dtype, flags=False), size, jnp.int32(0), jnp.int32(0)
         )
 
-    @seam
+    @fusion_barrier
     def parents(self, n: int) -> Int32[Array, " n"]:
         return lax.rem(self.turn + jnp.arange(n, dtype=jnp.int32), self.size)
 
@@ -51,7 +51,7 @@ class Front(NamedTuple):
             oldest=lax.rem(self.oldest + roams.sum(dtype=jnp.int32), self.size),
         )
 
-    @seam
+    @fusion_barrier
     def _seats(self, roams: Array, dtype: DTypeLike) -> Array:
         oldest = lax.rem(self.oldest + count_before(roams), self.size)
         return jnp.where(roams, oldest, self.parents(len(roams))).astype(dtype)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from udejax.backend.barriers import is_wide, seam
+from udejax.backend.barriers import fusion_barrier, is_wide
 from udejax.population.individuals import put, take
 
 if TYPE_CHECKING:
@@ -32,12 +32,12 @@ def count_better(fitness_at: FitnessAt, length: int, fitness: Float[Array, " n"]
     return below
 
 
-@seam
+@fusion_barrier
 def _halved(fitness_at: FitnessAt, fitness: Array, below: Array, probe: Array) -> Array:
     return jnp.where(fitness_at(probe - 1) < fitness, probe, below)
 
 
-@seam
+@fusion_barrier
 def sort_keys(fitness: Float[Array, " n"], keep: Array | bool = True) -> Int[Array, " n"]:
     """Integers in the order of `fitness`, with the rows that are not kept last."""
     integer = np.dtype(f"int{8 * fitness.dtype.itemsize}")
@@ -47,7 +47,7 @@ def sort_keys(fitness: Float[Array, " n"], keep: Array | bool = True) -> Int[Arr
     return jnp.where(keep, jnp.where(bits < 0, -(bits & most), bits), last)
 
 
-@seam
+@fusion_barrier
 def ranks(keys: Int[Array, " n"], later_first: bool = False) -> Int32[Array, " n"]:
     """Each key's place in a stable sort. Comparing all pairs beats XLA's sort at these sizes."""
     place = jnp.arange(len(keys), dtype=keys.dtype)
@@ -56,7 +56,7 @@ def ranks(keys: Int[Array, " n"], later_first: bool = False) -> Int32[Array, " n
     return ahead.sum(axis=1, dtype=keys.dtype).astype(jnp.int32)
 
 
-@seam
+@fusion_barrier
 def count_before(mask: Bool[Array, " n"]) -> Int32[Array, " n"]:
     """For each place, how many earlier ones are set."""
     place = jnp.arange(len(mask), dtype=jnp.int32)
@@ -64,7 +64,7 @@ def count_before(mask: Bool[Array, " n"]) -> Int32[Array, " n"]:
     return (marked < place[:, None]).sum(axis=1, dtype=jnp.int32)
 
 
-@seam
+@fusion_barrier
 def merged_ranks(
     fitness_at: FitnessAt, length: int, fitness: Float[Array, " n"], keep: Bool[Array, " n"]
 ) -> Int32[Array, " n"]:
@@ -89,20 +89,20 @@ def interleave(
     ]
 
 
-@seam
+@fusion_barrier
 def _as_bits(places: Array) -> tuple[Array, Array]:
     """One bit a place marks the newcomers, so a population count replaces a cumulative sum."""
     return places >> 5, jnp.uint32(1) << (places & 31).astype(jnp.uint32)
 
 
-@seam
+@fusion_barrier
 def _marks(word: Array, bit: Array, words: int) -> tuple[Array, Array]:
     """Each word's bits, and how many are set in the words before it."""
     marks = jnp.zeros(words, jnp.uint32).at[word].add(bit, wrap_negative_indices=False)
     return marks, (word < jnp.arange(words, dtype=jnp.int32)[:, None]).sum(axis=1, dtype=jnp.int32)
 
 
-@seam
+@fusion_barrier
 def _spread(old: Array, marks: Array, earlier: Array) -> Array:
     words, offset = (jnp.arange(n, dtype=jnp.int32) for n in (len(marks), 32))
     lower_bits = (jnp.uint32(1) << offset.astype(jnp.uint32)) - 1

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from udejax.backend.barriers import seam
+from udejax.backend.barriers import fusion_barrier
 from udejax.population.individuals import Individuals, take
 from udejax.population.ordering import interleave, merged_ranks
 
@@ -42,7 +42,7 @@ class Ranked(NamedTuple):
         """The individuals of these ranks; past the capacity, the worst that is kept."""
         return self.cells.take(self._cell(rank))
 
-    @seam
+    @fusion_barrier
     def _cell(self, rank: Array) -> Array:
         return take(self.order, jnp.minimum(rank, self.capacity - 1))
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from udejax.backend.barriers import seam
+from udejax.backend.barriers import fusion_barrier
 from udejax.backend.fastmath import cos, cos_turns, sin
 from udejax.problems import basic
 from udejax.problems.basic import Columns, Values, total
@@ -45,14 +45,14 @@ def _power(base: Array, exponent: Any) -> Array:
     return jnp.where(base > 0, jnp.exp(exponent * jnp.log(jnp.where(base > 0, base, 1))), 0)
 
 
-@seam
+@fusion_barrier
 def _wavy(z: Array) -> Array:
     log = jnp.log(jnp.where(z == 0, 1, jnp.abs(z)))
     waves = sin(jnp.where(z > 0, 10, 5.5) * log) + sin(jnp.where(z > 0, 7.9, 3.1) * log)
     return z * jnp.exp(0.049 * waves)
 
 
-@seam
+@fusion_barrier
 def _lopsided(z: Columns, strength: float) -> Columns:
     positive = jnp.where(z > 0, z, 1)
     return z * jnp.exp(strength * _ramp(z) * jnp.sqrt(positive) * jnp.log(positive))

@@ -1,13 +1,14 @@
-"""Writing files so that a crash or a full disk leaves the old state, and naming them safely."""
+"""Files: atomic writes, locks, and safe names."""
 
 import contextlib
 import hashlib
+import itertools
 import os
 import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 UNFINISHED = ".udejax-*.tmp"
 
@@ -32,3 +33,55 @@ def file_name(text: str) -> str:
     if plain == text and plain:
         return plain
     return f"{plain or 'name'}-{hashlib.sha256(text.encode(errors='replace')).hexdigest()[:8]}"
+
+
+def signature(path: Path) -> tuple[int, int, int] | None:
+    """Changes whenever the file does; None if there is none."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def unused_name(path: Path) -> Path:
+    """`run-1.csv` for `run.csv`, or else the next number that is free."""
+    names = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))
+    return next(name for name in names if not name.exists())
+
+
+class Lock:
+    """Makes this process the one writer of a file. The system frees it if the process dies."""
+
+    def __init__(self, guarded: Path, refusal: type[Exception]) -> None:
+        self._guarded, self._refusal = guarded, refusal
+        self._path = guarded.with_name(f".{guarded.name}.lock")
+        self._held: Any = None
+        self._inode: int | None = None
+        self.renew()
+
+    def renew(self) -> None:
+        """Take it, or take it again if its file was deleted."""
+        import filelock
+
+        if self._is_in_place():
+            return
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            held = filelock.FileLock(self._path, thread_local=False).acquire(blocking=False).lock
+        except filelock.Timeout:
+            raise self._refusal(f"{self._guarded} is in use by another run") from None
+        self.release()
+        self._held, self._inode = held, self._path.stat().st_ino
+
+    def release(self) -> None:
+        # Deleted while it is held, so that nobody can lock a file that is about to go.
+        if self._is_in_place():
+            with contextlib.suppress(OSError):
+                self._path.unlink()
+        if self._held:
+            self._held.release()
+        self._held = self._inode = None
+
+    def _is_in_place(self) -> bool:
+        return (signature(self._path) or [-1])[0] == self._inode

@@ -1,74 +1,76 @@
-"""The evaluations that a checkpoint does not hold yet. docs/formats.md has the layout."""
+"""The format of journals: the rows of the archives that a checkpoint does not hold yet."""
 
+import codecs
 import json
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any
 
 import numpy as np
 
-from udejax.objective.books import Entry
-from udejax.objective.scores import Reading
-from udejax.storage.checkpoints import CheckpointError
-from udejax.storage.files import atomic
+from udejax.population.archive import Entry
+from udejax.storage.stored_runs import CheckpointError
 
 FORMAT = "udejax-journal"
-VERSION = 1
+VERSION = 2
 
 
-class Journal:
-    """A line goes to the system as its evaluation ends, so it outlives a killed process."""
+def path_of(checkpoint: Path) -> Path:
+    return checkpoint.with_name(f"{checkpoint.name}.journal")
 
-    def __init__(self, checkpoint: Path) -> None:
-        self.path = checkpoint.with_name(f"{checkpoint.name}.journal")
-        self._file: BinaryIO | None = None
 
-    def entries(self, after: int) -> list[Entry]:
-        """Those that follow a checkpoint of `after` evaluations."""
-        if not self.path.exists():
-            return []
-        # Whatever follows the last line break was cut short.
-        *lines, _ = self.path.read_bytes().split(b"\n")
+def heading(follows: Any) -> bytes:
+    return json.dumps({"format": FORMAT, "version": VERSION, "follows": follows}).encode() + b"\n"
+
+
+def line(run: int, row: int, entry: Entry) -> bytes:
+    values = None if entry.values is None else entry.values.tolist()
+    cells = [run, row, entry.seconds, entry.error, entry.point.tolist(), values]
+    return json.dumps(cells).encode() + b"\n"
+
+
+def read(path: Path, checkpoint: dict[str, Any], nfev: int) -> Iterator[tuple[int, int, Entry]]:
+    """Each line's run, row and entry, if the journal follows the checkpoint with this header."""
+    content = path.read_bytes().removeprefix(codecs.BOM_UTF8) if path.exists() else b""
+    lines = [each for each in content.splitlines() if each.strip(b" \0\x1a")]
+    if not lines or (len(lines) == 1 and heading(0).startswith(lines[0][:20])):
+        return
+    header = _header(path, lines[0])
+    if header["version"] == 1:
+        follows = checkpoint["version"] < 3 and header.get("after") == nfev
+    else:
+        follows = header.get("follows") == [checkpoint.get("writer"), checkpoint.get("save")]
+    shape = checkpoint["runs"] or 1, len(checkpoint["bounds"])
+    for number, text in enumerate(lines[1:] if follows else [], 2):
         try:
-            header = json.loads(lines[0])
-            if (header["format"], header["version"]) != (FORMAT, VERSION):
-                raise ValueError(f"it has version {header['version']!r}; upgrade udejax")
-            return list(_entries(lines[1:])) if header["after"] == after else []
-        except (ValueError, KeyError, TypeError, IndexError) as error:
-            raise CheckpointError(
-                f"{self.path} cannot be read: {error}. Delete it to go on without it."
-            ) from None
-
-    def begin(self, after: int, entries: list[Entry]) -> None:
-        """Anew, once a checkpoint of `after` evaluations is saved."""
-        self._close()
-        header = json.dumps({"format": FORMAT, "version": VERSION, "after": after})
-        with atomic(self.path) as file:
-            file.writelines([f"{header}\n".encode(), *map(_line, entries)])
-        self._file = self.path.open("ab", buffering=0)
-
-    def write(self, entry: Entry) -> None:
-        if self._file:
-            self._file.write(_line(entry))
-
-    def end(self, is_needed: bool) -> None:
-        self._close()
-        if not is_needed:
-            self.path.unlink(missing_ok=True)
-
-    def _close(self) -> None:
-        if self._file:
-            self._file.close()
-        self._file = None
+            yield _entry(json.loads(text), header["version"], number, *shape)
+        except (ValueError, TypeError):
+            if number < len(lines):  # The last one may just have been cut short.
+                warnings.warn(f"{path}: line {number} is damaged, and is passed over", stacklevel=2)
 
 
-def _line(entry: Entry) -> bytes:
-    run, point, (fun, violation, constraints, seconds, error) = entry
-    values = [np.asarray(each, float).tolist() for each in (point, fun, violation, *constraints)]
-    return json.dumps([run, seconds, error, *values]).encode() + b"\n"
+def _header(path: Path, text: bytes) -> dict[str, Any]:
+    try:
+        header = json.loads(text)
+        if header["format"] != FORMAT:
+            raise ValueError
+    except (ValueError, KeyError, TypeError):
+        message = f"{path} is damaged, or not a udejax journal. Move it away to go on without it."
+        raise CheckpointError(message) from None
+    if header.get("version") not in (1, VERSION):
+        raise CheckpointError(
+            f"{path} has journal version {header.get('version')!r}; upgrade udejax"
+        )
+    return header
 
 
-def _entries(lines: list[bytes]) -> Iterator[Entry]:
-    for run, seconds, error, point, fun, violation, *constraints in map(json.loads, lines):
-        reading = Reading(fun, violation, list(map(np.array, constraints)), seconds, error)
-        yield Entry(run, np.array(point, float), reading)
+def _entry(cells: Any, version: int, number: int, runs: int, dim: int) -> tuple[int, int, Entry]:
+    if version == 1:
+        run, seconds, error, point, *parts = cells
+        cells = run, number, seconds, error, point, np.concatenate(parts, axis=None)
+    run, row, seconds, error, point, values = cells
+    if run not in range(runs) or (values is not None and len(values) < 2):
+        raise ValueError
+    values = None if values is None else np.array(values, float)
+    return run, int(row), Entry(np.array(point, float).reshape(dim), values, float(seconds), error)

@@ -1,98 +1,238 @@
-"""`log=`: a table of every evaluation, in CSV or Parquet. A file that exists is added to."""
+"""`log=`: a table of every evaluation, in CSV or Parquet, written from the archives."""
 
+import contextlib
 import csv
+import functools
 import importlib.util
+import io
 import json
+import math
+import warnings
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from udejax.objective.books import Entry
+import numpy as np
+
 from udejax.objective.space import Space
-from udejax.storage.files import atomic
+from udejax.population.archive import Archive
+from udejax.storage.files import Lock, atomic, signature, unused_name
 from udejax.support.text import inert
 
 VERSION = 1
 _OWN = "fun", "violation", "error", "seconds", "run"
 
+Row = list[Any]
+
+
+class _OtherTable(ValueError):
+    pass
+
 
 class EvaluationLog:
-    """Parquet cannot be added to, so its rows wait in a file beside it until the call ends."""
+    """A CSV file, which is added to if it exists.
+
+    It knows how many rows the file should have. Whenever the file is not as it was left, the
+    missing ones are written again.
+    """
 
     def __init__(self, path: Path, space: Space) -> None:
-        self.path, self._space = path, space
-        self._is_csv = path.suffix.lower() == ".csv"
-        if not self._is_csv and path.suffix.lower() != ".parquet":
-            raise ValueError(f"log must be a .csv or a .parquet file, not {str(path)!r}")
-        if not self._is_csv and importlib.util.find_spec("pyarrow") is None:
-            raise ImportError("A Parquet log needs pyarrow; install it, or log to a .csv file")
+        self.path, self._space = path.resolve(), space
         names = space.layout.plain_names()
         taken = len({*names, *_OWN}) < len(names) + len(_OWN)
         self._columns = [*(map(space.layout.label, range(len(names))) if taken else names), *_OWN]
-        self._rows = path if self._is_csv else path.with_name(f"{path.name}.rows")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        self._open()
+        self.rows, self._archives = 0, list[Archive]()
+        self._has_failed = False
+        self._left: Any = ()
+        """The signature of the file as it was left."""
+        self._repair()
 
-    def write(self, entry: Entry) -> None:
-        run, point, (fun, violation, _, seconds, error) = entry
-        self._write([*self._space.cells(point), float(fun), float(violation), error, seconds, run])
+    def follow(self, archives: list[Archive], least_rows: int) -> None:
+        """`least_rows` is what an earlier call with these archives has written."""
+        self._archives = archives
+        for run, archive in enumerate(archives):
+            archive.listeners.append(functools.partial(self._append, run))
+        if least_rows > self.rows:
+            self.rows = least_rows
+            self._repair()
 
     def close(self) -> None:
-        self._file.close()
-        if not self._is_csv:
-            self._merge()
+        self.repair_if_harmed()
 
-    def _open(self) -> None:
-        heading = list(map(inert, self._columns)) if self._is_csv else self._columns
-        for found in self._headings():
-            if found != heading:
-                raise ValueError(
-                    f"{self.path} has the columns {found}, and this run's are {heading}. It is "
-                    "left as it is; log to another file."
-                )
-        is_new = not self._rows.exists() or not self._rows.stat().st_size
-        self._file = self._rows.open("a", 1, "utf-8", errors="replace", newline="")
-        self._csv = csv.writer(self._file)
-        if is_new:
-            self._write(self._columns)
-        elif not _ends_a_line(self._rows):
-            self._file.write("\n")
+    def repair_if_harmed(self) -> None:
+        if signature(self._growing) == self._left:
+            return
+        try:
+            try:
+                self._repair()
+            except _OtherTable:
+                old, self.path = self.path, unused_name(self.path)
+                self._warn(f"{old} now holds another table, so the log goes on in {self.path}")
+                self._repair()
+            self._has_failed = False
+        except OSError as error:
+            self._warn(f"{self.path} cannot be written now; its rows wait in memory: {error}")
+            self._has_failed = True
 
-    def _headings(self) -> list[list[str]]:
-        found = []
-        if self._rows.exists() and self._rows.stat().st_size:
-            with self._rows.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-                found.append(next(csv.reader(file)) if self._is_csv else json.loads(next(file)))
-        if not self._is_csv and self.path.exists():
-            from pyarrow import parquet
+    @property
+    def _growing(self) -> Path:
+        """The file that rows are added to."""
+        return self.path
 
-            found.append(parquet.read_schema(self.path).names)
-        return found
+    def _append(self, run: int, rows: np.ndarray) -> None:
+        self.rows += len(rows)
+        is_whole, self._left = signature(self._growing) == self._left, ()
+        if is_whole:
+            with contextlib.suppress(OSError):
+                self._write(self._rows_of(run, rows))
+        self.repair_if_harmed()
 
-    def _write(self, cells: list[Any]) -> None:
-        if self._is_csv:
-            self._csv.writerow(map(inert, cells))
-        else:
-            self._file.write(json.dumps(cells) + "\n")
+    def _repair(self) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        found = self._read()
+        missing, self.rows = self.rows - len(found), max(self.rows, len(found))
+        absent, unmatched = [], Counter(map(_key, found))
+        for run, archive in enumerate(self._archives if missing > 0 else []):
+            for place, row in enumerate(self._rows_of(run, archive.finished_rows())):
+                unmatched[_key(row)] -= 1
+                absent += [(place, row)] * (unmatched[_key(row)] < 0)
+        # A spreadsheet rounds numbers, and then no row matches. The latest are the likeliest lost.
+        absent = sorted(absent, key=lambda each: each[0])[-missing:]
+        self._write([row for _, row in absent])
+        self.rows = len(found) + len(absent)
 
-    def _merge(self) -> None:
+    def _read(self) -> list[Row]:
+        """The rows of the file, which is left with a heading and no row that was cut short."""
+        content = self.path.read_bytes() if self.path.exists() else b""
+        text, heading = content.decode("utf-8-sig", "surrogateescape"), self._text([self._columns])
+        if heading.startswith(text) or not text.strip():
+            self._replace(heading)
+            return []
+        try:
+            first, *rows = filter(None, csv.reader(io.StringIO(text, newline="")))
+        except csv.Error as error:
+            raise _OtherTable(
+                f"{self.path} is no CSV table ({error}); log to another file"
+            ) from None
+        self._require_columns(first, list(map(inert, self._columns)))
+        is_open = not text.endswith("\n") or text.count('"') % 2
+        if is_open and rows and (len(rows[-1]) < len(first) or not rows[-1][-1]):
+            self._replace(heading + self._text(rows := rows[:-1], is_read=True))
+            return rows
+        if not text.endswith("\n"):
+            self._replace(text + "\n")
+        return rows
+
+    def _require_columns(self, found: Any, heading: list[str]) -> None:
+        if found != heading:
+            raise _OtherTable(
+                f"{self.path} has the columns {found!s:.500}, and this run's are {heading}. "
+                "It is left as it is; log to another file."
+            )
+
+    def _rows_of(self, run: int, rows: np.ndarray) -> list[Row]:
+        entries = map(self._archives[run].entry, rows.tolist())
+        return [
+            [*self._space.cells(x), *values[:2].tolist(), error, _or_none(seconds), run]  # type: ignore[index]
+            for x, values, seconds, error in entries
+        ]
+
+    def _text(self, rows: list[Row], is_read: bool = False) -> str:
+        text = io.StringIO()
+        csv.writer(text).writerows(rows if is_read else (map(inert, row) for row in rows))
+        return text.getvalue()
+
+    def _write(self, rows: list[Row]) -> None:
+        with self._growing.open("ab") as file:
+            file.write(self._text(rows).encode(errors="replace"))
+        self._left = signature(self._growing)
+
+    def _replace(self, text: str) -> None:
+        with atomic(self._growing) as file:
+            file.write(text.encode(errors="surrogateescape"))
+
+    def _warn(self, message: str) -> None:
+        if not self._has_failed:
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+class ParquetLog(EvaluationLog):
+    """Parquet cannot be added to, so its rows wait in a file beside it until the call ends."""
+
+    def __init__(self, path: Path, space: Space) -> None:
+        if importlib.util.find_spec("pyarrow") is None:
+            raise ImportError("A Parquet log needs pyarrow; install it, or log to a .csv file")
+        self._lock = Lock(path.resolve(), ValueError)
+        try:
+            super().__init__(path, space)
+        except BaseException:
+            self._lock.release()
+            raise
+
+    def close(self) -> None:
         import pyarrow
         from pyarrow import parquet
 
-        lines = self._rows.read_text("utf-8").splitlines()[1:]
-        rows = [json.loads(line) for line in lines if line.endswith("]")]
+        self._left = ()  # The Parquet file itself may have been harmed.
+        self.repair_if_harmed()
         example = [*self._space.cells(self._space.lower), 0.0, 0.0, "", 0.0, 0]
         types = [pyarrow.scalar(cell).type for cell in example]
         about = {"udejax": json.dumps({"format": "udejax-log", "version": VERSION})}
         schema = pyarrow.schema(list(zip(self._columns, types, strict=True)), about)
-        records = [dict(zip(self._columns, row, strict=True)) for row in rows]
-        tables = [parquet.read_table(self.path).cast(schema)] if self.path.exists() else []
-        tables.append(pyarrow.Table.from_pylist(records, schema))
-        with atomic(self.path) as file:
-            parquet.write_table(pyarrow.concat_tables(tables), file)
-        self._rows.unlink()
+        try:
+            records = [dict(zip(self._columns, row, strict=True)) for row in self._read()]
+            with atomic(self.path) as file:
+                parquet.write_table(pyarrow.Table.from_pylist(records, schema), file)
+            self._growing.unlink()
+        except (OSError, pyarrow.ArrowException) as error:
+            self._warn(f"{self.path} cannot be written; its rows wait in {self._growing}: {error}")
+        finally:
+            self._lock.release()
+
+    @property
+    def _growing(self) -> Path:
+        return self.path.with_name(f"{self.path.name}.rows")
+
+    def _read(self) -> list[Row]:
+        import pyarrow
+        from pyarrow import parquet
+
+        kept = []
+        if self.path.exists():
+            try:
+                table = parquet.read_table(self.path)
+            except pyarrow.ArrowInvalid as error:
+                raise _OtherTable(f"{self.path} is no Parquet table ({error})") from None
+            self._require_columns(table.column_names, self._columns)
+            kept = [list(record.values()) for record in table.to_pylist()]
+        lines, waiting = (
+            self._growing.read_bytes().splitlines() if self._growing.exists() else [],
+            [],
+        )
+        for line in lines:
+            with contextlib.suppress(ValueError):  # It was cut short.
+                waiting.append(json.loads(line))
+        self._require_columns(waiting.pop(0) if waiting else self._columns, self._columns)
+        # A kill may have come between writing the table and deleting these rows.
+        if waiting and repr(kept[-len(waiting) :]) == repr(waiting):
+            waiting = []
+        self._replace(self._text([self._columns, *waiting]))
+        return kept + waiting
+
+    def _text(self, rows: list[Row], is_read: bool = False) -> str:
+        return "".join(json.dumps(row) + "\n" for row in rows)
 
 
-def _ends_a_line(path: Path) -> bool:
-    with path.open("rb") as file:
-        file.seek(-1, 2)
-        return file.read() == b"\n"
+def log_at(path: Any, space: Space) -> EvaluationLog:
+    kinds, path = {".csv": EvaluationLog, ".parquet": ParquetLog}, Path(path)
+    if path.suffix.lower() not in kinds:
+        raise ValueError(f"log must be a .csv or a .parquet file, not {str(path)!r}")
+    return kinds[path.suffix.lower()](path, space)
+
+
+def _or_none(seconds: float) -> float | None:
+    return None if math.isnan(seconds) else seconds
+
+
+def _key(row: Row) -> tuple[str, ...]:
+    return tuple("" if cell is None else str(cell) for cell in [*row[-5:-3], *row[-2:]])

@@ -1,5 +1,6 @@
 """Bringing one run's arrays in a checkpoint from each version to the next."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -35,4 +36,41 @@ def _from_1(header: dict[str, Any], arrays: Arrays) -> Arrays:
     return arrays | {f".search.{name}": array for name, array in new.items()}
 
 
-MIGRATIONS: dict[int, Callable[[dict[str, Any], Arrays], Arrays]] = {1: _from_1}
+_RENAMED_IN_3 = {
+    r"^\.log\.": ".history.",
+    r"\.ledger\.": ".schedule.",
+    r"\.verdict\.": ".estimate.",
+}
+
+
+def _from_2(header: dict[str, Any], arrays: Arrays) -> Arrays:
+    zero = np.zeros((), np.int32)
+    new = _without_stream(arrays) if header.get("streamed") else arrays | {".outside": zero}
+    # The old names stay too, since a user's own state may have such a field.
+    for pattern, name in _RENAMED_IN_3.items():
+        new |= {re.sub(pattern, name, old): array for old, array in new.items()}
+    new[".njev"] = (
+        new.get(".search.gradients", zero) if header["name"] in ("auto", "local") else zero
+    )
+    if header["noisy"]:
+        new |= {f".best.{name}": new[f".search.estimate.{name}"] for name in ("stderr", "margin")}
+        for i in range(3):
+            squares = np.maximum(new[f".search.moments[{i}].squares"], 0)
+            new[f".search.moments[{i}].deviation"] = np.sqrt(squares)
+    return new
+
+
+def _without_stream(arrays: Arrays) -> Arrays:
+    """Version 2 kept a run with spare points as one run inside another."""
+    inner = ".search.main.search."
+    new = {name: array for name, array in arrays.items() if not name.startswith(".search.")}
+    new |= {
+        name.replace(inner, ".search."): a for name, a in arrays.items() if name.startswith(inner)
+    }
+    new[".outside"] = np.asarray(new[".nfev"] - new[".search.evaluations"])
+    is_own = ~arrays[".search.waiting"] & np.isnan(arrays[".search.outsiders"][:, 0])
+    places = np.flatnonzero(is_own & ~np.isnan(arrays[".search.scored"][:, :2]).all(axis=1))
+    return new | {".batch.places": places, ".batch.values": arrays[".search.scored"][places]}
+
+
+MIGRATIONS: dict[int, Callable[[dict[str, Any], Arrays], Arrays]] = {1: _from_1, 2: _from_2}

@@ -1,15 +1,15 @@
 """Runs that have stopped, with all that is needed to check them and go on."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from udejax.algorithms.evolution import Algorithm
+from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.registry import horizon_of
-from udejax.engine.loop import Run
-from udejax.engine.stream import Held
-from udejax.objective.evidence import Evidence
+from udejax.objective.fingerprint import Fingerprint
+from udejax.population.archive import StoredRows
 from udejax.storage.descriptions import describe
 from udejax.support.pytree import part, static
 
@@ -18,17 +18,22 @@ from udejax.support.pytree import part, static
 class Snapshot:
     """Everything that `resume` needs. Its fields are not a public interface."""
 
-    blocks: list[Run]
-    algorithm: Algorithm
+    blocks: list[Any]
+    algorithm: AnyAlgorithm
     seed: Any
     bounds: Any
-    evidence: Evidence
+    x0: Any
+    fingerprint: Fingerprint
     runs: int | None = static()
     name: str | None = static()
     record: bool = static()
     scales: str = static()
-    noisy: int = static(default=0)
-    failures: tuple[int, ...] = static(default=())
+    noisy: int = static()
+    archives: tuple[StoredRows, ...] = static()
+    """One for each run on the host."""
+    failures: tuple[int, ...] = static()
+    polished_at: int | None = static()
+    """The evaluations of all runs together when a polish last came to its end."""
 
     def __repr__(self) -> str:
         return f"<state of {self.runs or 1} run(s)>"
@@ -38,8 +43,9 @@ class Snapshot:
         return vars(self) | {"blocks": jax.device_get(self.blocks)}
 
     def header(self) -> dict[str, Any]:
-        """What must match for a run to go on from here."""
+        """All but the arrays, in values that JSON holds."""
         horizon, best = horizon_of(self.algorithm), self.blocks[0].best
+        samples, digest = self.fingerprint
         return {
             "algorithm": describe(self.algorithm),
             "name": self.name,
@@ -52,6 +58,22 @@ class Snapshot:
             "dtype": str(best.x.dtype),
             "constrained": best.scores.violation is not None,
             "noisy": self.noisy,
-            "streamed": isinstance(self.blocks[0].search, Held),
             "failures": list(self.failures),
+            "polished_at": self.polished_at,
+            "witnesses": [[np.asarray(a).tolist() for a in sample] for sample in samples],
+            "digest": digest and [bytes(np.asarray(each)).hex() for each in digest],
         }
+
+    def arrays(self) -> Iterator[dict[str, np.ndarray]]:
+        """Each run's arrays by their paths."""
+        for block in self.blocks:
+            named = {name: np.asarray(array) for name, array in by_path(block).items()}
+            if block.nfev.ndim == 0:
+                yield named
+            for i in range(len(block.nfev) if block.nfev.ndim else 0):
+                yield {name: array[i] for name, array in named.items()}
+
+
+def by_path(run: Any) -> dict[str, Any]:
+    """Renaming a field of a state needs a new checkpoint version and its migration."""
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(run)}

@@ -1,8 +1,8 @@
 """Computing a study's runs. A `Computation` reads its problem once, and serves one sweep."""
 
-import dataclasses
 import math
 import threading
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,16 +11,18 @@ import jax
 import numpy as np
 
 from udejax.backend import devices
-from udejax.engine.base import Engine
-from udejax.engine.choice import engine_for
+from udejax.engine.blocks import seed_words
+from udejax.engine.compiled_driver import CompiledDriver
+from udejax.engine.compiled_loop import Start
+from udejax.engine.driver import Driver
 from udejax.engine.history import Hits
-from udejax.engine.host import first_point
-from udejax.engine.loop import Start, limits_of, start_of
+from udejax.engine.host_driver import HostDriver
+from udejax.engine.host_stepper import first_point
 from udejax.engine.outcome import Outcome, history_of, outcome_of
-from udejax.engine.placement import seed_words
-from udejax.engine.rounds import rounds
-from udejax.objective.choice import Wishes, make_objective
+from udejax.engine.stopping import Stop, limits_of
+from udejax.objective.choice import Preferences, make_objective
 from udejax.objective.domain import domain_of
+from udejax.objective.host import HostObjective
 from udejax.objective.space import read_space
 from udejax.objective.task import read_task
 from udejax.problems.bbob_instances import Instance, instance_of
@@ -28,7 +30,7 @@ from udejax.problems.problem import Problem
 from udejax.storage.results import SOLVED, TARGETS, competition_marks
 from udejax.support.frames import blamed_on
 from udejax.sweep.study import Study, Subject
-from udejax.sweep.suites import OneOf, SeveralEngine, lanes_of
+from udejax.sweep.suites import OneOf, SeveralDriver, lanes_of
 
 Row = dict[str, Any]
 Report = Callable[[float], None]
@@ -45,8 +47,8 @@ class Computation:
     def capacity(self, first_run: int) -> tuple[bool, int]:
         """Whether the problem is compiled, and how many runs fit in memory at once."""
         with jax.enable_x64(True), blamed_on(self._place(0, [first_run]), always=False):
-            engine = self._engine(0, first_run)
-            return engine.compiled, engine.runs_at_once()
+            driver = self._driver(0, first_run)
+            return driver.compiled, driver.runs_at_once()
 
     def compute(
         self, indices: list[int], numbers: list[int], report: Report = lambda share: None
@@ -68,8 +70,8 @@ class Computation:
         targets = np.array([_target(subject.optimum) for subject in subjects], float)
         problems: Any = tuple(subject.objective for subject in chosen)
         start = self._start(instances[0])
-        engine = SeveralEngine(study.algorithm, start, problems, instances, targets, size)
-        outcome = self._run(engine, [run for _, run in lanes], None, report)
+        driver = SeveralDriver(study.algorithm, start, problems, instances, targets, size)
+        outcome = self._run(driver, [run for _, run in lanes], None, report)
         rows = {
             lane: self._row(subjects[i], lane[1], jax.tree.map(lambda a, i=i: a[i, None], outcome))
             for i, lane in enumerate(lanes)
@@ -80,18 +82,18 @@ class Computation:
         subject = self.study.subjects[index]
         rows: list[Row] = []
         with jax.enable_x64(True), blamed_on(self._place(index, numbers)):
-            engine = self._engine(index, numbers[0])
-            together = engine.compiled and not (devices.on_cpu() or subject.has_instances)
-            at_once = engine.runs_at_once() if together else 1
+            driver = self._driver(index, numbers[0])
+            together = driver.compiled and not (devices.on_cpu() or subject.has_instances)
+            at_once = driver.runs_at_once() if together else 1
             for first in range(0, len(numbers), at_once):
                 batch = numbers[first : first + at_once]
                 if instance := _instance(subject, batch[0]):
-                    engine, subject = self._engine(index, batch[0]), _on(subject, instance)
+                    driver, subject = self._driver(index, batch[0]), _on(subject, instance)
 
                 def report_batch(share: float, first: int = first, runs: int = len(batch)) -> None:
                     report((first + share * runs) / len(numbers))
 
-                outcome = self._run(engine, batch, _target(subject.optimum), report_batch)
+                outcome = self._run(driver, batch, _target(subject.optimum), report_batch)
                 rows += [
                     self._row(subject, run, jax.tree.map(lambda a, i=i: a[i, None], outcome))
                     for i, run in enumerate(batch)
@@ -99,16 +101,26 @@ class Computation:
         return rows
 
     def _run(
-        self, engine: Engine, runs: list[int], target: float | None, report: Report
+        self, driver: Driver, runs: list[int], target: float | None, report: Report
     ) -> Outcome:
         budget = self.study.budget
         limits = limits_of(budget, target, None, np.dtype(float))
-        blocks = engine.begin(seed_words(self.study.seed), runs, limits)
-        # The cost of the suites is known to be small; that of a user's problem is not.
-        stride = 200_000 if self._is_suite else 1
-        for more in rounds(engine, blocks, limits, math.inf, stride=stride):
-            report(np.array(blocks[0].nfev).max() / budget if more else 1)
-        return outcome_of(blocks)
+        driver.begin(seed_words(self.study.seed), runs)
+        if self._is_suite and isinstance(driver, CompiledDriver):
+            driver.first_round = 200_000  # The cost of the suites is known to be small.
+        reported_at = time.monotonic()
+
+        def report_share(has_ended: bool) -> None:
+            nonlocal reported_at
+            if driver.compiled or time.monotonic() > reported_at + 0.5:
+                report(np.array(driver.blocks()[0].nfev).max() / budget)
+                reported_at = time.monotonic()
+
+        stop = Stop()
+        with stop.interrupts:
+            driver.run(limits, stop, report_share)
+        report(1)
+        return outcome_of(driver.blocks())
 
     def changed_error(self, x: list[float], stored: float) -> float | None:
         """The error at a stored point, if it is another now. Noise is not taken for a change."""
@@ -125,33 +137,35 @@ class Computation:
 
     def _value(self, task: Any, point: np.ndarray) -> Any:
         try:
-            return task.readings(point)[0].fun
+            return task.evaluations(point)[0].fun
         except AttributeError:  # A JAX function may need a JAX array, as for `x.at`.
-            return task.readings(jax.numpy.asarray(point))[0].fun
+            return task.evaluations(jax.numpy.asarray(point))[0].fun
 
     def _place(self, index: int, numbers: list[int]) -> str:
         runs = f"run {numbers[0]}" if len(numbers) == 1 else f"runs {numbers[0]} to {numbers[-1]}"
         return f"{self.study.subjects[index]}, {runs} of {self.study.label}"
 
-    def _start(self, instance: Instance | None) -> Start:
-        start = start_of(domain_of(self._space, np.float64), record=self.study.record)
+    def _start(self, instance: Instance | None, spec: Any = None) -> Start:
+        spec = spec or domain_of(self._space, np.float64).spec()
         hits = instance and Hits.none(instance.optimum, TARGETS)
-        return dataclasses.replace(start, marks=self.marks, hits=hits)
+        return Start(spec, record=self.study.record, marks=self.marks, hits=hits)
 
-    def _engine(self, index: int, first_run: int) -> Engine:
+    def _driver(self, index: int, first_run: int) -> Driver:
         study, instance = self.study, _instance(self.study.subjects[index], first_run)
-        start = self._start(instance)
         if self._is_suite:
             problems: Any = tuple(each.objective for each in study.subjects)
             suite: Any = OneOf(np.int32(index), instance, problems)
-            return engine_for(suite, study.algorithm, start)
+            return CompiledDriver(study.algorithm, self._start(instance), suite)
         with self._lock:
             if self._objective is None:
                 task = read_task(study.subjects[0].objective, self._space.layout)
                 first = partial(first_point, study.algorithm, seed_words(study.seed), first_run)
-                wishes = Wishes(plain_dtype=np.float64)
-                self._objective = make_objective(task, self._space, None, wishes, first)
-        return engine_for(self._objective, study.algorithm, start)
+                preferences = Preferences(plain_dtype=np.float64)
+                self._objective = make_objective(task, self._space, None, preferences, first)
+        kind: Any = HostDriver if isinstance(self._objective, HostObjective) else CompiledDriver
+        return kind(
+            study.algorithm, self._start(None, self._objective.spec(False)), self._objective
+        )
 
     def _errors(self, subject: Subject, values: Any) -> Any:
         errors = values - (subject.optimum or 0)

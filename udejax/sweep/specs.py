@@ -4,7 +4,7 @@ import ast
 import re
 from typing import Any, NamedTuple
 
-from udejax.algorithms.evolution import Algorithm
+from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.registry import canonical_name, named, read_algorithm
 from udejax.support.frames import blamed_on
 from udejax.sweep.usercode import import_object
@@ -17,7 +17,7 @@ _CALL = re.compile(
 
 class Entry(NamedTuple):
     label: str
-    algorithm: Algorithm
+    algorithm: AnyAlgorithm
 
 
 def numbers(given: Any, what: str) -> list[int]:

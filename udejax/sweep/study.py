@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from udejax.algorithms.evolution import Algorithm
+from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.storage.descriptions import describe
 from udejax.sweep.usercode import Source
 
@@ -31,7 +31,7 @@ class Subject(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Study:
     label: str
-    algorithm: Algorithm
+    algorithm: AnyAlgorithm
     subjects: tuple[Subject, ...]
     budget: int
     runs: int

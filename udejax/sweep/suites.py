@@ -10,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from udejax.algorithms.evolution import Algorithm, Trials
+from udejax.algorithms.adapter import AnyAlgorithm
+from udejax.algorithms.protocol import Proposal
 from udejax.backend import devices
 from udejax.backend.barriers import computed
-from udejax.engine.device import DeviceEngine
-from udejax.engine.loop import Limits, Run, Start
-from udejax.engine.placement import LANES
-from udejax.objective.scores import Evaluation, Scores
+from udejax.engine.blocks import LANES
+from udejax.engine.compiled_driver import CompiledDriver
+from udejax.engine.compiled_loop import Run, Start
+from udejax.engine.stopping import Limits
+from udejax.objective.compiled import Batch
+from udejax.population.feasibility import Scores
 from udejax.problems.bbob_instances import Instance
 from udejax.problems.coco import form_of
 from udejax.problems.problem import Problem, values_of
@@ -35,9 +38,6 @@ class _Suite:
     def evaluator(self, rows: int, gradients: bool) -> Any:
         return self
 
-    def outlook(self, gradients: bool) -> None:
-        return None
-
 
 @part
 class OneOf(_Suite):
@@ -47,12 +47,12 @@ class OneOf(_Suite):
     instance: Instance | None
     problems: tuple[Problem, ...] = static()
 
-    def __call__(self, trials: Trials, told: Array) -> Evaluation:
-        points = trials.x
+    def __call__(self, proposal: Proposal, told: Array) -> Batch:
+        points = proposal.x
         forms = [partial(_values, problem) for problem in self.problems]
         values = lax.switch(self.index, forms, points, self.instance)
         values = values if self.instance is None else values + self.instance.optimum
-        return Evaluation(points, Scores(computed(values)))
+        return Batch(points, Scores(computed(values)))
 
 
 @part
@@ -63,8 +63,8 @@ class Several(_Suite):
     """By problem and run."""
     problems: tuple[Problem, ...] = static()
 
-    def __call__(self, trials: Trials, told: Array) -> Evaluation:
-        points = trials.x
+    def __call__(self, proposal: Proposal, told: Array) -> Batch:
+        points = proposal.x
         everyone = lax.all_gather(points, LANES).reshape(len(self.problems), -1, *points.shape)
         values = jnp.concatenate(
             [
@@ -74,7 +74,7 @@ class Several(_Suite):
         )
         if self.instances is not None:
             values += self.instances.optimum.reshape(-1, 1)
-        return Evaluation(points, Scores(values[lax.axis_index(LANES)]))
+        return Batch(points, Scores(values[lax.axis_index(LANES)]))
 
     def _instances_of(self, index: int) -> Instance | None:
         return jax.tree.map(lambda array: array[index], self.instances)
@@ -87,12 +87,12 @@ def lanes_of(problems: int, numbers: Sequence[int]) -> list[tuple[int, int]]:
     return [(problem, run) for runs in shares for problem in range(problems) for run in runs]
 
 
-class SeveralEngine(DeviceEngine):
+class SeveralDriver(CompiledDriver):
     """One block on each device. The `instances` and `targets` go by `lanes_of`."""
 
     def __init__(
         self,
-        algorithm: Algorithm,
+        algorithm: AnyAlgorithm,
         start: Start,
         problems: tuple[Problem, ...],
         instances: list[Instance | None],
@@ -112,13 +112,12 @@ class SeveralEngine(DeviceEngine):
     def block_size(self, runs: int) -> int:
         return self._targets.shape[1]
 
-    def begin(self, words: Any, numbers: Sequence[int], limits: Limits) -> list[Run]:
-        return [
-            run._replace(
-                hits=run.hits and run.hits._replace(optimum=each.instances.optimum.ravel())
-            )
-            for run, each in zip(super().begin(words, numbers, limits), self._suites, strict=True)
+    def _take(self, blocks: list[Run]) -> None:
+        optima = (each.instances and each.instances.optimum.ravel() for each in self._suites)
+        self._blocks = [
+            run._replace(hits=run.hits and run.hits._replace(optimum=optimum))
+            for run, optimum in zip(blocks, optima, strict=True)
         ]
 
-    def inputs(self, block: int, device: Any, limits: Limits) -> tuple[Any, Any, Limits]:
-        return self.algorithm, self._suites[block], limits._replace(target=self._targets[block])
+    def _inputs(self, index: int, block: Run, device: Any, limits: Limits) -> tuple[Any, ...]:
+        return self.algorithm, self._suites[index], limits._replace(target=self._targets[index])

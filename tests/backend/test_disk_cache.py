@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import udejax.parts
-from udejax.backend import compiling, shelf
+from udejax.backend import compiling, disk_cache
 from udejax.backend.packing import packed
 
 DEVICE = jax.devices()[0]
@@ -70,36 +70,36 @@ def test_a_folder_that_cannot_be_made_or_that_others_can_write_is_not_used(place
     place.write_text("a file")
     assert answer(lambda x: 2 * x) == [2] * 3
     place.unlink()
-    shelf.keep("key", 1)
-    assert shelf.fetch("key") == 1
+    disk_cache.keep("key", 1)
+    assert disk_cache.fetch("key") == 1
     place.chmod(0o777)
-    assert shelf.fetch("key") is None
+    assert disk_cache.fetch("key") is None
 
 
 def test_another_version_or_processor_has_other_keys(monkeypatch):
-    key = shelf.key_of(DEVICE, "program")
-    monkeypatch.setattr(shelf, "_installation", lambda: "another")
-    assert shelf.key_of(DEVICE, "program") != key
+    key = disk_cache.key_of(DEVICE, "program")
+    monkeypatch.setattr(disk_cache, "_installation", lambda: "another")
+    assert disk_cache.key_of(DEVICE, "program") != key
 
 
 def test_another_number_of_cores_has_other_keys(monkeypatch):
-    key = shelf.key_of(DEVICE, "program")
-    monkeypatch.setattr(shelf.devices, "allowed_cores", lambda: 977)
-    assert shelf.key_of(DEVICE, "program") != key
+    key = disk_cache.key_of(DEVICE, "program")
+    monkeypatch.setattr(disk_cache.devices, "allowed_cores", lambda: 977)
+    assert disk_cache.key_of(DEVICE, "program") != key
 
 
 def test_the_least_recently_used_go_first(place, monkeypatch):
-    monkeypatch.setattr(shelf, "MOST_BYTES", 50_000)
+    monkeypatch.setattr(disk_cache, "MOST_BYTES", 50_000)
     for number in range(9):
-        shelf.keep(str(number), os.urandom(10_000))
+        disk_cache.keep(str(number), os.urandom(10_000))
         os.utime(place / f"{number}.program", (number, number))
-        assert shelf.fetch("0")
+        assert disk_cache.fetch("0")
     assert sorted(path.stem for path in place.iterdir()) == ["0", "6", "7", "8"]
 
 
 def test_only_our_own_code_is_known_without_tracing():
     def described(algorithm):
-        return shelf.description(jax.tree.structure(algorithm))
+        return disk_cache.description(jax.tree.structure(algorithm))
 
     ours = [udejax.ushade(), udejax.ushade(gensize=50), udejax.de(), udejax.de(mutation="rand/1")]
     assert len({None, *map(described, ours)}) == 5

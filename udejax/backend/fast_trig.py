@@ -9,16 +9,16 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from udejax.backend.fastmath import full_precision_wave
+from udejax.backend.fastmath import full_precision_sine
 
 _WAVES = {
-    lax.sin_p: jax.jit(partial(full_precision_wave, quarter_turns=0)),
-    lax.cos_p: jax.jit(partial(full_precision_wave, quarter_turns=1)),
+    lax.sin_p: jax.jit(partial(full_precision_sine, quarter_turns=0)),
+    lax.cos_p: jax.jit(partial(full_precision_sine, quarter_turns=1)),
 }
 _WORTH_REPLACING = 256
 
 
-def with_vector_waves(function: Callable[..., Any], *args: Any) -> Any:
+def with_fast_trig(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, with float64 sines and cosines that vectorise; XLA's call libm."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     values = core.jaxpr_as_fun(_rewritten(traced))(*jax.tree.leaves(args))

@@ -8,16 +8,19 @@ from jax import Array
 from udejax.support.pytree import tree_where
 
 
-class Find(NamedTuple):
+class Incumbent(NamedTuple):
     x: Array
     fitness: Array
 
     @classmethod
-    def none(cls, x: Array) -> "Find":
+    def none(cls, x: Array) -> "Incumbent":
         return cls(x, jnp.array(jnp.inf, x.dtype))
 
-    def after(self, x: Array, fitness: Array, size: Array) -> "Find":
+    def after(self, x: Array, fitness: Array, size: Array) -> "Incumbent":
         """Once it has also seen the first `size` rows."""
         counted = jnp.where(jnp.arange(len(fitness)) < size, fitness, jnp.inf)
         row = counted.argmin()
-        return tree_where(counted[row] < self.fitness, Find(x[row], counted[row]), self)
+        return self.or_better(Incumbent(x[row], counted[row]))
+
+    def or_better(self, other: "Incumbent") -> "Incumbent":
+        return tree_where(other.fitness < self.fitness, other, self)

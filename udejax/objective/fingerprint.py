@@ -1,27 +1,27 @@
 """Telling whether stored runs belong to the problem at hand, by evaluating a few points again."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from udejax.objective.domain import Domain
-from udejax.objective.scores import Reading
+from udejax.objective.task import Evaluation
 
-WITNESSES = 2
-_ROUNDING = 4
+SAMPLES = 2
 NUDGE = 64
 
 
-class Witness(NamedTuple):
+class Sample(NamedTuple):
     """A point, and there the objective, the violation, and perhaps each constraint's value."""
 
     point: Any
     values: Any
 
     @classmethod
-    def of(cls, point: np.ndarray, reading: Reading) -> "Witness":
-        return cls(np.array(point), reading.row())
+    def of(cls, point: np.ndarray, values: np.ndarray) -> "Sample":
+        """Constraints that have no stored values are left out."""
+        return cls(np.array(point), np.array(values[: 2 if np.isnan(values[2:]).any() else None]))
 
 
 class Digest(NamedTuple):
@@ -31,8 +31,8 @@ class Digest(NamedTuple):
     data: Any
 
 
-class Evidence(NamedTuple):
-    witnesses: tuple[Witness, ...] = ()
+class Fingerprint(NamedTuple):
+    samples: tuple[Sample, ...] = ()
     digest: Digest | None = None
 
 
@@ -40,29 +40,40 @@ class _Objective(Protocol):
     domain: Domain
     rounding: int
 
-    def readings(self, points: np.ndarray) -> Iterator[Reading]: ...
+    def evaluations(self, points: np.ndarray) -> Iterable[Evaluation]: ...
 
     def digest(self) -> Digest | None: ...
 
 
-def contradiction(objective: _Objective, best: Witness, stored: Evidence) -> str | None:
+def contradiction(objective: _Objective, best: Sample, stored: Fingerprint) -> str | None:
     """How the objective differs from the one that found `best`; None if it seems not to."""
     now, was = objective.digest(), stored.digest
     if now and was and np.array_equal(now.form, was.form):
         return None if np.array_equal(now.data, was.data) else "its data or constants have changed"
-    found = _differs(objective, best, objective.rounding)
-    for witness in stored.witnesses:
-        found = found or _differs(objective, witness, _ROUNDING)
-    return found
+    errors = []
+    for sample in (best, *stored.samples):
+        try:
+            if found := _differs(objective, sample, objective.rounding if sample is best else 4):
+                return found
+        except _Failed as error:
+            errors.append(error)
+    is_unchecked = len(errors) > len(stored.samples)
+    return f"it failed at every stored point that was tried ({errors[0]})" if is_unchecked else None
 
 
-def _differs(objective: _Objective, witness: Witness, roundings: int) -> str | None:
-    point, was = (np.asarray(array) for array in witness)
+class _Failed(Exception):
+    """An evaluation that fails says nothing about which function it is."""
+
+
+def _differs(objective: _Objective, sample: Sample, roundings: int) -> str | None:
+    point, was = (np.asarray(array) for array in sample)
     eps = float(np.finfo(objective.domain.dtype).eps)
 
     def values(*points: np.ndarray) -> list[np.ndarray]:
-        rows = [reading.row() for reading in objective.readings(np.stack(points))]
-        return [row[:2] if len(was) == 2 else row for row in rows]
+        evaluations = list(objective.evaluations(np.stack(points)))
+        if errors := [each.error for each in evaluations if each.error]:
+            raise _Failed(errors[0])
+        return [each.row()[: 2 if len(was) == 2 else None] for each in evaluations]
 
     def apart(first: np.ndarray, second: np.ndarray, slack: Any = 0) -> np.ndarray:
         return ~np.isclose(first, second, roundings * eps, slack, equal_nan=True)

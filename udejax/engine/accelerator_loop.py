@@ -1,7 +1,7 @@
 """The loop on an accelerator, where each test of a condition is a wait for the host.
 
-Most batches go in stretches of a known length, with no test, branch or inner loop. The results are
-those of the plain loop: a run that stops within a stretch tells empty batches.
+Most batches go in inner loops of a known length, with no test or branch. The results are
+those of the plain loop: a run that stops within one observes empty batches.
 """
 
 import dataclasses
@@ -10,39 +10,40 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from udejax.algorithms.evolution import routine_of
+from udejax.algorithms.protocol import Algorithm
 from udejax.backend.barriers import any_lane
 from udejax.backend.packing import Packed, packed
-from udejax.engine.loop import Evaluate, Limits, Run, advance, is_running, is_short_of, step
+from udejax.engine.compiled_loop import Evaluate, Run, advance, is_short_of, step
+from udejax.engine.stopping import Limits
 
 _LENGTH = 32
 
 
-def advance_in_stretches(
-    algorithm: Any, evaluate: Evaluate, run: Run, limits: Limits, pause: Array
+def advance_on_accelerator(
+    algorithm: Algorithm, evaluate: Evaluate, run: Run, limits: Limits, pause: Array
 ) -> Run:
-    if getattr(algorithm, "sprawling", False):
+    if algorithm.is_large:
         return advance(algorithm, evaluate, run, limits, pause)  # It branches in every batch.
-    light, period = routine_of(algorithm, len(run.best.x))
+    light, period = algorithm.deferral(len(run.best.x))
     width, length = len(run.pending.fun), period or _LENGTH
 
     def has_room(run: Run) -> Array:
-        fits = jnp.minimum(pause, limits.max_evals) - run.nfev >= length * width
-        # A stretch must end with the batch whose heavy work is then caught up on.
+        fits = jnp.minimum(pause - run.nfev, run.progress().budget_left(limits)) >= length * width
+        # The inner loop must end with the batch whose heavy work is then caught up on.
         in_step = period is None or run.search.evaluations % (period * width) == width
-        return ~any_lane(is_running(run, limits) & ~(fits & in_step))
+        return ~any_lane(run.progress().is_running(limits) & ~(fits & in_step))
 
     def batch(_: Array, states: tuple[Any, Packed]) -> tuple[Any, Packed]:
         state = states[1]
         return period and state.words, packed(step(light, evaluate, limits, state.opened()))
 
-    def stretch(_: Array, states: Any) -> Any:
+    def inner_loop(_: Array, states: Any) -> Any:
         return lax.fori_loop(0, length, batch, states)
 
-    def stretch_or_batch(state: Packed) -> Packed:
+    def inner_loop_or_batch(state: Packed) -> Packed:
         whole = has_room(state.opened()).astype(jnp.int32)
         # Loops of one pass or none, since XLA would copy the store into a branch.
-        states = lax.fori_loop(jnp.int32(0), whole, stretch, (period and state.words, state))
+        states = lax.fori_loop(jnp.int32(0), whole, inner_loop, (period and state.words, state))
         words, state = lax.fori_loop(whole, jnp.int32(1), batch, states)
         if period is None:
             return state
@@ -52,4 +53,4 @@ def advance_in_stretches(
     def more(state: Packed) -> Array:
         return is_short_of(pause, limits, state.opened())
 
-    return lax.while_loop(more, stretch_or_batch, packed(run)).opened()
+    return lax.while_loop(more, inner_loop_or_batch, packed(run)).opened()

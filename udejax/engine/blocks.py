@@ -7,11 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from udejax.algorithms.evolution import Algorithm
+from udejax.algorithms.protocol import Algorithm
 from udejax.backend import devices
 from udejax.backend.barriers import is_wide
-from udejax.engine.loop import Evaluate, Limits, Run, Start, advance, begin, is_running
-from udejax.engine.stretches import advance_in_stretches
+from udejax.backend.compiling import Compiled
+from udejax.engine.accelerator_loop import advance_on_accelerator
+from udejax.engine.compiled_loop import Evaluate, Run, Start, advance, begin
+from udejax.engine.stopping import Limits
 from udejax.support.checks import is_traced, whole
 
 LANES = "udejax lanes"
@@ -40,6 +42,9 @@ def begin_block(algorithm: Algorithm, start: Start, words: Array, numbers: Any) 
     return jax.vmap(begin_one)(numbers) if numbers.ndim else begin_one(numbers)
 
 
+begin_compiled = Compiled(begin_block)
+
+
 def advance_block(
     algorithm: Algorithm, evaluate: Evaluate, block: Run, limits: Limits, pause: Any
 ) -> tuple[Run, Array]:
@@ -47,8 +52,10 @@ def advance_block(
 
     def advance_one(run: Run, target: Array) -> tuple[Run, Array]:
         own = limits._replace(target=target)
-        run = (advance_in_stretches if is_wide() else advance)(algorithm, evaluate, run, own, pause)
-        return run, is_running(run, own)
+        run = (advance_on_accelerator if is_wide() else advance)(
+            algorithm, evaluate, run, own, pause
+        )
+        return run, run.progress().is_running(own)
 
     targets = 0 if np.ndim(limits.target) else None
     go = jax.vmap(advance_one, (0, targets), axis_name=LANES) if block.nfev.ndim else advance_one
@@ -67,15 +74,6 @@ def layout(numbers: Sequence[int], size: int) -> Iterator[tuple[np.ndarray, Any]
 def device_of(block: Run) -> Any:
     on_device = isinstance(block.nfev, jax.Array)
     return next(iter(block.nfev.devices())) if on_device else devices.devices()[0]
-
-
-def single_runs(blocks: list[Run]) -> Iterator[Run]:
-    for block in blocks:
-        if block.nfev.ndim == 0:
-            yield block
-        else:
-            host = jax.device_get(block)
-            yield from (jax.tree.map(lambda a, i=i: a[i], host) for i in range(len(host.nfev)))
 
 
 def placed(runs: list[Run], size: int) -> list[Run]:

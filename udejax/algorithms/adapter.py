@@ -1,0 +1,173 @@
+"""The one adapter between the protocol and the methods `init`, `ask` and `tell`, in both ways."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from udejax.algorithms.protocol import Algorithm, Diagnostics, Evaluations, ProblemSpec, Proposal
+from udejax.backend.barriers import fusion_barrier
+from udejax.operators.adaptation import Controls
+from udejax.population.fixed_archive import FixedArchive
+from udejax.population.individuals import Individuals
+from udejax.support.pytree import part
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int32
+
+
+class Trials(NamedTuple):
+    """A batch as `ask` gives it. Every row of `x` is in the box, but only the first `size` count.
+
+    Attributes:
+        x: The points.
+        size: How many of them count.
+        bred: False for rows that have no parent: starting points, and points from outside.
+        parent: Each row's parent.
+        controls: Each row's F, C and T.
+        past_capacity: For each row, the picks that the store no longer held.
+        wants_slopes: Whether the batch is one point, whose exact gradients are wanted too.
+        salt: For each row, two numbers under 2^24 from which a noisy function's key is made.
+    """
+
+    x: Float[Array, "n dim"]
+    size: Int32[Array, ""]
+    bred: Bool[Array, " n"]
+    parent: Individuals
+    controls: Controls
+    past_capacity: Int32[Array, " n"]
+    wants_slopes: Bool[Array, ""] | None = None
+    salt: Any = None
+
+    @classmethod
+    def without_parents(cls, x: Array, size: ArrayLike, bred: ArrayLike = True) -> Trials:
+        """For an `ask` that is no differential evolution's."""
+        parent = Individuals(x, jnp.full(len(x), jnp.inf, x.dtype), None)
+        controls = Controls(*jnp.full((3, len(x)), jnp.nan, jnp.float32))
+        return cls(*Proposal.of(x, size, bred)[:3], parent, controls, jnp.zeros(len(x), jnp.int32))
+
+    @property
+    def counted(self) -> Bool[Array, " n"]:
+        """The offspring among the first `size` rows."""
+        return self.bred & (jnp.arange(len(self.x)) < self.size)
+
+    @fusion_barrier
+    def gain(self, fitness: Float[Array, " n"]) -> Float[Array, " n"]:
+        """By how much each offspring beat its parent, or 0."""
+        rival = self.parent.fitness
+        return jnp.where(self.counted & (fitness < rival), rival - fitness, 0)
+
+
+def trials_of(batch: Proposal | Evaluations) -> Trials:
+    if isinstance(batch.notes, Trials):
+        return batch.notes._replace(x=batch.x, size=batch.size, bred=batch.own)
+    return Trials.without_parents(batch.x, batch.size, batch.own)
+
+
+def _proposal_of(trials: Trials) -> Proposal:
+    notes = trials._replace(x=None, size=None, bred=None)  # type: ignore[arg-type]
+    return Proposal(*trials[:3], notes, trials.wants_slopes, trials.salt)
+
+
+class AskTell(Protocol):
+    """An algorithm as three methods. Its state has the counters of `protocol.State`."""
+
+    def init(self, key: Array, bounds: ArrayLike, x0: ArrayLike | None = None) -> Any: ...
+
+    def ask(self, state: Any) -> Trials: ...
+
+    def tell(self, state: Any, trials: Trials, fitness: Float[Array, " n"]) -> Any: ...
+
+
+AnyAlgorithm = Algorithm | AskTell
+
+
+class FromAskTell(Algorithm):
+    """The protocol, for a subclass that has `init`, `ask` and `tell`.
+
+    One that says it is `informed` gets the spec and the evaluations as fourth arguments.
+    """
+
+    @property
+    def _methods(self) -> Any:
+        return self
+
+    @property
+    def reads_constraints(self) -> bool:
+        return getattr(self._methods, "informed", False) is True
+
+    def begin(self, key: Array, spec: ProblemSpec) -> Any:
+        return self._methods.init(key, spec.box, spec.x0, *[spec] * self.reads_constraints)
+
+    def propose(self, state: Any, archive: FixedArchive | None) -> Proposal:
+        return _proposal_of(self._methods.ask(state))
+
+    def observe(self, state: Any, evaluations: Evaluations) -> Any:
+        rest = [evaluations] * self.reads_constraints
+        return self._methods.tell(state, trials_of(evaluations), evaluations.fitness, *rest)
+
+    def diagnostics(self, state: Any, proposal: Proposal) -> Diagnostics:
+        trials = trials_of(proposal)
+        failed = trials.parent.failed
+        return Diagnostics(
+            trials.controls, jnp.zeros_like(trials.bred) if failed is None else failed
+        )
+
+
+class WithAskTell(Algorithm):
+    """`init`, `ask` and `tell`, for a subclass that has the protocol's methods."""
+
+    @property
+    def informed(self) -> bool:
+        return self.reads_constraints
+
+    def init(
+        self, key: Array, bounds: ArrayLike, x0: Any = None, spec: ProblemSpec | None = None
+    ) -> Any:
+        """Begin in the box of (lower, upper) rows; the rows of `x0` are evaluated first."""
+        box = jnp.asarray(bounds) * 1.0
+        x0 = None if x0 is None else jnp.asarray(x0, box.dtype).reshape(-1, len(box))
+        return self.begin(key, dataclasses.replace(spec or ProblemSpec.in_box(box), box=box, x0=x0))
+
+    def ask(self, state: Any) -> Trials:
+        """The next batch, of which the first `size` rows count."""
+        proposal = self.propose(state, None)
+        return trials_of(proposal)._replace(wants_slopes=proposal.needs_gradients)
+
+    def tell(
+        self, state: Any, trials: Trials, fitness: Any, more: Evaluations | None = None
+    ) -> Any:
+        """Take in a batch's fitness. NaN counts as worst; a batch of size 0 changes nothing."""
+        proposal, asked = _proposal_of(trials), self.propose(state, None)
+        notes = proposal.notes if isinstance(asked.notes, Trials) else asked.notes
+        fitness = worst_if_nan(jnp.asarray(fitness, asked.x.dtype))
+        told = Evaluations.of(proposal._replace(notes=notes), fitness)
+        return self.observe(state, told if more is None else Evaluations(*told[:5], *more[5:]))
+
+
+@part
+class Adapter(FromAskTell):
+    search: AskTell
+
+    @property
+    def _methods(self) -> Any:
+        return self.search
+
+
+def adapted(algorithm: AnyAlgorithm) -> Algorithm:
+    """`algorithm` under the protocol. A subclass's own `init`, `ask` or `tell` is respected."""
+    overrides = isinstance(algorithm, WithAskTell) and any(
+        getattr(type(algorithm), name) is not getattr(WithAskTell, name)
+        for name in ("init", "ask", "tell")
+    )
+    is_native = isinstance(algorithm, Algorithm) and not overrides
+    return algorithm if is_native else Adapter(algorithm)  # type: ignore[arg-type, return-value]
+
+
+@fusion_barrier
+def worst_if_nan(fitness: Array) -> Array:
+    return jnp.where(jnp.isnan(fitness), jnp.inf, fitness)

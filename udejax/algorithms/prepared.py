@@ -1,0 +1,120 @@
+"""An algorithm as the drivers run it: under the protocol, with x0 first, and keyed by its code."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from udejax.algorithms.adapter import AnyAlgorithm, adapted
+from udejax.algorithms.protocol import (
+    Algorithm,
+    Deferral,
+    Diagnostics,
+    Estimate,
+    Evaluations,
+    ProblemSpec,
+    Proposal,
+)
+from udejax.backend.programs import Code, traced
+from udejax.backend.tracing import fresh_scope
+from udejax.population.fixed_archive import FixedArchive
+from udejax.population.incumbent import Incumbent
+from udejax.population.individuals import take
+from udejax.support.checks import is_traced
+from udejax.support.pytree import part, static
+
+
+@part
+class Prepared(Algorithm):
+    """An algorithm whose first points are `x0`, even if it would ignore them."""
+
+    inner: Algorithm
+    x0: Any
+    code: Code | None = static()
+    """What the user's own parts of it compute today, so that an edit to them compiles anew."""
+
+    def propose(self, state: Any, archive: FixedArchive | None) -> Proposal:
+        proposal = self.inner.propose(state, archive)
+        if self.x0 is None:
+            return proposal
+        number = state.evaluations + jnp.arange(len(proposal.x), dtype=jnp.int32)
+        given = take(jnp.asarray(self.x0), jnp.minimum(number, len(self.x0) - 1))
+        ignored = (number < len(self.x0)) & (proposal.x != given).any(axis=1)
+        x = jnp.where(ignored[:, None], given, proposal.x)
+        return proposal._replace(x=x, own=proposal.own & ~ignored)
+
+    def begin(self, key: Array, spec: ProblemSpec) -> Any:
+        return self.inner.begin(key, spec)
+
+    def observe(self, state: Any, evaluations: Evaluations) -> Any:
+        return self.inner.observe(state, evaluations)
+
+    @property
+    def reads_constraints(self) -> bool:
+        return self.inner.reads_constraints
+
+    @property
+    def is_large(self) -> bool:
+        return self.inner.is_large
+
+    def archive_size(self, dim: int) -> int:
+        return self.inner.archive_size(dim)
+
+    def receive(self, state: Any, incumbent: Incumbent) -> Any:
+        return self.inner.receive(state, incumbent)
+
+    def estimate(self, state: Any) -> Estimate | None:
+        return self.inner.estimate(state)
+
+    def diagnostics(self, state: Any, proposal: Proposal) -> Diagnostics | None:
+        return self.inner.diagnostics(state, proposal)
+
+    def width(self, dim: int) -> int | None:
+        return self.inner.width(dim)
+
+    def deferral(self, dim: int) -> Deferral:
+        light, period = self.inner.deferral(dim)
+        return Deferral(dataclasses.replace(self, inner=light), period)
+
+    def caught_up(self, before: Any, after: Any) -> Any:
+        return self.inner.caught_up(before, after)
+
+
+def prepared(algorithm: AnyAlgorithm, spec: ProblemSpec) -> Prepared:
+    inner = adapted(algorithm)
+    is_known = _is_ours(inner) or is_traced(jax.device_put(0), inner, spec)
+    return Prepared(inner, spec.x0, None if is_known else _code_of(inner, spec))
+
+
+def _code_of(algorithm: Algorithm, spec: ProblemSpec) -> Code:
+    leaves, structure = jax.tree.flatten(algorithm)
+    dim, constraints = len(spec.box), spec.limits.shape[1]
+
+    def step(leaves: list[Any], box: Array) -> Any:
+        own = jax.tree.unflatten(structure, leaves)
+        x0 = None if spec.x0 is None else box.T[:1]
+        state = own.begin(jax.random.key(0), dataclasses.replace(spec, box=box, x0=x0))
+        archive = FixedArchive.empty(own.archive_size(dim), dim, box.dtype)
+        proposal = own.propose(state, archive)
+        values = jnp.tile(proposal.x[:, :1], (1, constraints))
+        evaluations = Evaluations.of(proposal, proposal.x[:, 0])._replace(constraints=values)
+        return jax.tree.leaves(own.observe(state, evaluations))
+
+    scope = fresh_scope(step, leaves, spec.box)
+    with scope():
+        return traced(step, spec.box, leaves, embed=True).code
+
+
+def _is_ours(value: Any) -> bool:
+    """Whether nothing in it is the user's code, which may change between two calls."""
+    if isinstance(value, int | float | str | np.generic | np.ndarray | jax.Array | None):
+        return True
+    if dataclasses.is_dataclass(value):
+        inner = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    else:
+        inner = list(value) if isinstance(value, tuple) else []
+    module = getattr(value, "__module__", "builtins")
+    return module.partition(".")[0] in ("udejax", "builtins") and all(map(_is_ours, inner))

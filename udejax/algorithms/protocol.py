@@ -1,0 +1,248 @@
+"""The one interface between the drivers and every algorithm."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from udejax.operators.adaptation import Controls
+from udejax.operators.quasi_newton import Gradients
+from udejax.population.fixed_archive import FixedArchive
+from udejax.population.incumbent import Incumbent
+from udejax.support.pytree import part, static
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int32
+
+REAL, INTEGER, CHOICE = range(3)
+
+
+@part
+class ProblemSpec:
+    """What an algorithm is told about the problem before it begins.
+
+    Attributes:
+        box: A (lower, upper) row for each variable. The driver rounds integers and undoes log
+            scales, so an algorithm may treat the box as continuous.
+        x0: Rows to evaluate first, or None.
+        kinds: For each variable 0 if it is real, 1 if an integer, and 2 if a choice.
+        limits: The least value of each constraint, and in a second row the greatest.
+        gradients: Whether exact gradients can be asked for.
+        goals: How many objectives there are.
+        residuals: How many residuals an evaluation gives.
+    """
+
+    box: Any
+    x0: Any
+    kinds: Any
+    limits: Any
+    gradients: Any = False
+    goals: int = static(default=1)
+    residuals: int = static(default=0)
+
+    @classmethod
+    def in_box(cls, box: Any, x0: Any = None) -> ProblemSpec:
+        """Real variables, one objective and no constraints."""
+        return cls(box, x0, np.full(len(box), REAL, np.int8), np.zeros((2, 0)))
+
+
+class Proposal(NamedTuple):
+    """A batch of points to evaluate. Its shapes are the same in every batch of a run.
+
+    Attributes:
+        x: The points, all inside the box.
+        size: How many of the first rows count.
+        own: For each row, whether the search made it. False for starting points.
+        notes: Any arrays that the algorithm wants back with the values.
+        needs_gradients: Whether the batch is one point, whose exact gradients are wanted too.
+        noise_keys: For each row, two numbers under 2^24 from which a noisy function's key is made.
+    """
+
+    x: Float[Array, "n dim"]
+    size: Int32[Array, ""]
+    own: Bool[Array, " n"]
+    notes: Any = None
+    needs_gradients: Bool[Array, ""] | None = None
+    noise_keys: Any = None
+
+    @classmethod
+    def of(cls, x: Array, size: ArrayLike | None = None, own: ArrayLike = True) -> Proposal:
+        """A proposal of the first `size` rows of `x`; of all by default."""
+        count = jnp.asarray(len(x) if size is None else size, jnp.int32)
+        return cls(x, count, jnp.full(len(x), own, bool))
+
+
+class Evaluations(NamedTuple):
+    """A proposal with its results.
+
+    Attributes:
+        x, size, own, notes: As proposed. But the driver may put another point in a row's place,
+            such as one that the user told it, and `own` is then False. `size` is 0 for a run that
+            has stopped while others go on.
+        fitness: One number a row that orders the points, lowest first. It follows the
+            feasibility rules, and is infinite where an evaluation failed.
+        fun: The objective, with a second axis if there are several goals.
+        violation: The summed violation, or None without constraints.
+        constraints: A column for each constraint, if the algorithm `reads_constraints`.
+        gradients: At the first row, if they were asked for.
+        residuals: A column for each residual, or None.
+    """
+
+    x: Float[Array, "n dim"]
+    size: Int32[Array, ""]
+    own: Bool[Array, " n"]
+    notes: Any
+    fitness: Float[Array, " n"]
+    fun: Float[Array, "n ..."]
+    violation: Float[Array, " n"] | None
+    constraints: Float[Array, "n constraints"]
+    gradients: Gradients | None = None
+    residuals: Float[Array, "n residuals"] | None = None
+
+    @classmethod
+    def of(cls, proposal: Proposal, fitness: Array) -> Evaluations:
+        """For a problem without constraints."""
+        return cls(*proposal[:4], fitness, fitness, None, proposal.x[:, :0])
+
+    def head(self, n: int) -> Evaluations:
+        """Cut to `n` rows, for an inner algorithm whose batches are narrower."""
+        rows = self._replace(notes=None, gradients=None)
+        rows = jax.tree.map(lambda a: a[:n] if a.ndim else a, rows)
+        return rows._replace(notes=self.notes, gradients=self.gradients)
+
+    @property
+    def slopes(self) -> Gradients | None:
+        """The name by which an `informed` algorithm reads `gradients`."""
+        return self.gradients
+
+
+class State(Protocol):
+    """The counters that every algorithm's state has, as int32 arrays, beside its own fields."""
+
+    @property
+    def evaluations(self) -> Array:
+        """The sum of the sizes that it has observed."""
+
+    @property
+    def generations(self) -> Array:
+        """Reported as `nit`."""
+
+    @property
+    def past_capacity(self) -> Array:
+        """Selections that a bounded store could not serve; 0 if it has no store."""
+
+
+class Estimate(NamedTuple):
+    """The best point of a noisy function, with means of repeated evaluations."""
+
+    row: Array
+    """Its row in the batch just observed, or -1."""
+    fun: Array
+    violation: Array
+    stderr: Array
+    margin: Array
+    """By how much `fun` must beat a target."""
+    given: Array
+    """False until there is a first estimate."""
+
+
+class Diagnostics(NamedTuple):
+    """What `record=True` keeps of a batch of a differential evolution."""
+
+    controls: Controls
+    from_failed: Bool[Array, " n"]
+
+    @classmethod
+    def none(cls, n: int) -> Diagnostics:
+        return cls(Controls(*jnp.full((3, n), jnp.nan, jnp.float32)), jnp.zeros(n, bool))
+
+
+class Deferral(NamedTuple):
+    """An `algorithm` without the heavy work that falls in every `period`-th batch, from the first.
+
+    The whole one does that work afterwards, in `caught_up`.
+    """
+
+    algorithm: Any
+    period: int | None
+
+
+class Algorithm(ABC):
+    """A search as three pure functions. Subclass it, and decorate the class with `part`.
+
+    The other methods have defaults that suit most algorithms. docs/architecture.md has an example.
+    """
+
+    @abstractmethod
+    def begin(self, key: Array, spec: ProblemSpec) -> Any:
+        """The first state: a pytree of arrays with the counters of `State`."""
+
+    @abstractmethod
+    def propose(self, state: Any, archive: FixedArchive | None) -> Proposal:
+        """The next batch. It is the same every time for one state and archive."""
+
+    @abstractmethod
+    def observe(self, state: Any, evaluations: Evaluations) -> Any:
+        """The state after a batch. A batch of size 0 must change nothing."""
+
+    @property
+    def reads_constraints(self) -> bool:
+        """Whether it needs each constraint's limits and values, and any exact gradients."""
+        return False
+
+    def archive_size(self, dim: int) -> int:
+        """How many of the latest evaluations `propose` is to get; with 0 it gets None."""
+        return 0
+
+    def receive(self, state: Any, incumbent: Incumbent) -> Any:
+        """The state once it knows of a point that was found elsewhere."""
+        return state
+
+    def estimate(self, state: Any) -> Estimate | None:
+        """The point to report, where the lowest value would be just luck."""
+        return None
+
+    def diagnostics(self, state: Any, proposal: Proposal) -> Diagnostics | None:
+        return None
+
+    # The rest change only speed.
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it branches in every batch, and compiles to many small kernels."""
+        return False
+
+    def width(self, dim: int) -> int | None:
+        """The rows of its proposals. Stating them spares a trace of `propose`."""
+        return None
+
+    def opener(self, dim: int) -> Algorithm:
+        """The smallest algorithm that proposes the same first point from the same key."""
+        return self
+
+    def restart(self, state: Any, flag: Array) -> Any:
+        """If `flag`, a fresh search in the same arrays; None to have `begin` called instead."""
+        return None
+
+    def deferral(self, dim: int) -> Deferral:
+        """For accelerators, where a branch in every batch is a wait for the host."""
+        return Deferral(self, None)
+
+    def caught_up(self, before: Any, after: Any) -> Any:
+        """`after`, with the deferred work done. Of `before` it may read only the small arrays."""
+        return after
+
+
+def width_of(algorithm: Algorithm, state: Any, dim: int, dtype: Any) -> int:
+    def points() -> Array:
+        return algorithm.propose(
+            state, FixedArchive.empty(algorithm.archive_size(dim), dim, dtype)
+        ).x
+
+    return algorithm.width(dim) or len(jax.eval_shape(points))

@@ -1,0 +1,218 @@
+"""The host driver: hand out points while workers are free, and enter each result as it comes."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from udejax.algorithms.adapter import AnyAlgorithm
+from udejax.algorithms.prepared import prepared
+from udejax.backend import devices
+from udejax.engine import phases
+from udejax.engine.blocks import begin_compiled
+from udejax.engine.compiled_loop import Run, Start
+from udejax.engine.driver import Driver, Report, summary_of
+from udejax.engine.host_run import HostRun, Setting
+from udejax.engine.host_stepper import first_point
+from udejax.engine.stopping import ALL_FAILED, Limits, Stop
+from udejax.objective.host import HostObjective, Request
+from udejax.population.archive import MOST_BYTES, Archive, StoredRows
+
+_POLL_SECONDS = 0.1
+_GRACE_SECONDS = 2.0
+"""After a stop, evaluations under way get this long to finish, or else twice the longest so far."""
+_MOST_FAILURES = 64
+"""If as many first evaluations all fail, the runs stop."""
+
+
+class HostDriver(Driver):
+    """By default it waits for each batch, so that timing changes nothing.
+
+    If `asynchronous`, a free worker gets a point at once. Otherwise each batch is filled up with
+    spare points to a multiple of `batch_size`.
+    """
+
+    compiled = False
+
+    def __init__(
+        self,
+        algorithm: AnyAlgorithm,
+        start: Start,
+        objective: HostObjective,
+        asynchronous: bool = False,
+        batch_size: int = 1,
+    ) -> None:
+        super().__init__(algorithm, start)
+        self.objective, self.batch_size = objective, batch_size
+        self.asynchronous = asynchronous and not objective.pool.is_serial
+        self.searches: list[HostRun] = []
+        self.runs: list[HostRun] = []
+        """Those that go on: the searches, or their polishes."""
+        self._longest = 0.0
+
+    def begin(self, words: Any, numbers: Sequence[int]) -> None:
+        self.searches = self.runs = []
+        self.archives = []
+        for number in numbers:
+            self.resume(words, number, self._begun(self.algorithm, words, number), len(numbers))
+        objective, domain = self.objective, self.objective.domain
+        # The first point shows how many constraints there are, before the search is compiled.
+        is_counting = objective.limits is None and self.algorithm.reads_constraints
+        if domain.given is None and objective.can_be_called and (objective.probe or is_counting):
+            self.runs[0].give([first_point(self.algorithm.inner, words, numbers[0], domain)])
+
+    def resume(
+        self,
+        words: Any,
+        number: int,
+        run: Run,
+        runs: int,
+        stored: StoredRows | None = None,
+        nfail: int = 0,
+    ) -> HostRun:
+        """Add one of `runs`, with what its archive has `stored`."""
+        marks, domain = np.asarray(self.start.marks), self.objective.domain
+        archive = Archive(summary_of(run, nfail), marks, stored, MOST_BYTES / runs)
+        entropy = *np.asarray(words).tolist(), number
+        setting = Setting(self.algorithm, domain, entropy, self.objective.task.noisy)
+        search = HostRun(setting, run, archive, stored.unobserved if stored else [])
+        search.skips_repeats = self.asynchronous or self.batch_size > 1
+        if domain.given is not None and archive.first == 0:
+            search.give(domain.given)
+        self.searches.append(search)
+        self.archives.append(archive)
+        self.runs = self.searches
+        return search
+
+    @property
+    def is_starting(self) -> bool:  # type: ignore[override]
+        return any(run.is_starting for run in self.runs)
+
+    def blocks(self) -> list[Run]:
+        return [search.state()[0] for search in self.searches]
+
+    def begin_polish(self) -> None:
+        self.runs = []
+        for search in self.searches:
+            domain = self.objective.domain.with_x0(search.archive.summary().x[None])
+            polisher = prepared(phases.POLISHER, domain.spec())
+            setting = search.setting._replace(algorithm=polisher, domain=domain)
+            run = self._begun(polisher, [0, 0], setting.entropy[-1], domain.x0)
+            self.runs.append(search.polisher(setting, run))
+
+    def run(self, limits: Limits, stop: Stop, report: Report, every_batch: bool = False) -> None:
+        grace = _GRACE_SECONDS
+        try:
+            # The probe's evaluation is paid for, so no stop comes before it is entered.
+            while self._has_work(limits) and (self._has_probe() or not self._is_due(stop)):
+                self._submit(limits, stop)
+                # Asking can take long, since the first time it compiles.
+                if self.objective.is_busy and not self._is_due(stop):
+                    self._collect(stop)
+                has_ended = self.asynchronous or not self.objective.is_busy
+                if has_ended and not self.is_starting:
+                    self._stop_if_all_fail(stop)
+                report(has_ended)
+            grace = max(grace, 2 * self._longest)
+        except (Exception, KeyboardInterrupt) as error:
+            self._wind_down(stop, grace, isinstance(error, KeyboardInterrupt))
+            raise
+        self._wind_down(stop, grace, False)
+
+    def fit_constraints(self, run: HostRun) -> None:
+        """Begin a search again if it was compiled for another number of constraints.
+
+        That happens if its first points failed, or were asked for before any was told.
+        """
+        limits, (*words, number) = self.objective.limits, run.setting.entropy
+        differs = limits is not None and run.constraints not in (None, limits.shape[1])
+        if differs and run.archive.first == 0 and run in self.searches:
+            run.restart(self._begun(self.algorithm, words, number))
+
+    def _begun(self, algorithm: Any, words: Any, number: int, x0: Any = None) -> Run:
+        spec, limits = self.start.spec, self.objective.limits
+        spec = dataclasses.replace(
+            spec, x0=spec.x0 if x0 is None else x0, limits=spec.limits if limits is None else limits
+        )
+        start, seed = dataclasses.replace(self.start, spec=spec), np.array(words, np.uint32)
+        return begin_compiled(devices.devices()[0], algorithm, start, seed, np.uint32(number))
+
+    def _has_work(self, limits: Limits) -> bool:
+        if self.objective.is_busy and not self.asynchronous:
+            return True
+        for run in self.runs:
+            self.fit_constraints(run)
+        return any(run.is_running(limits) for run in self.runs)
+
+    def _has_probe(self) -> bool:
+        return bool(self.objective.probe) and self.archives[0].nfev == 0
+
+    def _is_due(self, stop: Stop) -> bool:
+        return stop.is_due(has_result=self.archives[0].nfev > 0)
+
+    def _submit(self, limits: Limits, stop: Stop) -> None:
+        objective = self.objective
+        if objective.is_busy and not self.asynchronous:
+            return
+        runs = self.runs if len(self.runs) == 1 else [r for r in self.runs if r.is_running(limits)]
+        if self.asynchronous:
+            for _ in range((objective.pool.width or devices.cores()) - len(objective.pool)):
+                run = min(runs, key=lambda run: run.archive.end)
+                rows = run.ask(limits, 1)
+                self._evaluate(run, rows if len(rows) else run.ask_spare(limits, 1), stop)
+            return
+        for run in runs:
+            rows = run.ask(limits)
+            if self.batch_size > 1:
+                wanted = -len(rows) % self.batch_size if len(rows) else self.batch_size
+                rows = np.append(rows, run.ask_spare(limits, wanted))
+            self._evaluate(run, rows, stop)
+
+    def _evaluate(self, run: HostRun, rows: np.ndarray, stop: Stop) -> None:
+        if not len(rows):
+            return
+        objective, points = self.objective, run.archive[rows]["x"]
+        if run.archive.listeners or not objective.is_plain or time.monotonic() > stop.deadline:
+            return objective.submit(Request(run, rows, points, run.setting.entropy))
+        values: list[float] = []
+        try:
+            with stop.interrupts.allowed():
+                objective.fill(values, points, stop.deadline)
+        finally:
+            scores = np.zeros((len(values), 2))
+            scores[:, 0] = values
+            run.tell(rows[: len(values)], scores, math.nan)
+
+    def _collect(self, stop: Stop, may_retry: bool = True) -> None:
+        # With no result yet, a map function must not skip its points for the clock.
+        deadline = stop.deadline if self.archives[0].nfev else math.inf
+        finished = self.objective.collect(
+            _POLL_SECONDS, deadline, stop.interrupts.allowed, may_retry
+        )
+        for request, evaluation in finished:
+            request.owner.tell(request.rows, evaluation.row()[None], *evaluation[3:])
+            self._longest = max(self._longest, evaluation.seconds)
+
+    def _stop_if_all_fail(self, stop: Stop) -> None:
+        if self.archives[0].nfail == self.archives[0].nfev:
+            nfev, nfail = np.sum([(each.nfev, each.nfail) for each in self.archives], axis=0)
+            if nfail == nfev >= _MOST_FAILURES:
+                stop.request(ALL_FAILED)
+
+    def _wind_down(self, stop: Stop, grace: float, is_urgent: bool) -> None:
+        """Start nothing more, take what finishes in time, and give up the rest."""
+        pool, until = self.objective.pool, time.monotonic() + grace
+        try:
+            pool.stop(is_urgent)
+            while self.objective.is_busy and (time.monotonic() < until or pool.must_drain):
+                try:
+                    self._collect(stop, may_retry=False)
+                except Exception:
+                    continue  # The run has ended for another cause, and this point has no value.
+        finally:
+            pool.forget()
+            for run in self.runs:
+                run.withdraw()

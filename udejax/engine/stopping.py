@@ -1,0 +1,83 @@
+"""The one stopping rule, and the causes of a stop that only the host can see."""
+
+import math
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from udejax.engine.history import MOST_EVALS
+from udejax.engine.interrupts import Interrupts
+from udejax.support.checks import array_module, is_traced, whole, within
+
+OUT_OF_TIME = "Reached the time limit (max_time)."
+CALLED_OFF = "Stopped by the callback."
+INTERRUPTED = "Interrupted; the result can be resumed."
+ALL_FAILED = "Every evaluation failed."
+
+
+class Limits(NamedTuple):
+    max_evals: Any
+    target: Any
+    """NaN for none."""
+    patience: Any
+    least: Any = np.int32(0)
+    """The search's own evaluations before the target or patience can stop it: those of x0."""
+    most: Any = np.int32(MOST_EVALS)
+    """The most evaluations of the search's own, as for a polish."""
+
+
+def limits_of(max_evals: int, target: float | None, patience: int | None, dtype: Any) -> Limits:
+    within("target", 0 if target is None else target, -math.inf)
+    idle = MOST_EVALS if patience is None else whole("patience", patience, 1, MOST_EVALS)
+    with np.errstate(over="ignore"):
+        goal = array_module(target).asarray(np.nan if target is None else target, dtype)
+    # A target below the type's range must not be met by 0.
+    if target is not None and not is_traced(target) and float(goal) == 0 > target:
+        goal = np.asarray(-np.finfo(dtype).tiny)
+    return Limits(np.int32(max_evals), goal, np.int32(idle))
+
+
+class Progress(NamedTuple):
+    """What the rule reads of a run, as JAX or NumPy numbers."""
+
+    nfev: Any
+    own: Any
+    """The evaluations of the present search, without those of an earlier phase."""
+    value: Any
+    """The best feasible value. Under noise it includes the margin by which a target must be met."""
+    idle: Any
+    """Evaluations in whole batches since the last improvement."""
+
+    def has_reached(self, limits: Limits) -> Any:
+        return self.value <= limits.target
+
+    def is_stagnant(self, limits: Limits) -> Any:
+        return (self.idle >= limits.patience) & (self.own >= limits.patience)
+
+    def budget_left(self, limits: Limits) -> Any:
+        xp = array_module(self.nfev) if np.isscalar(self.nfev) else array_module(self, limits)
+        return xp.minimum(limits.max_evals - self.nfev, limits.most - self.own)
+
+    def is_running(self, limits: Limits) -> Any:
+        is_done = self.has_reached(limits) | self.is_stagnant(limits)
+        has_budget = (self.nfev < limits.max_evals) & (self.own < limits.most)
+        return has_budget & ((self.own < limits.least) | ~is_done)
+
+
+class Stop:
+    """Why the host has stopped the runs, if it has. The first cause stays."""
+
+    def __init__(self, deadline: float = math.inf) -> None:
+        self.deadline, self.interrupts = deadline, Interrupts()
+        self.cause: str | None = None
+
+    def request(self, cause: str) -> None:
+        self.cause = self.cause or cause
+
+    def is_due(self, has_result: bool = True) -> bool:
+        """Raises after Ctrl-C. The clock waits until there is a result to give."""
+        self.interrupts.deliver()
+        if has_result and time.monotonic() >= self.deadline:
+            self.request(OUT_OF_TIME)
+        return self.cause is not None

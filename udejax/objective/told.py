@@ -1,0 +1,75 @@
+"""An objective whose values the user tells, and matching told points to those that are out."""
+
+from typing import Any
+
+import numpy as np
+
+from udejax.objective.constraints import Constraint
+from udejax.objective.domain import Domain
+from udejax.objective.host import HostObjective
+from udejax.objective.task import Task
+from udejax.objective.workers.pools import Pool
+from udejax.support.checks import real_numbers
+
+ROUNDING = 1e-3
+"""The share of its range by which a variable may differ from the one that was handed out."""
+
+
+class ToldObjective(HostObjective):
+    is_constrained, can_be_called = True, False
+
+    def __init__(self, domain: Domain, constraints: tuple[Constraint, ...], noisy: bool) -> None:
+        task = Task(None, (), constraints, False, domain.space.layout, noisy=noisy)  # type: ignore[arg-type]
+        super().__init__(task, domain, Pool())
+        self.limits, self._told = None, None
+
+    def rows(self, points: np.ndarray, values: Any, violations: Any, told: Any) -> np.ndarray:
+        """For each point the objective, the violation, and then each constraint."""
+        fun, violation = (_numbers(each).ravel() for each in (values, violations))
+        if len(fun) != len(points) or len(violation) not in (1, len(points)):
+            raise ValueError(
+                f"{len(points)} points came with {len(fun)} values, {len(violation)} violations"
+            )
+        told = np.empty((len(points), 0)) if told is None else _numbers(told)
+        if told.ndim > 2 or (
+            told.shape[:1] != (len(points),) and (len(points) > 1 or told.ndim == 2)
+        ):
+            raise ValueError(f"{len(points)} points came with constraints of shape {told.shape}")
+        told = told.reshape(len(points), -1) if told.size else told.reshape(len(points), 0)
+        has_values = bool(told.size) or not np.isnan(fun).all()
+        if has_values and self._told not in (None, told.shape[1]):
+            raise ValueError(
+                f"Earlier points came with {self._told} constraints, these with {told.shape[1]}"
+            )
+        own = [self.task.violation(point) for point in points]
+        violation = np.maximum(violation, 0) + [total for total, _ in own]
+        violation += np.where(np.isnan(told), np.inf, np.maximum(told, 0)).sum(axis=1)
+        if has_values and self._told is None:
+            below_zero = np.tile([[-np.inf], [0]], told.shape[1])
+            self.limits = np.hstack([self.task.limits(own[0][1]), below_zero])
+            self._told = told.shape[1]
+        called = [np.concatenate([[], *each], axis=None) for _, each in own]
+        rows = np.column_stack([fun, violation, called, told])
+        return rows if has_values else rows[:, :2]
+
+
+def _numbers(value: Any) -> np.ndarray:
+    return real_numbers(value, "tell takes real numbers").astype(float)
+
+
+def matches(points: np.ndarray, out: dict[int, np.ndarray], domain: Domain) -> dict[int, int]:
+    """For points by their index, the row of `out` that each is, exactly or else rounded."""
+    rows: dict[bytes, list[int]] = {}
+    for row, point in out.items():
+        rows.setdefault(point.tobytes(), []).append(row)
+    found = {i: rows[p.tobytes()].pop(0) for i, p in enumerate(points) if rows.get(p.tobytes())}
+    left = [row for same in rows.values() for row in same]
+    if len(found) == len(points) or not left:
+        return found
+    searched = domain.space.encode(np.array([out[row] for row in left]))
+    widths = np.maximum(np.ptp(domain.box, axis=1), 1e-300)
+    for i in (i for i in range(len(points)) if i not in found):
+        gaps = np.abs(searched - domain.space.encode(points[i])) / widths
+        if gaps[nearest := gaps.sum(axis=1).argmin()].max() <= ROUNDING:
+            found[i], searched[nearest] = left[nearest], np.inf
+    return found

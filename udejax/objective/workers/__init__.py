@@ -1,0 +1,1 @@
+"""Where host evaluations run. What a worker loads of this imports no JAX, so it starts fast."""

@@ -1,0 +1,33 @@
+"""The choices that fix a run, and that a resuming call may leave out."""
+
+from typing import Any, NamedTuple
+
+from udejax.algorithms.adapter import AnyAlgorithm
+from udejax.algorithms.noise import under_noise
+from udejax.algorithms.registry import DEFAULT, canonical_name, read_algorithm
+from udejax.engine.blocks import seed_words
+
+
+class Plan(NamedTuple):
+    """As asked for, None means "as stored, or else the default"."""
+
+    algorithm: Any
+    seed: Any
+    runs: int | None
+    record: bool | None
+    name: str | None = None
+    noisy: int = 0
+    """0, or else the least batch for which a noisy search was laid out."""
+
+    def settled(self) -> "Plan":
+        """With an algorithm object and a seed's words, and the defaults for what is left out."""
+        given = DEFAULT if self.algorithm is None else self.algorithm
+        return self._replace(
+            algorithm=read_algorithm(given),
+            seed=seed_words(0 if self.seed is None else self.seed),
+            record=bool(self.record),
+            name=canonical_name(given) if isinstance(given, str) else self.name,
+        )
+
+    def searcher(self, dim: int) -> AnyAlgorithm:
+        return under_noise(self.algorithm, dim, self.noisy) if self.noisy else self.algorithm

@@ -1,0 +1,122 @@
+"""Seeing a `minimize` call's search through: its phases, callback, progress bar and last check."""
+
+import contextlib
+import dataclasses
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from udejax.engine.outcome import Outcome
+from udejax.engine.stopping import CALLED_OFF, INTERRUPTED, Limits, Stop
+from udejax.objective.verification import check_runs
+from udejax.optimize.result import Result
+from udejax.optimize.search import Search
+from udejax.population.feasibility import Scores, best_first
+from udejax.support.progress import progress_bar
+
+_SHOW_SECONDS = 0.25
+
+
+class Supervisor:
+    def __init__(
+        self, search: Search, limits: Limits, stop: Stop, callback: Callable[[Result], Any] | None
+    ) -> None:
+        self._search, self._limits, self._stop, self._callback = search, limits, stop, callback
+        self._is_called_off = False
+        self._began = self._shown_at = time.monotonic()
+
+    def run(self, new_points: Callable[[], None], for_polish: int, progress: bool) -> None:
+        """Evaluate the `new_points` of a resuming call, search, and polish; then save."""
+        search, limits, stop = self._search, self._limits, self._stop
+        searching = limits._replace(max_evals=limits.max_evals - np.int32(for_polish))
+        every_batch = self._callback is not None
+        try:
+            with progress_bar(1.0, progress) as show:
+                self._show = show if progress else None
+                new_points()
+                search.run(searching, stop, self._report, every_batch)
+                if for_polish and not stop.cause:
+                    polishing = search.begin_polish(searching, int(limits.max_evals), for_polish)
+                    if polishing:
+                        search.run(polishing, stop, self._report, every_batch)
+                    if not stop.cause:
+                        search.end_polish()
+                self._show_progress(is_over=True)
+        except KeyboardInterrupt:
+            stop.cause = INTERRUPTED
+        except Exception as error:
+            # A compiled loop that fails takes its state with it.
+            with contextlib.suppress(Exception):
+                self._finish_files()
+                self._attach_result(error)
+            raise
+        self._finish_files()
+
+    def result(self, verify: bool, before: Outcome | None) -> Result:
+        """`before` is how the runs stood when they were resumed inside a trace, unchecked."""
+        search, found = self._search, {}
+        trusted: Any = True
+        objective, state, outcome = search.objective, search.snapshot(), None
+        if search.manner.inline:
+            trusted = objective.domain.is_valid()
+            if verify and before:
+                agrees = objective.agrees_with(before.x, Scores(before.fun, before.violation))
+                trusted &= agrees | (before.nfev == 0)
+        elif verify and search.driver.compiled and not objective.is_ours:
+            outcome = search.outcome()
+            scores = np.column_stack([outcome.fun, outcome.violation])
+            found = check_runs(objective, outcome.x, scores) if outcome.nfev.all() else {}
+            wrong = [run for run, each in found.items() if each.is_wrong]
+            for run in wrong:
+                outcome.fun[run], outcome.violation[run] = found[run].scores  # type: ignore[misc]
+            trusted = ~np.isin(np.arange(len(scores)), wrong)
+        try:
+            self._stop.interrupts.deliver()
+        except KeyboardInterrupt:
+            self._stop.cause = INTERRUPTED
+        result = search.result(self._limits, self._stop.cause, state, outcome, trusted)
+        if not found:
+            return result
+        worst = max(found.values(), key=lambda each: each.is_wrong)
+        doubt = f"{'The check of result.x failed' if worst.is_wrong else 'Beware'}: {worst.cause}."
+        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
+        return dataclasses.replace(result, message=f"{result.message} {doubt}")
+
+    def _report(self, has_ended: bool) -> None:
+        if self._show and time.monotonic() > self._shown_at + _SHOW_SECONDS:
+            self._show_progress(is_over=False)
+        if not (self._callback and has_ended):
+            return
+        result = self._search.result(self._limits, "Running.")
+        try:
+            with self._stop.interrupts.allowed():
+                self._is_called_off = self._is_called_off or bool(self._callback(result))
+        except StopIteration:
+            self._is_called_off = True
+        has_x0_left = self._search.driver.is_starting or np.min(result.nfev) < self._limits.least
+        if self._is_called_off and not has_x0_left:
+            self._stop.request(CALLED_OFF)
+
+    def _show_progress(self, is_over: bool) -> None:
+        if self._show:
+            runs, now = self._search.outcome(), time.monotonic()
+            nfev, best = int(runs.nfev.max()), runs.fun[best_first(runs.fun, runs.violation)[0]]
+            clock = (now - self._began) / max(self._stop.deadline - self._began, 1e-9)
+            done = 1 if is_over else max(nfev / int(self._limits.max_evals), clock)
+            failed = f", {count:,} failed" if (count := sum(self._search.failures())) else ""
+            self._show(done, f"{nfev:,} evaluations{failed}, best {best:.6g}")
+            self._shown_at = now
+
+    def _finish_files(self) -> None:
+        if file := self._search.manner.checkpoint:
+            file.finish()
+
+    def _attach_result(self, error: Exception) -> None:
+        cause = f"Ended by {type(error).__name__}; the result can be resumed."
+        result = self._search.result(self._limits, cause, self._search.snapshot(), trusted=False)
+        if not self._search.manner.inline and np.any(result.nfev):
+            error.udejax_result = result  # type: ignore[attr-defined]
+            error.add_note("The best point so far is in this exception's attribute udejax_result.")
