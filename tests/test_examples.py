@@ -52,3 +52,12 @@ def test_the_getting_started_page_runs_from_top_to_bottom():
     exec("\n".join(blocks), namespace)
     assert len(blocks) > 5
     assert namespace["result"].success
+
+
+def test_the_architecture_pages_algorithm_and_front_door_work():
+    page = (ROOT / "docs/architecture.md").read_text()
+    results = []
+    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(block, namespace := {"__name__": "__main__"})
+        results += [namespace["result"].x] if "result" in namespace else []
+    np.testing.assert_allclose(results, np.ones((2, 3)), atol=0.01)

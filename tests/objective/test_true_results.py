@@ -160,3 +160,41 @@ def test_one_file_alone_uses_private_jax():
     private = re.compile(r"jax\._src|^\s*jax\.clear_caches\(", re.MULTILINE)
     files = [p.name for p in (ROOT / "udejax").rglob("*.py") if private.search(p.read_text())]
     assert files == ["array_copies.py"]
+
+
+def test_an_integer_that_overflows_in_the_callers_jax_too_is_searched_in_64_bits():
+    options = {"algorithm": "de", "max_evals": 5000}
+    result = minimize(lambda p: jnp.square(p["n"] - 70_000), {"n": Integer(0, 200_000)}, **options)
+    assert (result.x["n"], result.fun) == (70_000, 0)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [lambda x, d: jnp.maximum(x - d, 0).sum(), lambda x, d: jnp.log(jnp.maximum(d - x, 0).sum())],
+)
+def test_a_true_zero_or_its_logarithm_is_no_alarm(value):
+    result = minimize(value, BOX, args=(jnp.full(3, 4.0),), algorithm="de", max_evals=9000)
+    assert result.success and result.fun in (0, -np.inf)
+
+
+def test_a_difference_is_seen_in_a_box_far_from_zero():
+    def function(x):
+        return jnp.sum((x - 10_001) ** 2) - 3.0 * isinstance(x, jax.core.Tracer)
+
+    with pytest.warns(SlowPathWarning, match="something else"):
+        assert minimize(function, [(9990, 10_010)] * 3, **QUICK).fun >= 0
+
+
+@pytest.mark.parametrize("scale", [1e-22, 1e22])
+def test_a_standard_error_keeps_its_scale(scale):
+    def function(x, scale, key):
+        return scale * (jnp.sum(x**2) + jax.random.normal(key))
+
+    assert 0.01 < minimize(function, BOX, args=scale, noisy=True, max_evals=3000).stderr / scale < 1
+
+
+def test_reversed_bounds_under_vmap_are_no_success():
+    def solve(lower):
+        return minimize(lambda x: x @ x, [(lower, 1.0)] * 3, **QUICK).success
+
+    assert jax.vmap(solve)(jnp.array([0.0, 2.0])).tolist() == [True, False]

@@ -33,3 +33,58 @@ def test_points_that_were_not_asked_for_join_the_search(algorithm):
         optimizer.tell([0, 9, 0], 1.0)
     with pytest.raises(ValueError, match="2 points came with 1 values"):
         optimizer.tell(hints[:2], 1.0)
+
+
+@pytest.mark.parametrize("told", [False, True])
+def test_constraint_values_give_it_sqp(told):
+    def limits(x):
+        return [x @ x - 1, x[0] - 3]
+
+    optimizer = udejax.Optimizer(BOX, algorithm="local", constraints=None if told else limits)
+    while optimizer.result.nfev < 200:
+        points = optimizer.ask()
+        values = list(map(limits, points)) if told else None
+        optimizer.tell(points, points.sum(axis=1), constraints=values)
+    assert optimizer.result.fun == pytest.approx(-np.sqrt(3), abs=1e-7)
+    with pytest.raises(ValueError, match="Earlier points came with"):
+        optimizer.tell(points, points.sum(axis=1), constraints=np.zeros((len(points), 3)))
+
+
+def test_it_can_be_opened_anew_between_any_ask_and_tell(tmp_path):
+    options = {"algorithm": "local", "checkpoint": tmp_path / "run.npz", "log": tmp_path / "a.csv"}
+    steady = udejax.Optimizer(BOX, algorithm="local")
+    for _ in range(12):
+        first = udejax.Optimizer(BOX, **options)
+        points = first.ask()
+        np.testing.assert_array_equal(points, steady.ask())
+        with udejax.Optimizer(BOX, **options) as second:
+            np.testing.assert_array_equal(second.pending, points)
+            for optimizer in (second, steady):
+                optimizer.tell(points, np.sum((points - 1) ** 4, axis=1))
+    assert_same_result(second.result, steady.result)
+    assert len((tmp_path / "a.csv").read_text().splitlines()) == 1 + steady.result.nfev
+    with pytest.raises(ValueError, match="closed"):
+        first.ask()
+
+
+def test_x0_is_asked_first_even_after_old_data():
+    optimizer = udejax.Optimizer(BOX, algorithm="ushade-plus", x0=[[1, 2, 3], [3, 2, 1]])
+    optimizer.tell(np.random.default_rng(0).uniform(-5, 5, (99, 3)), np.arange(99))
+    assert optimizer.ask(2).tolist() == [[1, 2, 3], [3, 2, 1]]
+
+
+def test_under_noise_it_reports_a_mean():
+    optimizer, rng = udejax.Optimizer(BOX, noisy=True, max_evals=4000), np.random.default_rng(0)
+    while not optimizer.done:
+        points = optimizer.ask()
+        optimizer.tell(points, (points**2).sum(axis=1) + rng.normal(size=len(points)))
+    result = optimizer.result
+    assert abs(result.fun - result.x @ result.x) < 4 * result.stderr < 1.5
+
+
+def test_it_polishes_within_its_budget():
+    optimizer = udejax.Optimizer(BOX, algorithm="de", max_evals=1000, polish=True)
+    while not optimizer.done:
+        points = optimizer.ask()
+        optimizer.tell(points, ((points - 1) ** 2).sum(axis=1))
+    assert optimizer.result.fun < 1e-12 and 900 < optimizer.result.nfev <= 1000

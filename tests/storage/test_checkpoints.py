@@ -3,7 +3,9 @@ import shutil
 import warnings
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import BOX, DATA, Spy, assert_same_result, on_host, python, rastrigin, sphere
 from hypothesis import given
@@ -157,3 +159,42 @@ def test_a_version_2_file_goes_on(optimised):
     options = {"constraints": lambda x: 0.5 - x[0], "max_evals": 900}
     result = on_host(Spy(), resume=DATA / "checkpoint-v2-ushade-plus.npz", **options)
     np.testing.assert_allclose(result.x, on_host(Spy(), **options).x, rtol=1e-6)
+
+
+def rosenbrock(x):
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+
+def copied(name, folder):
+    for path in DATA.glob(f"{name}*"):
+        shutil.copy(path, folder)
+    return folder / name
+
+
+def test_a_killed_version_2_run_goes_on_with_its_journal_and_log(tmp_path):
+    path, log = copied("checkpoint-v2-killed.npz", tmp_path), copied("log-v1.csv", tmp_path)
+    spy, before = Spy(rosenbrock), log.read_text()
+    assert minimize(spy, BOX, max_evals=137, resume=path).fun == 0.0008602787466377854
+    result = minimize(spy, BOX, max_evals=200, checkpoint=path, log=log)
+    assert (result.nfev, len(spy.values)) == (200, 3 + 3 + 63)
+    assert log.read_text().startswith(before) and len(log.read_text().splitlines()) == 201
+
+
+def test_an_asynchronous_version_2_run_goes_on_with_its_parquet_log(tmp_path):
+    path = copied("checkpoint-v2-asynchronous.npz", tmp_path)
+    log, spy = copied("log-v1.parquet", tmp_path), Spy(rosenbrock)
+    stored = minimize(rosenbrock, BOX, max_evals=1, resume=path)
+    assert (stored.nfev, stored.fun) == (150, 70.56334620198677)
+    assert minimize(spy, BOX, max_evals=300, checkpoint=path, log=log).nfev == 300
+    table = pd.read_parquet(log)
+    assert (len(table), table["fun"].nunique(), len(spy.values)) == (300, 300, 153)
+
+
+def test_version_2_runs_of_auto_and_under_noise_go_on():
+    options = {"constraints": lambda x: 1 - x[0], "resume": DATA / "checkpoint-v2-auto.npz"}
+    result = minimize(lambda x: jnp.sum(x**2), BOX, max_evals=100, **options)
+    assert (result.njev, result.fun) == (100, pytest.approx(1, abs=1e-5))
+    options = {"noisy": True, "resume": DATA / "checkpoint-v2-noisy.npz"}
+    stored = minimize(Spy(), BOX, max_evals=450, **options)
+    assert (stored.fun, stored.stderr) == (-0.5064668466421631, 0.7414884730210944)
+    assert minimize(Spy(), BOX, max_evals=900, **options).stderr < 1

@@ -101,7 +101,7 @@ class HostDriver(Driver):
             polisher = prepared(phases.POLISHER, domain.spec())
             setting = search.setting._replace(algorithm=polisher, domain=domain)
             run = self._begun(polisher, [0, 0], setting.entropy[-1], domain.x0)
-            self.runs.append(search.polisher(setting, run))
+            self.runs.append(search.polish(setting, run))
 
     def run(self, limits: Limits, stop: Stop, report: Report, every_batch: bool = False) -> None:
         grace = _GRACE_SECONDS
@@ -128,7 +128,7 @@ class HostDriver(Driver):
         That happens if its first points failed, or were asked for before any was told.
         """
         limits, (*words, number) = self.objective.limits, run.setting.entropy
-        differs = limits is not None and run.constraints not in (None, limits.shape[1])
+        differs = limits is not None and run.batches.constraints not in (None, limits.shape[1])
         if differs and run.archive.first == 0 and run in self.searches:
             run.restart(self._begun(self.algorithm, words, number))
 

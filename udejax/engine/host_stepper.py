@@ -25,7 +25,7 @@ from udejax.objective.domain import Decoder, Domain
 from udejax.population.feasibility import Scores
 from udejax.population.fixed_archive import FixedArchive
 
-_NO_LIMITS = limits_of(2**31 - 1, None, None, np.float64)._replace(patience=np.int32(2**31 - 1))
+_NO_LIMITS = limits_of(MOST_EVALS, None, None, np.float64)
 
 
 def _propose(algorithm: Algorithm, decoder: Decoder, run: Run) -> tuple[Proposal, Array]:

@@ -48,9 +48,9 @@ class SparePoints:
 
     def __init__(self, domain: Domain, words: Any, number: int) -> None:
         domain = domain.without_x0()
-        self.population = _BATCH * min(2 + len(domain.box) // 4, 25)
-        search = ushade(gensize=_BATCH, population=self.population, keep_failed=False)
-        self._algorithm = Restarts(OnStall(search, patience=30 * self.population))
+        self._population = _BATCH * min(2 + len(domain.box) // 4, 25)
+        search = ushade(gensize=_BATCH, population=self._population, keep_failed=False)
+        self._algorithm = Restarts(OnStall(search, patience=30 * self._population))
         seed = np.asarray(words), np.uint32(2**31 + number % 2**31)
         self._state = self._call(_begin_compiled, domain.spec(), *seed)
         self._decoder, self._batches = domain.decoder, 0
@@ -80,8 +80,11 @@ class SparePoints:
             self._finished = []
 
     def start_from(self, searched: np.ndarray, fitness: np.ndarray) -> None:
-        """Take evaluated points for the first population."""
-        for x, value in zip(searched, fitness.tolist(), strict=True):
+        """Take the first population from evaluated points."""
+        # Spread over the better half, since the very best may all lie on one descent.
+        better = np.argsort(fitness)[: max(len(fitness) // 2, self._population)]
+        chosen = better[:: max(len(better) // self._population, 1)][: self._population]
+        for x, value in zip(searched[chosen], fitness[chosen].tolist(), strict=True):
             row, epoch = self.next()[1]
             self.learn((row._replace(x=x, own=np.False_), epoch), value)
 

@@ -56,7 +56,7 @@ class Progress(NamedTuple):
         return (self.idle >= limits.patience) & (self.own >= limits.patience)
 
     def budget_left(self, limits: Limits) -> Any:
-        xp = array_module(self.nfev) if np.isscalar(self.nfev) else array_module(self, limits)
+        xp = array_module(self, limits)
         return xp.minimum(limits.max_evals - self.nfev, limits.most - self.own)
 
     def is_running(self, limits: Limits) -> Any:

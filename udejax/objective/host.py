@@ -62,8 +62,9 @@ class HostObjective:
         """Those of the constraints. How many there are shows only once a point is evaluated."""
         if probe and probe.evaluations:
             self.limits = task.limits(probe.evaluations[0].constraints)
-        # Only plain values can go to another process.
-        settings = {k: v for k, v in current_settings().items() if isinstance(v, str | int)}
+        # Only plain values go to a worker. One of JAX's enums would make it import JAX.
+        values = {name: getattr(each, "value", each) for name, each in current_settings().items()}
+        settings = {name: each for name, each in values.items() if isinstance(each, str | int)}
         pool.load(task.calls(settings | {"enable_x64": task.x64}))
 
     @property

@@ -106,6 +106,7 @@ class Optimizer:
         self._owned = [each.path for each in (file, table) if each]
         _owners.update(dict.fromkeys(self._owned, self))
         self._run.skips_repeats = self._search.driver.algorithm.reads_constraints
+        self._run.recalls = False  # Every point that is asked for is told.
         self._run.give([] if given is None or not stored else given)
         self._for_polish = polish_share(objective, manner, horizon or MOST_EVALS)
         self._polishing: Limits | None = None
@@ -123,16 +124,15 @@ class Optimizer:
         wanted = None if n is None else whole("n", n, 1, 2**24)
         with self._at_work():
             self._polish_if_due()
-            rows = self._run.ask(_UNLIMITED, wanted).tolist()
-            run = self._search.driver.searches[0]
-            if not rows or (wanted and run.skips_repeats):
-                while (
-                    wanted and rows and len(more := self._run.ask(_UNLIMITED, wanted - len(rows)))
-                ):
+            run, search = self._run, self._search.driver.searches[0]
+            is_rationed = self._for_polish and run.is_running(self._phase_limits())
+            limits = self._phase_limits() if is_rationed else _UNLIMITED
+            rows = run.ask(limits, wanted).tolist()
+            if not rows or (wanted and search.skips_repeats):
+                while wanted and rows and len(more := run.ask(limits, wanted - len(rows))):
                     rows += more.tolist()
-                missing = (wanted or len(run.batch_points())) - len(rows)
-                spare = run.ask_spare(_UNLIMITED, missing).tolist() if missing else []
-                rows += spare
+                missing = (wanted or len(search.batches.present().points)) - len(rows)
+                rows += search.ask_spare(_UNLIMITED, missing).tolist() if missing else []
             if file := self._search.manner.checkpoint:
                 file.append(0, np.array(rows))
             return self._space.layout.unpack(run.archive[np.array(rows)]["x"].copy())
@@ -155,8 +155,10 @@ class Optimizer:
             driver, strangers = self._search.driver, np.ones(len(flat), bool)
             for run in dict.fromkeys([*driver.searches, *driver.runs]):
                 left = np.flatnonzero(strangers)
-                for place, row in matches(flat[left], run.pending, run.setting.domain).items():
-                    run.move(row, flat[i := left[place]])
+                for place, row in matches(
+                    flat[left], run.pending.points(), run.setting.domain
+                ).items():
+                    run.pending.move(row, flat[i := left[place]])
                     run.tell(np.array([row]), rows[i, None], math.nan)
                     strangers[i] = False
             driver.searches[0].enter(map(Entry, flat[strangers], rows[strangers]))
@@ -175,13 +177,13 @@ class Optimizer:
         """Whether `max_evals`, `target` or `patience` is met, and any polish is over."""
         with jax.enable_x64(True), Interrupts():
             self._polish_if_due()
-            return not self._run.is_running(self._polishing or self._limits)
+            return not self._run.is_running(self._phase_limits())
 
     @property
     def pending(self) -> Any:
         """The points that were asked for and not told, also before the checkpoint was opened."""
         driver = self._search.driver
-        out = driver.searches[0].pending | driver.runs[0].pending
+        out = driver.searches[0].pending.points() | driver.runs[0].pending.points()
         return self._space.layout.unpack(np.reshape([*out.values()], (-1, self._space.layout.dim)))
 
     def close(self) -> None:
@@ -206,11 +208,14 @@ class Optimizer:
     def _run(self) -> HostRun:
         return self._search.driver.runs[0]
 
+    def _phase_limits(self) -> Limits:
+        limits = self._limits
+        return self._polishing or limits._replace(max_evals=limits.max_evals - self._for_polish)
+
     def _polish_if_due(self) -> None:
-        limits, share = self._limits, self._for_polish
-        searching = limits._replace(max_evals=limits.max_evals - share)
-        if share and not self._polishing and not self._run.is_running(searching):
-            self._polishing = self._search.begin_polish(searching, int(limits.max_evals), share)
+        searching, most = self._phase_limits(), int(self._limits.max_evals)
+        if self._for_polish and not self._polishing and not self._run.is_running(searching):
+            self._polishing = self._search.begin_polish(searching, most, self._for_polish)
 
     @contextmanager
     def _at_work(self) -> Iterator[None]:

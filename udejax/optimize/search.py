@@ -216,7 +216,7 @@ class Search:
                 self.plan.seed, number, run._replace(**counts), len(runs), rows, failures[number]
             )
             if len(places):
-                own.enter(map(Entry, own.batch_points()[places], arrays[".batch.values"]))
+                own.enter(map(Entry, own.batches.present().points[places], arrays[".batch.values"]))
             own.enter(e for e in stored.journal[number] if keeps_pending or e.values is not None)
 
     def _to_save(self) -> tuple[Snapshot, dict[str, Any]]:

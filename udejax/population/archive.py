@@ -125,6 +125,8 @@ class Archive:
 
     def move(self, row: int, point: np.ndarray) -> None:
         """The point of a row that is under way was rounded before it was evaluated."""
+        if self.find(point) is None:  # The index then knows the row by both points.
+            self._index[point.tobytes()] = row
         self._table["x"][row - self.first] = point
 
     def abandon(self, rows: np.ndarray) -> None:

@@ -1,0 +1,141 @@
+"""Filling an algorithm's batches from the archive, and showing it each one that is complete."""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from udejax.algorithms.protocol import Algorithm
+from udejax.engine.compiled_loop import Run
+from udejax.engine.host_stepper import HostStepper
+from udejax.objective.domain import Decoder
+from udejax.population.archive import DONE, UNDER_WAY, Archive
+
+OPEN, WITHOUT_ROW = -1, -2
+"""A place that has no point out yet; and one whose point is overdue, or was counted earlier."""
+
+
+class Batches:
+    """Each place in the present batch holds a row of the archive. Use it in 64-bit mode.
+
+    Attributes:
+        rows: For each place its row, or `OPEN` or `WITHOUT_ROW`.
+        unobserved: Rows that are in no batch, and that the algorithm is yet to see, in order. One
+            fills the place that has its very point. So a run that is taken up again passes through
+            all that it has paid for. The others take open places, as points from outside.
+    """
+
+    def __init__(
+        self,
+        algorithm: Algorithm,
+        decoder: Decoder,
+        run: Run,
+        archive: Archive,
+        unobserved: Iterable[int],
+    ) -> None:
+        self._algorithm, self._decoder, self._run, self._archive = algorithm, decoder, run, archive
+        self.unobserved = dict.fromkeys(unobserved)
+        self.rows = np.empty(0, int)
+        self._from_outside: list[int] = []
+        self._stepper: HostStepper | None = None
+        self.constraints = None if run.constraints is None else run.constraints.shape[1]
+        """How many the algorithm reads; None if it needs none."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A JAX array would come back in float32, unless 64-bit mode is on.
+        run = self._stepper.run() if self._stepper else self._run
+        return vars(self) | {"_run": jax.tree.map(np.array, run), "_stepper": None}
+
+    def present(self, admits: bool = False) -> HostStepper:
+        """The first batch that the archive cannot complete. It `admits` points from outside."""
+        if self._stepper is None:
+            self._stepper = HostStepper(self._algorithm, self._decoder, self._run)
+        stepper = self._stepper
+        while True:
+            if not len(self.rows):
+                self.rows, self._from_outside = np.full(len(stepper.points), OPEN), []
+                self.rows[: stepper.known] = WITHOUT_ROW
+            if self.unobserved and next(iter(self.unobserved)) < self._archive.first:
+                self.unobserved = {r: None for r in self.unobserved if r >= self._archive.first}
+            if self.unobserved:
+                self._match(stepper.points)
+            # Under noise, a batch of repeats must keep its points.
+            is_fixed = self._run.best.stderr is not None and not stepper.is_searching
+            if self.unobserved and admits and not is_fixed:
+                self._admit()
+            if not self.is_complete():
+                return stepper
+            self._count(len(self.rows), ahead=len(self.unobserved))
+            self.rows = self.rows[:0]
+
+    def open_places(self) -> np.ndarray:
+        return np.flatnonzero(self.rows == OPEN)
+
+    def is_complete(self) -> bool:
+        rows = self.rows
+        if not len(rows) or rows[-1] == OPEN or OPEN in rows:
+            return False
+        return UNDER_WAY not in self._archive[rows[rows >= self._archive.first]]["status"]
+
+    def release(self, rows: list[int], mark: int) -> None:
+        """These rows will have no value. Their places are to be `OPEN` or `WITHOUT_ROW`."""
+        self.rows[np.isin(self.rows, rows)] = mark
+        for row in rows:
+            self.unobserved.pop(row, None)
+
+    def finished_in_part(self) -> int:
+        """The evaluations of a batch that is not complete."""
+        if len(self.rows):
+            return 0 if self.is_complete() else int(self._is_finished(self.rows).sum())
+        return int(self._run.nfev - self._run.outside - self._run.search.evaluations)
+
+    def state(self) -> tuple[Any, list[int]]:
+        """The run, counted up to the archive, and the finished rows that it has not seen."""
+        run, later = self._run, []
+        if len(self.rows) or self._archive.nfev != run.nfev:
+            stepper = self.present()
+            # The run itself can hold the start of a batch, as far as its points are its own.
+            ends = np.append(~self._is_finished(self.rows), True)
+            ends[: stepper.known], ends[self._from_outside] = False, True
+            self._count(count := int(ends.argmax()))
+            run, later = stepper.run(), self.rows[count:].tolist()
+        rows = np.array([*later, *self.unobserved], int)
+        return run, sorted(set(rows[self._is_finished(rows)].tolist()))
+
+    def _match(self, points: np.ndarray) -> None:
+        # A run that goes on as it went before finds its points among the first of these rows.
+        first = list(itertools.islice(self.unobserved, 256 + 4 * len(points)))
+        rows: dict[bytes, list[int]] = {}
+        for row, point in zip(first, self._archive[np.array(first)]["x"], strict=True):
+            rows.setdefault(point.tobytes(), []).append(row)
+        for place in self.open_places().tolist():
+            if same := rows.get(points[place].tobytes()):
+                self.rows[place] = row = same.pop(0)
+                del self.unobserved[row]
+
+    def _admit(self) -> None:
+        finished = (row for row in self.unobserved if self._archive[row]["status"] >= DONE)
+        for place, row in list(zip(self.open_places().tolist(), finished, strict=False)):
+            self.rows[place] = row
+            self._from_outside.append(place)
+            del self.unobserved[row]
+
+    def _is_finished(self, rows: np.ndarray) -> np.ndarray:
+        held = rows >= self._archive.first
+        held[held] = self._archive[rows[held]]["status"] >= DONE
+        return held
+
+    def _count(self, count: int, ahead: int = 0) -> None:
+        """Pass on the first `count` places. `ahead` rows of the archive are for later batches."""
+        assert self._stepper
+        rows, archive = self.rows[:count], self._archive
+        if (held := rows >= archive.first).all():
+            values = archive[rows]["values"]
+        else:
+            values = np.full((count, archive.table["values"].shape[1]), np.nan)
+            values[held] = archive[rows[held]]["values"]
+        others = {i: archive[rows[i]]["x"] for i in self._from_outside if i < count}
+        own = self._stepper.observed + count
+        self._stepper.step(values, others, max(archive.nfev - ahead, 0) - own)
