@@ -145,5 +145,18 @@ class AutoScheduler:
 
 
 def auto() -> Portfolio:
-    """The default: a portfolio that gives its evaluations to the members that make progress."""
+    """Make the default algorithm, a portfolio that favours the members that make progress.
+
+    A local solver, a coordinate search, CMA-ES and `ushade_plus` take turns, and none reads the
+    budget. CMA-ES is left out above 100 variables. docs/auto.md describes the method.
+
+    Returns:
+        An algorithm to pass to `minimize`, or to drive with its own `init`, `ask` and `tell`.
+
+    Example:
+        >>> import udejax
+        >>> scheduler = udejax.auto().scheduler
+        >>> len(scheduler.members(dim=10)), len(scheduler.members(dim=200))
+        (4, 3)
+    """
     return Portfolio(AutoScheduler())

@@ -56,7 +56,20 @@ def _replaces(newborn: Array, offspring: Individuals, parent: Individuals) -> Ar
 
 @part
 class Bounded:
-    """`start` members (18 D by default). If it `shrinks`, to 4 at `horizon` evaluations."""
+    """The classic population, in which an offspring can only replace its own parent.
+
+    The replacement is that of Storn and Price (1997), the archive is JADE's (Zhang and Sanderson,
+    2009), and the linear shrinking is L-SHADE's (Tanabe and Fukunaga, 2014).
+
+    Attributes:
+        start: The number of members at the start; by default 18 for each variable.
+        p: The share of the members, best first, from which each pbest is drawn.
+        archive: The size of the archive of defeated parents, as a multiple of the population.
+        shrinks: Whether the population shrinks to 4 members. It then needs a `horizon`.
+        horizon: The number of evaluations after which the shrinking ends.
+        horizon_scale: A factor on `horizon`.
+        holds_tournaments: Always false, since T has no meaning here.
+    """
 
     start: int | None = static(default=None)
     p: ArrayLike = 0.11

@@ -230,9 +230,24 @@ class Doubling(RestartSchedule):
 
 
 def cmaes(*, sigma: ArrayLike = 0.2, population: int | None = None) -> Restarts:
-    """Active CMA-ES with IPOP restarts, from 4 + 3 ln D offspring a generation.
+    """Make CMA-ES, which samples from a normal distribution and learns its shape.
 
-    `sigma` is the first step size, as a share of each variable's range.
+    The method is that of Hansen and Ostermeier (2001), with the active update of Jastrebski and
+    Arnold (2006). As in IPOP (Auger and Hansen, 2005), each restart doubles the population, here
+    up to 256 times the first.
+
+    Args:
+        sigma: The first step size, as a share of each variable's range.
+        population: The offspring in a generation of the first search, from 4 to 4,096. For D
+            variables the default is 4 + 3 ln D, rounded down.
+
+    Returns:
+        An algorithm to pass to `minimize`, or to drive with its own `init`, `ask` and `tell`.
+
+    Example:
+        >>> import udejax
+        >>> udejax.cmaes(sigma=0.1).width(dim=30)  # The number of points in a batch.
+        14
     """
     within("sigma", sigma, 1e-12, 1)
     batch = None if population is None else whole("population", population, 4, 4096)

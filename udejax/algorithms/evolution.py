@@ -86,15 +86,22 @@ class Adaptation(Protocol):
 
 @part
 class Evolution(FromAskTell):
-    """A differential evolution, composed of parts."""
+    """A differential evolution (Storn and Price, 1997), composed of parts.
+
+    Attributes:
+        population: Decides who is kept and who breeds, as `Bounded` and `Unbounded` do.
+        adaptation: Gives each offspring its F, C and T, as `Fixed` and `SuccessHistory` do.
+        mutation: Makes a mutant from the individuals that were picked.
+        crossover: A function of (draws, parent, mutant, C), or a part that learns, such as `Eigen`.
+        repair: A function of (draws, x, lower, upper) that brings offspring back into the box. With
+            None, a coordinate outside goes halfway from the parent's to the bound.
+    """
 
     population: Population
     adaptation: Adaptation
     mutation: Mutation = static(default=current_to_pbest)
     crossover: Any = static(default=binomial)
-    """A function of (draws, parent, mutant, C), or a part that learns, such as `Eigen`."""
     repair: Any = static(default=None, kw_only=True)
-    """A function of (draws, x, lower, upper), in place of the way halfway to the bound."""
 
     def init(self, key: Array, bounds: ArrayLike, x0: ArrayLike | None = None) -> State:
         """Begin in the box of (lower, upper) rows; the rows of `x0` replace starting points."""

@@ -40,7 +40,11 @@ class Populations(NamedTuple):
 
 @part
 class NewAndTop:
-    """From `start` members to 4 at `horizon` evaluations. The success rate sets F and pbest."""
+    """The two populations of L-SRTDE (Stanovov and Semenkin, 2024).
+
+    They shrink from `start` members to 4 at `horizon` evaluations. The success rate sets F and the
+    size of the pbest pool.
+    """
 
     start: int = static()
     horizon: ArrayLike

@@ -25,7 +25,28 @@ def de(
     population: int = 100,
     mutation: str | Mutation = PBEST,
 ) -> Evolution:
-    """Classic differential evolution, with fixed F and C."""
+    """Make classic differential evolution, with a fixed F and C.
+
+    The method is that of Storn and Price (1997), but the default mutation is JADE's
+    current-to-pbest/1 (Zhang and Sanderson, 2009). An offspring replaces its parent if it is no
+    worse.
+
+    Args:
+        F: The scale factor of the mutation, from 0 to 2.
+        C: The crossover rate: the chance that a coordinate comes from the mutant.
+        p: The share of the population, best first, from which each pbest is drawn.
+        population: The number of members, at least 4.
+        mutation: "current-to-pbest/1", "rand/1", or a `udejax.parts.Mutation`.
+
+    Returns:
+        An algorithm to pass to `minimize`, or to drive with its own `init`, `ask` and `tell`.
+
+    Example:
+        >>> import udejax
+        >>> classic = udejax.de(F=0.8, C=0.9, population=30, mutation="rand/1")
+        >>> classic.adaptation
+        Fixed(F=0.8, C=0.9, T=None)
+    """
     return Evolution(_bounded(population, p), _fixed(F, C), _choice(mutation, MUTATIONS))
 
 
@@ -37,7 +58,27 @@ def shade(
     memory: int | None = None,
     mutation: str | Mutation = PBEST,
 ) -> Evolution:
-    """DE with an archive, and F and C learnt in `memory` slots (D by default)."""
+    """Make SHADE, a differential evolution that learns F and C from its successes.
+
+    The method is that of Tanabe and Fukunaga (2013). It takes its mutation and its archive of
+    defeated parents from JADE (Zhang and Sanderson, 2009).
+
+    Args:
+        p: The share of the population, best first, from which each pbest is drawn.
+        population: The number of members, at least 4.
+        archive: The size of the archive, as a multiple of the population. With 0 there is none.
+        memory: How many generations' successful F and C are remembered. By default it is the
+            number of variables.
+        mutation: "current-to-pbest/1", "rand/1", or a `udejax.parts.Mutation`.
+
+    Returns:
+        An algorithm to pass to `minimize`, or to drive with its own `init`, `ask` and `tell`.
+
+    Example:
+        >>> import udejax
+        >>> udejax.shade(population=50).population.start_size(dim=10)
+        50
+    """
     members = _bounded(population, p, archive)
     return Evolution(members, _history(memory), _choice(mutation, MUTATIONS))
 
@@ -52,9 +93,28 @@ def lshade(
     memory: int = 6,
     mutation: str | Mutation = PBEST,
 ) -> Evolution:
-    """SHADE that shrinks from 18 D members to 4 in `horizon * horizon_scale` evaluations.
+    """Make L-SHADE, a SHADE whose population shrinks steadily to 4 members.
 
-    `minimize` and sweeps fill in their budget for a missing `horizon`.
+    The method is that of Tanabe and Fukunaga (2014). The population reaches its smallest size
+    after `horizon * horizon_scale` evaluations.
+
+    Args:
+        horizon: The number of evaluations that the run is planned for. If it is missing,
+            `minimize` and sweeps fill in their budget.
+        horizon_scale: A factor on `horizon`. With 0.5 the shrinking ends halfway through.
+        p: The share of the population, best first, from which each pbest is drawn.
+        population: The number of members at the start; by default 18 for each variable.
+        archive: The size of the archive of defeated parents, as a multiple of the population.
+        memory: How many generations' successful F and C are remembered.
+        mutation: "current-to-pbest/1", "rand/1", or a `udejax.parts.Mutation`.
+
+    Returns:
+        An algorithm to pass to `minimize`, or to drive with its own `init`, `ask` and `tell`.
+
+    Example:
+        >>> import udejax
+        >>> udejax.lshade(horizon=100_000).population.start_size(dim=10)
+        180
     """
     within("horizon", 1 if horizon is None else horizon, 1)
     within("horizon_scale", horizon_scale, 1e-9)
@@ -76,7 +136,37 @@ def ude(
     capacity: int | None = None,
     mutation: str | Mutation = PBEST,
 ) -> Evolution:
-    """Unbounded DE, with fixed F, C and T. T defaults to the starting `population`, 18 D."""
+    """Make unbounded differential evolution (UDE), with a fixed F, C and T.
+
+    The method is that of Kitamura and Fukunaga (2025). Offspring join the population and replace
+    nobody, so tournaments alone decide who breeds.
+
+    Args:
+        F: The scale factor of the mutation, from 0 to 2.
+        C: The crossover rate: the chance that a coordinate comes from the mutant.
+        T: A tournament has one entrant for every T individuals, so a lower T favours the best
+            more strongly. By default it is the size of the starting population.
+        p: Each pbest is drawn from the best `p * population` individuals so far.
+        gensize: The number of offspring in a generation.
+        population: The number of starting points; by default 18 for each variable, and never
+            fewer than `gensize`.
+        policy: How parents and donors are picked. "dpt" holds tournaments in separate buckets to
+            preserve diversity, "t" holds them in the whole population, and "uniform" picks anyone.
+            A policy object also serves.
+        keep_failed: Whether offspring that are worse than their parents join the population too.
+        capacity: The store holds `capacity * gensize` individuals. The default grows with the
+            starting population. A result's `past_capacity` counts the picks that fell beyond it.
+        mutation: "current-to-pbest/1", "rand/1", or a `udejax.parts.Mutation`.
+
+    Returns:
+        An algorithm to pass to `minimize`, or to drive with its own `init`, `ask` and `tell`.
+
+    Example:
+        >>> import udejax
+        >>> algorithm = udejax.ude(T=200, policy="t")
+        >>> algorithm.adaptation, algorithm.population.policy
+        (Fixed(F=0.5, C=0.5, T=200), Tournament())
+    """
     everyone = _unbounded(policy, p, gensize, population, capacity, keep_failed)
     return Evolution(everyone, _fixed(F, C, T), _choice(mutation, MUTATIONS))
 
@@ -93,10 +183,40 @@ def ushade(
     mutation: str | Mutation = PBEST,
     whole_T: bool = True,
 ) -> Evolution:
-    """Unbounded DE that learns F, C and T from its successes.
+    """Make USHADE, an unbounded differential evolution that learns F, C and T from its successes.
 
-    `whole_T=False` is the reading with a real-valued T. It also has no terminal C, and gives a
-    discarded offspring no insertion index.
+    The method is that of Kitamura and Fukunaga (2025). It is `ude` with the success history of
+    SHADE (Tanabe and Fukunaga, 2013), and it does not need to know the budget.
+
+    Args:
+        p: Each pbest is drawn from the best `p * population` individuals so far.
+        gensize: The number of offspring in a generation.
+        population: The number of starting points; by default 18 for each variable, and never
+            fewer than `gensize`.
+        policy: How parents and donors are picked. "dpt" holds tournaments in separate buckets to
+            preserve diversity, "t" holds them in the whole population, and "uniform" picks anyone.
+            A policy object also serves.
+        keep_failed: Whether offspring that are worse than their parents join the population too.
+        capacity: The store holds `capacity * gensize` individuals. The default grows with the
+            starting population. A result's `past_capacity` counts the picks that fell beyond it.
+        memory: How many generations' successful F, C and T are remembered.
+        mutation: "current-to-pbest/1", "rand/1", or a `udejax.parts.Mutation`.
+        whole_T: Chooses between two readings of the paper. True rounds T down. False keeps a
+            real-valued T, has no terminal C, and gives a discarded offspring no insertion index.
+            docs/algorithms.md compares them.
+
+    Returns:
+        An algorithm to pass to `minimize`, or to drive with its own `init`, `ask` and `tell`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import udejax
+        >>> def bowl(x):
+        ...     return jnp.sum((x - 1) ** 2)
+        >>> algorithm = udejax.ushade(gensize=50)
+        >>> result = udejax.minimize(bowl, [(-5, 5)] * 3, algorithm=algorithm, target=1e-9)
+        >>> result.x.round(3)
+        array([1., 1., 1.], dtype=float32)
     """
     everyone = _unbounded(policy, p, gensize, population, capacity, keep_failed, whole_T)
     return Evolution(everyone, _history(memory, whole_T), _choice(mutation, MUTATIONS))

@@ -128,9 +128,22 @@ class _WithHeldAxes(Schedule):
 
 
 def ushade_plus(*, growth: ArrayLike = 2.0) -> Restarts:
-    """A quick search, then ever longer ones in two styles. It never reads the budget.
+    """Make an evolution that begins with a quick search and restarts with ever longer ones.
 
-    Each pair of epochs is planned `growth` times as long as the pair before.
+    The later searches alternate between two styles, and none reads the budget. They use SHADE's
+    success history (Tanabe and Fukunaga, 2013). docs/ushade-plus.md describes the method.
+
+    Args:
+        growth: Each pair of searches is planned this many times as long as the pair before. It
+            lies between 1 and 16.
+
+    Returns:
+        An algorithm to pass to `minimize`, or to drive with its own `init`, `ask` and `tell`.
+
+    Example:
+        >>> import udejax
+        >>> udejax.ushade_plus(growth=3).schedule.growth
+        3
     """
     within("growth", growth, 1, 16)
     return Restarts(Schedule(QUICK, DRIFTING, PATIENT, growth))

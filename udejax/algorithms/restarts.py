@@ -77,7 +77,12 @@ class RestartSchedule(ABC):
 
 @part
 class OnStall(RestartSchedule):
-    """The same `search` again whenever `patience` evaluations have brought nothing better."""
+    """A schedule for `Restarts` that begins the same search again whenever it stops improving.
+
+    Attributes:
+        search: The algorithm that every epoch runs.
+        patience: An epoch ends once this many evaluations have brought nothing better.
+    """
 
     search: AnyAlgorithm
     patience: ArrayLike = 10_000
@@ -97,9 +102,13 @@ class OnStall(RestartSchedule):
 
 @part
 class Restarts(WithAskTell):
-    """Begins a search afresh whenever `schedule` ends an epoch. The search sees only the fitness.
+    """An algorithm that begins a search afresh whenever its schedule ends an epoch.
 
-    Its generations are the batches that were bred.
+    An epoch is one search, from its start to the next restart. The search sees only the fitness.
+    Every batch that was bred counts as a generation.
+
+    Attributes:
+        schedule: Gives each epoch its algorithm and decides when it is over, as `OnStall` does.
     """
 
     schedule: RestartSchedule

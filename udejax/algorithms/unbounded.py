@@ -27,7 +27,24 @@ class Everyone(NamedTuple):
 
 @part
 class Unbounded:
-    """Appends `gensize` offspring a generation, and keeps the best `capacity * gensize`."""
+    """The population of UDE (Kitamura and Fukunaga, 2025), which offspring join and nobody leaves.
+
+    Only `capacity * gensize` good individuals are stored, since tournaments hardly ever pick the
+    others. A run counts the exceptions in `past_capacity`.
+
+    Attributes:
+        policy: Picks the parents and donors, and chooses the kind of store.
+        p: Each pbest is one of the best `p * start` individuals.
+        largest_p: The largest value that `p` may take, which fixes the room kept for pbests.
+        gensize: The number of offspring in a generation.
+        start: The number of starting points; by default 18 for each variable, and never fewer
+            than `gensize`.
+        capacity: The size of the store, in multiples of `gensize`. None uses `default_capacity`.
+        keep_failed: Whether offspring that are worse than their parents join too.
+        low_T: Whether T is known to stay near or below its start, so that half the store will do.
+        leaves_gaps: Whether a discarded offspring uses up its insertion index.
+        holds_tournaments: Always true, since T sets the size of the tournaments.
+    """
 
     policy: Policy
     p: ArrayLike = 0.11
@@ -37,9 +54,7 @@ class Unbounded:
     capacity: int | None = static(default=None)
     keep_failed: bool = static(default=True)
     low_T: bool = static(default=False, kw_only=True)
-    """T is known to stay near or below its start, so that half the store will do."""
     leaves_gaps: bool = static(default=False, kw_only=True)
-    """A discarded offspring uses up its insertion index."""
     holds_tournaments: ClassVar[bool] = True
 
     def start_size(self, dim: int) -> int:

@@ -72,15 +72,46 @@ class LSRTDE(Planned):
 
 
 def jso(*, horizon: ArrayLike | None = None, population: int | None = None) -> Planned:
-    """jSO (Brest, Sepesy Maucec and Boskovic, 2017), from 25 sqrt(D) ln D members.
+    """Make jSO, a descendant of L-SHADE whose settings change as the budget is used.
 
-    `minimize` and sweeps fill in their budget for a missing `horizon`.
+    The method is that of Brest, Sepesy Maucec and Boskovic (2017).
+
+    Args:
+        horizon: The number of evaluations that the run is planned for. If it is missing,
+            `minimize` and sweeps fill in their budget.
+        population: The number of members at the start. For D variables the default is
+            25 sqrt(D) ln D, and at least 20.
+
+    Returns:
+        An algorithm to pass to `minimize`, or to drive with its own `init`, `ask` and `tell`.
+
+    Example:
+        >>> import udejax
+        >>> udejax.jso(horizon=100_000).at(progress=0.0, dim=10).population.start
+        182
     """
     return JSO(*_checked(horizon, population))
 
 
 def lsrtde(*, horizon: ArrayLike | None = None, population: int | None = None) -> Planned:
-    """L-SRTDE (Stanovov and Semenkin, 2024), from 20 D members; the `horizon` is as in `jso`."""
+    """Make L-SRTDE, a differential evolution that sets F from its rate of success.
+
+    The method is that of Stanovov and Semenkin (2024). It keeps two shrinking populations: the
+    newest successful offspring, and the best of all.
+
+    Args:
+        horizon: The number of evaluations that the run is planned for. If it is missing,
+            `minimize` and sweeps fill in their budget.
+        population: The size of each population at the start; by default 20 for each variable.
+
+    Returns:
+        An algorithm to pass to `minimize`, or to drive with its own `init`, `ask` and `tell`.
+
+    Example:
+        >>> import udejax
+        >>> udejax.lsrtde(horizon=100_000).at(progress=0.0, dim=10).population.start
+        200
+    """
     return LSRTDE(*_checked(horizon, population))
 
 

@@ -13,7 +13,24 @@ from udejax.storage.results import SOLVED, competition_marks
 
 
 def export_competition(frame: pd.DataFrame, out: str | os.PathLike[str]) -> list[Path]:
-    """Write the CEC 2022 runs of `load(..., traces=True)`, in a folder for each algorithm."""
+    """Write CEC 2022 runs in the format that the competition asks of its entries.
+
+    Args:
+        frame: Runs from `load(..., traces=True)`. Those of other suites are left out.
+        out: The folder to write to. Each algorithm gets a folder inside it.
+
+    Returns:
+        The paths of the files, one for each algorithm, function and dimension.
+
+    Raises:
+        ValueError: There are no CEC 2022 runs, or some have no trace.
+
+    Example:
+        >>> from udejax.analysis import export_competition, load
+        >>> paths = export_competition(load("results", traces=True), "entries")
+        >>> [path.as_posix() for path in paths]
+        ['entries/ushade/ushade_1_10.txt', 'entries/ushade/ushade_4_10.txt']
+    """
     runs = frame[frame["suite"] == "cec2022"]
     if runs.empty:
         raise ValueError("There are no CEC 2022 runs to export")

@@ -20,7 +20,26 @@ _HEADING = (
 
 
 def export_coco(frame: pd.DataFrame, out: str | os.PathLike[str]) -> list[Path]:
-    """Write the BBOB runs of `load(..., traces=True)`, in a folder for each algorithm."""
+    """Write BBOB runs as COCO's logger does, for cocopp and IOHanalyzer to read.
+
+    The files hold errors, and no points.
+
+    Args:
+        frame: Runs from `load(..., traces=True)`. Those of other suites are left out.
+        out: The folder to write to. Each algorithm gets a folder inside it.
+
+    Returns:
+        The paths of the files that were written.
+
+    Raises:
+        ValueError: There are no BBOB runs that record when they met their targets.
+
+    Example:
+        >>> from udejax.analysis import export_coco, load
+        >>> paths = export_coco(load("bbob-results", traces=True), "coco")
+        >>> [path.name for path in paths]
+        ['bbobexp_f1_DIM2.dat', 'bbobexp_f1_DIM2.tdat', 'bbobexp_f1.info']
+    """
     written = []
     for (algorithm, function), runs in with_targets(frame).groupby(["algorithm", "function"]):
         folder, index = Path(out) / file_name(algorithm), ""

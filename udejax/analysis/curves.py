@@ -33,7 +33,26 @@ def _grid(runs: pd.DataFrame) -> np.ndarray:
 
 
 def at_budget(frame: pd.DataFrame, *, evals_per_dim: int) -> pd.DataFrame:
-    """The runs as they stood after `evals_per_dim * dim` evaluations, which must be a mark."""
+    """Return the runs as they stood at an earlier budget.
+
+    Args:
+        frame: Runs from `load(..., traces=True)`.
+        evals_per_dim: Each run is cut after `evals_per_dim * dim` evaluations. That count must be
+            one of those in its `trace_evaluations`.
+
+    Returns:
+        A frame like `frame`, with the errors, budgets and traces of that moment. The best point
+        `x` is None, since only the final one is stored.
+
+    Raises:
+        ValueError: A run has no record at that count.
+
+    Example:
+        >>> from udejax.analysis import at_budget, load
+        >>> early = at_budget(load("results", traces=True), evals_per_dim=1000)
+        >>> early["evaluations"].tolist()
+        [10000, 10000, 10000, 10000]
+    """
     rows = []
     with_trace(frame)
     for row in frame.to_dict("records"):
@@ -59,10 +78,21 @@ def at_budget(frame: pd.DataFrame, *, evals_per_dim: int) -> pd.DataFrame:
 
 
 def ecdf(frame: pd.DataFrame) -> pd.DataFrame:
-    """The share of (problem, run, target) triples attained, by evaluations and algorithm.
+    """Compute the share of (problem, run, target) triples that each algorithm attains over time.
 
-    A problem's targets are the quartiles of all algorithms' final errors. A run attains a target
-    when its error is strictly lower, or when it is solved.
+    As in Kitamura and Fukunaga (2025), a problem's targets are the quartiles of all algorithms'
+    final errors. A run attains a target when its error is strictly lower, or when it is solved.
+
+    Args:
+        frame: Runs from `load(..., traces=True)`. Only problems that all algorithms ran count.
+
+    Returns:
+        A frame of shares from 0 to 1, indexed by evaluations, with a column for each algorithm.
+
+    Example:
+        >>> from udejax.analysis import ecdf, load
+        >>> ecdf(load("results", traces=True))["ushade"].loc[[1000, 200_000]].tolist()
+        [0.0, 0.75]
     """
     warn_if_unequal(frame)
     frame = common_problems(frame)
@@ -80,7 +110,21 @@ def ecdf(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def quartile_curves(runs: pd.DataFrame, quantity: str = "error") -> pd.DataFrame:
-    """The lower quartile, median and upper quartile of "error", "F", "C" or "T" over these runs."""
+    """Compute the quartiles of a quantity over time, across a set of runs.
+
+    Args:
+        runs: Rows from `load(..., traces=True)`, usually those of one algorithm on one problem.
+        quantity: One of "error", "F", "C" and "T".
+
+    Returns:
+        A frame indexed by evaluations, with the columns `lower`, `median` and `upper`.
+
+    Example:
+        >>> from udejax.analysis import load, quartile_curves
+        >>> runs = load("results", traces=True).query("function == 4")
+        >>> quartile_curves(runs).loc[200_000].round(2).to_dict()
+        {'lower': 2.74, 'median': 3.48, 'upper': 4.23}
+    """
     runs = with_trace(runs, f"trace_{quantity}")
     grid = _grid(runs)
     # Sorting puts NaN last, and is far quicker than nanquantile.
@@ -96,7 +140,22 @@ def quartile_curves(runs: pd.DataFrame, quantity: str = "error") -> pd.DataFrame
 
 
 def failed_parent_share(frame: pd.DataFrame) -> pd.Series:
-    """Of the offspring that improved the best so far, the share whose parent had itself failed."""
+    """Compute how often an improvement of the best so far came from a failed parent.
+
+    A parent is failed if it was worse than its own parent, so that classic differential evolution
+    would have discarded it. The measure is that of Kitamura and Fukunaga (2025).
+
+    Args:
+        frame: Runs from `load(..., traces=True)`. Those that recorded no lineage are left out.
+
+    Returns:
+        A series of shares from 0 to 1, indexed by suite, dimension and algorithm.
+
+    Example:
+        >>> from udejax.analysis import failed_parent_share, load
+        >>> failed_parent_share(load("results", traces=True)).round(2).to_dict()
+        {('cec2022', 10, 'ushade'): 0.17}
+    """
     runs = with_trace(frame, "trace_improvements")
     counts = runs[["suite", "dim", "algorithm"]].assign(
         improvements=[trace[-1] for trace in runs["trace_improvements"]],

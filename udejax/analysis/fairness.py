@@ -45,7 +45,25 @@ def unequal(frame: pd.DataFrame) -> list[str]:
 
 
 def caveats(frame: pd.DataFrame) -> list[str]:
-    """`unequal`, and whatever else a reader of a comparison should know."""
+    """List what a reader should know before trusting a comparison of these runs.
+
+    The notes point out unequal or unknown budgets, missing problems or algorithms, varying numbers
+    of runs, and runs whose selection fell past the store's capacity.
+
+    Args:
+        frame: Runs from `load`.
+
+    Returns:
+        A list of notes in plain sentences, which is empty if there is nothing to point out.
+
+    Example:
+        >>> from udejax.analysis import caveats, load
+        >>> frame = load("results")
+        >>> caveats(frame)
+        []
+        >>> caveats(frame.iloc[1:])
+        ['CEC 2022, D = 10: the number of runs varies, from 1 to 2.']
+    """
     notes, everyone = unequal(frame), frame["algorithm"].unique()
     for (suite, dim), group in frame.groupby(["suite", "dim"]):
         where = title(suite, dim)

@@ -54,7 +54,30 @@ def report(
     holm: bool = False,
     exact: bool = False,
 ) -> Path:
-    """Write the report of `load(..., traces=True)` into the folder `out`; returns the page."""
+    """Write a comparison of the runs as one self-contained HTML page.
+
+    Each table is also written to `tables/` as CSV and LaTeX, and each figure to `figures/` as PDF
+    and PNG.
+
+    Args:
+        frame: Runs from `load(..., traces=True)`.
+        out: The folder to write to, which is created if it does not exist.
+        reference: The algorithm that the others are tested against. By default it is "ushade" if
+            that is present, and otherwise the first.
+        alpha: The significance level of the tests.
+        holm: Apply Holm's correction over the functions of each suite and dimension.
+        exact: Let differences of rounding count. Otherwise errors that agree to six digits tie, as
+            those in one local optimum do.
+
+    Returns:
+        The path of the page.
+
+    Example:
+        >>> from udejax.analysis import load, report
+        >>> runs = load("results", traces=True).query("function == 4")
+        >>> report(runs, "report").as_posix()
+        'report/index.html'
+    """
     with_trace(frame)
     folder, names = Path(out), frame["algorithm"].unique().tolist()
     reference = reference or ("ushade" if "ushade" in names else names[0])

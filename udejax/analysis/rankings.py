@@ -9,11 +9,29 @@ from udejax.storage.results import SOLVED
 
 
 def u_score(frame: pd.DataFrame) -> pd.DataFrame:
-    """The ranking of CEC 2024 to 2026, by accuracy and speed; places follow the sum of ranks.
+    """Rank algorithms by accuracy and speed, as the CEC competitions of 2024 to 2026 do.
 
-    Of two runs, the lower final error gets a point, and so does the first to be recorded at the
-    worse of their final errors. A tie, within 1e-8, is half a point. Speed is left out, as NaN,
-    unless every run has a trace.
+    This is the U-score of Tao, Price and Suganthan. Every run meets every run of the other
+    algorithms on its problem. The lower final error gets a point for accuracy, and the first to be
+    recorded at the worse of the two final errors gets one for speed. A tie, within 1e-8, is half a
+    point.
+
+    Args:
+        frame: Runs from `load`. Only problems that all algorithms ran count. Speed is left out, as
+            NaN, unless every run has a trace.
+
+    Returns:
+        A frame with a row for each algorithm, best first. It has the points for `accuracy` and
+        `speed`, their total `score`, the `rank_sum` over the problems, and the `place`, which
+        follows the rank sum.
+
+    Example:
+        >>> import pandas as pd
+        >>> from udejax.analysis import u_score
+        >>> runs = {"algorithm": ["a", "a", "b", "b"], "error": [1.0, 3.0, 2.0, 4.0]}
+        >>> frame = pd.DataFrame(runs).assign(suite="mine", dim=10, function=1)
+        >>> u_score(frame)["accuracy"].to_dict()
+        {'a': 3.0, 'b': 1.0}
     """
     warn_if_unequal(frame)
     frame = common_problems(frame)
@@ -54,9 +72,27 @@ def _times_to(runs: pd.DataFrame, levels: np.ndarray) -> np.ndarray:
 
 
 def competition_ranking(frame: pd.DataFrame) -> pd.DataFrame:
-    """CEC 2022's ranking: a point for each run of another entry that a run beats, half for a tie.
+    """Rank algorithms by the rules of the CEC 2022 competition (Kumar and others, 2021).
 
-    The lower final error wins; of two solved runs, the one solved sooner.
+    A run scores a point for each run of another algorithm that it beats on its problem, and half
+    a point for a tie. The lower final error wins; of two solved runs, the one solved sooner wins.
+
+    Args:
+        frame: Runs from `load`. Only problems that all algorithms ran count.
+
+    Returns:
+        A frame with a row for each algorithm, best first. It has the `points`, their `share` of
+        the points possible, and the `place`, which follows the share.
+
+    Example:
+        >>> import pandas as pd
+        >>> from udejax.analysis import competition_ranking
+        >>> runs = {"algorithm": ["a", "a", "b", "b"], "error": [1.0, 3.0, 2.0, 4.0]}
+        >>> frame = pd.DataFrame(runs).assign(suite="mine", dim=10, function=1, evaluations=1000)
+        >>> competition_ranking(frame).reset_index()
+          algorithm  points  share  place
+        0         a     3.0   0.75      1
+        1         b     1.0   0.25      2
     """
     warn_if_unequal(frame)
     points = pd.Series(0.0, frame["algorithm"].unique())

@@ -25,9 +25,23 @@ def with_targets(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def runtime_ecdf(frame: pd.DataFrame) -> pd.DataFrame:
-    """The share of (function, target) pairs met, by evaluations a dimension and algorithm.
+    """Compute the share of BBOB's (function, target) pairs that each algorithm meets over time.
 
-    Each function weighs the same. No restarts are simulated, so a curve ends at its budget.
+    This is the runtime distribution of the COCO platform (Hansen and others, 2021), over 51
+    targets from 1e2 to 1e-8. Each function weighs the same. No restarts are simulated, so a curve
+    ends at its budget.
+
+    Args:
+        frame: BBOB runs from `load`. Only problems that all algorithms ran count.
+
+    Returns:
+        A frame of shares from 0 to 1, with a column for each algorithm. Its index is the number of
+        evaluations divided by the dimension.
+
+    Example:
+        >>> from udejax.analysis import load, runtime_ecdf
+        >>> runtime_ecdf(load("bbob-results"))["de"].tail(1).round(2).to_dict()
+        {250.0: 0.38}
     """
     warn_if_unequal(frame)
     runs = common_problems(with_targets(frame))
@@ -44,7 +58,28 @@ def runtime_ecdf(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def expected_running_times(frame: pd.DataFrame) -> pd.DataFrame:
-    """For each problem, algorithm and target: all evaluations spent on it, over the successes."""
+    """Compute how many evaluations each algorithm needs, on average, to meet each BBOB target.
+
+    The expected running time is the measure of the COCO platform (Hansen and others, 2021). It
+    adds up the evaluations that all runs spent before they met the target or ended, and divides
+    them by the number of runs that met it.
+
+    Args:
+        frame: BBOB runs from `load`.
+
+    Returns:
+        A frame with a row for each problem, algorithm and `target`. It has the expected running
+        time `ert`, which is infinite if no run succeeded, and counts of `successes` and `runs`.
+
+    Example:
+        >>> from udejax.analysis import expected_running_times, load
+        >>> times = expected_running_times(load("bbob-results"))
+        >>> times.loc[[5, 20, 50], ["target", "ert", "successes"]]
+                  target    ert  successes
+        5   1.000000e+01    3.0          2
+        20  1.000000e-02  648.0          1
+        50  1.000000e-08    inf          0
+    """
     tables = []
     keys = [*PROBLEM, "algorithm"]
     for key, runs in with_targets(frame).groupby(keys, sort=False):

@@ -20,11 +20,36 @@ def wilcoxon(
     holm: bool = False,
     exact: bool = False,
 ) -> pd.DataFrame:
-    """Mean errors, with a two-sided rank-sum test of each algorithm against `reference`.
+    """Test, on each problem, whether each algorithm's final errors differ from a reference's.
 
-    A row for each problem and algorithm; `sign` is + where the algorithm is the better one.
-    `holm` corrects each algorithm's p-values over the functions of a suite and dimension.
-    Unless `exact`, errors that agree to six digits tie, as those in one local optimum do.
+    The test is the two-sided rank-sum test (Wilcoxon, 1945; Mann and Whitney, 1947), corrected for
+    ties.
+
+    Args:
+        frame: Runs from `load`, or any frame with the columns `suite`, `dim`, `function`,
+            `algorithm` and `error`.
+        reference: The name of the algorithm that the others are tested against.
+        alpha: The significance level.
+        holm: Correct each algorithm's p-values over the functions of a suite and dimension, by the
+            method of Holm (1979).
+        exact: Let differences of rounding count. Otherwise errors that agree to six digits tie, as
+            those in one local optimum do.
+
+    Returns:
+        A frame with a row for each problem and algorithm. It has the number of `runs`, the `mean`
+        and `std` of the errors, the p-value `p`, and a `sign`. That is "+" where the algorithm is
+        better than the reference, "-" where it is worse, "=" where the test finds no difference,
+        and empty where there was no test.
+
+    Example:
+        >>> import pandas as pd
+        >>> from udejax.analysis import wilcoxon
+        >>> runs = {"algorithm": ["new"] * 5 + ["old"] * 5, "error": range(10)}
+        >>> frame = pd.DataFrame(runs).assign(suite="mine", dim=10, function=1)
+        >>> wilcoxon(frame, "old")[["algorithm", "mean", "p", "sign"]].round(3)
+          algorithm  mean      p sign
+        0       new   2.0  0.008    +
+        1       old   7.0    NaN
     """
     check_reference(frame, reference)
     if not 0 < alpha < 1:
@@ -79,7 +104,23 @@ def _holm(p: pd.Series) -> pd.Series:
 
 
 def totals(table: pd.DataFrame) -> pd.DataFrame:
-    """How often each algorithm of a `wilcoxon` table is better, worse, or tied."""
+    """Count the problems on which each algorithm is better than the reference, worse, or tied.
+
+    Args:
+        table: The frame that `wilcoxon` returned.
+
+    Returns:
+        A frame indexed by suite, dimension and algorithm, with the columns `better`, `worse` and
+        `tie`.
+
+    Example:
+        >>> import pandas as pd
+        >>> from udejax.analysis import totals, wilcoxon
+        >>> runs = {"algorithm": ["new"] * 5 + ["old"] * 5, "error": range(10)}
+        >>> frame = pd.DataFrame(runs).assign(suite="mine", dim=10, function=1)
+        >>> totals(wilcoxon(frame, "old")).loc["mine", 10, "new"].to_dict()
+        {'better': 1, 'worse': 0, 'tie': 0}
+    """
     tested = table[table["sign"] != ""]
     marks = tested.assign(**{word: tested["sign"] == sign for sign, word in OUTCOMES.items()})
     return marks.groupby(["suite", "dim", "algorithm"], sort=False)[list(OUTCOMES.values())].sum()
@@ -100,7 +141,30 @@ class Friedman(NamedTuple):
 
 
 def friedman(frame: pd.DataFrame, *, exact: bool = False) -> Friedman:
-    """Friedman's ranks and test, over the problems that all algorithms ran."""
+    """Rank the algorithms on each problem by mean error, and test whether their ranks differ.
+
+    The test is that of Friedman (1937). Demsar (2006) describes its use for comparing algorithms,
+    together with the critical difference of Nemenyi (1963).
+
+    Args:
+        frame: Runs from `load`. Only problems that all algorithms ran count.
+        exact: Let differences of rounding count. Otherwise errors that agree to six digits tie, as
+            those in one local optimum do.
+
+    Returns:
+        A named tuple of the mean `ranks`, in which 1 is best, the p-value `p`, and the number of
+        `problems`. The p-value is NaN for fewer than three algorithms, or if all tie everywhere.
+        The method `critical_difference(alpha)` says how far apart two mean ranks must be to differ.
+
+    Example:
+        >>> import pandas as pd
+        >>> from udejax.analysis import friedman
+        >>> frame = pd.DataFrame({"algorithm": list("abcabc"), "function": [1, 1, 1, 2, 2, 2]})
+        >>> frame = frame.assign(suite="mine", dim=10, error=[0.1, 0.2, 0.3, 1.0, 3.0, 2.0])
+        >>> result = friedman(frame)
+        >>> result.ranks.to_dict(), round(result.p, 2)
+        ({'a': 1.0, 'b': 2.5, 'c': 2.5}, 0.22)
+    """
     warn_if_unequal(frame)
     means = common_problems(frame).groupby([*PROBLEM, "algorithm"])["error"].mean().unstack()
     if len(means) and not exact:

@@ -14,7 +14,21 @@ from udejax.support.checks import array_module, is_traced
 
 @dataclass(frozen=True)
 class LogScale:
-    """Bounds of a positive variable, or an array of them, searched by its logarithm."""
+    """Bounds of a positive variable, or an array of them, that is searched by its logarithm.
+
+    Every power of ten gets equal room, which suits a quantity such as a learning rate. The
+    objective receives the value itself.
+
+    Args:
+        lower: The least value, above 0. An array gives one for each variable.
+        upper: The greatest value, or an array of them.
+
+    Example:
+        >>> import udejax
+        >>> bounds = {"rate": udejax.LogScale(1e-6, 1), "momentum": (0, 1)}
+        >>> bounds["rate"]
+        LogScale(lower=1e-06, upper=1)
+    """
 
     lower: ArrayLike
     upper: ArrayLike
@@ -22,7 +36,22 @@ class LogScale:
 
 @dataclass(frozen=True)
 class Integer:
-    """Inclusive bounds of a whole-numbered variable, or an array of them."""
+    """Bounds of a whole-numbered variable, or an array of them. Both ends are included.
+
+    The objective receives an integer if the variable has its own place in a pytree of bounds, and
+    a whole-numbered float if it is an entry of a vector.
+
+    Args:
+        lower: The least value. An array gives one for each variable.
+        upper: The greatest value, or an array of them.
+        log: Search by the logarithm, as `LogScale` does.
+
+    Example:
+        >>> import udejax
+        >>> bounds = {"layers": udejax.Integer(1, 8), "width": udejax.Integer(16, 1024, log=True)}
+        >>> bounds["layers"]
+        Integer(lower=1, upper=8, log=False)
+    """
 
     lower: ArrayLike
     upper: ArrayLike

@@ -13,7 +13,24 @@ from udejax.support.checks import is_traced
 
 
 class Choice:
-    """One of the `options`, which have no order. They can be any objects."""
+    """A variable that takes one of several options, which have no order.
+
+    It stands in the bounds in place of a (lower, upper) pair. The search works on the index, and
+    the objective receives the option. Options that are not numeric make it run on the host.
+
+    Args:
+        options: One or more objects of any kind, in a list or another ordered collection.
+
+    Raises:
+        TypeError: `options` is a string, a set, or not iterable.
+        ValueError: There are no options.
+
+    Example:
+        >>> import udejax
+        >>> bounds = {"solver": udejax.Choice(["euler", "rk4"]), "step": (0.01, 1)}
+        >>> bounds["solver"].options
+        ('euler', 'rk4')
+    """
 
     def __init__(self, options: Iterable[Any]) -> None:
         if isinstance(options, str | bytes | set | frozenset) or not isinstance(options, Iterable):

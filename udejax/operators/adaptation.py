@@ -19,7 +19,13 @@ if TYPE_CHECKING:
 
 
 class Controls(NamedTuple):
-    """Scale factor, crossover rate, and population size per tournament entrant."""
+    """The control parameters of a batch, with one value of each for every offspring.
+
+    Attributes:
+        F: The scale factor of the mutation.
+        C: The crossover rate.
+        T: The number of individuals in the population for each entrant of a tournament.
+    """
 
     F: Float32[Array, " n"]
     C: Float32[Array, " n"]
@@ -32,7 +38,14 @@ def _initial(F: ArrayLike, C: ArrayLike, T: ArrayLike | None, start: int) -> Flo
 
 @part
 class Fixed:
-    """The same controls for every offspring. T defaults to the size of the start."""
+    """An adaptation that gives every offspring the same controls and learns nothing.
+
+    Attributes:
+        F: The scale factor of the mutation.
+        C: The crossover rate.
+        T: The number of individuals for each entrant of a tournament. By default it is the size of
+            the starting population.
+    """
 
     F: ArrayLike = 0.5
     C: ArrayLike = 0.5
@@ -58,16 +71,27 @@ class Memory(NamedTuple):
 
 @part
 class SuccessHistory:
-    """SHADE's memories, which start at F, C and T. `slots` defaults to the dimension."""
+    """An adaptation that draws controls near those that succeeded in recent generations.
+
+    This is the memory of SHADE (Tanabe and Fukunaga, 2013), which USHADE extends to T (Kitamura
+    and Fukunaga, 2025). A generation that improves on any parent writes one slot with the Lehmer
+    means of its controls, weighted by their gains, as in L-SHADE (Tanabe and Fukunaga, 2014).
+
+    Attributes:
+        slots: The number of slots; by default the number of variables.
+        F: The scale factor with which every slot starts.
+        C: The crossover rate with which every slot starts.
+        T: The T with which every slot starts; by default the size of the starting population.
+        whole_T: Round T down, as drawn and as stored. Otherwise the Lehmer mean only raises it.
+        terminal_C: A slot whose successes all had C = 0 gives exactly 0, until it is next written.
+    """
 
     slots: int | None = static(default=None)
     F: ArrayLike = 0.5
     C: ArrayLike = 0.5
     T: ArrayLike | None = None
     whole_T: bool = static(default=False, kw_only=True)
-    """Round T down, as drawn and as stored. Otherwise the Lehmer mean only ever raises it."""
     terminal_C: bool = static(default=False, kw_only=True)
-    """A slot whose successes all had C = 0 gives exactly 0, until it is next written."""
 
     def init(self, dim: int, start: int, dtype: jnp.dtype) -> Memory:
         means = jnp.tile(_initial(self.F, self.C, self.T, start)[:, None], self.slots or dim)

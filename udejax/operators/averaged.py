@@ -11,6 +11,12 @@ from udejax.support.pytree import part, static
 
 @part
 class AveragedHistory:
+    """A `SuccessHistory` whose slots move only halfway to each new mean.
+
+    It serves jSO (Brest, Sepesy Maucec and Boskovic, 2017) and L-SRTDE (Stanovov and Semenkin,
+    2024).
+    """
+
     history: SuccessHistory
     spread: float = static(default=0.1)
     """The standard deviation of C."""

@@ -67,7 +67,10 @@ def binomial(
     mutant: Float[Array, "n dim"],
     C: Float32[Array, " n"],
 ) -> Float[Array, "n dim"]:
-    """Each coordinate comes from the mutant with chance C, and one of them always does."""
+    """Cross each parent with its mutant by binomial crossover (Storn and Price, 1997).
+
+    Each coordinate comes from the mutant with chance C, and one of them always does.
+    """
     return jnp.where(crossover_mask(draws, C, parent.shape[1]), mutant, parent)
 
 

@@ -33,7 +33,14 @@ def _mix(word: Array) -> Array:
 
 
 class Draws(NamedTuple):
-    """A stream of random numbers. The same stream, name and shape give the same numbers."""
+    """A stream of random numbers. The same stream, name and shape give the same numbers.
+
+    Drawing does not advance the stream, so give each use its own name, and each step its own
+    stream from `at`.
+
+    Attributes:
+        key: The two 32-bit words that identify the stream.
+    """
 
     key: UInt32[Array, "2"]
 

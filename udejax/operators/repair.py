@@ -19,7 +19,10 @@ def midpoint(
     lower: Float[Array, " dim"],
     upper: Float[Array, " dim"],
 ) -> Float[Array, "n dim"]:
-    """A coordinate outside the box goes halfway from the parent's to the bound it crossed."""
+    """Put a coordinate outside the box halfway from the parent's to the bound that it crossed.
+
+    This is the rule of JADE (Zhang and Sanderson, 2009).
+    """
     crossed = jnp.where(x > upper, upper, lower)
     return jnp.where((x >= lower) & (x <= upper), x, 0.5 * parent + 0.5 * crossed)
 

@@ -39,10 +39,17 @@ def entrants(population: Array, T: Array, most: Array) -> Array:
 
 @part
 class DiversityTournament:
-    """DPT: offspring i's parent wins a tournament in bucket i, its donors in other buckets."""
+    """The diversity-preserving tournament (DPT) of Kitamura and Fukunaga (2025).
+
+    The parent of offspring i wins a tournament in bucket i, and its donors win theirs in other
+    buckets.
+
+    Attributes:
+        uneven: Whether the buckets differ in size. Each then enters the same share of its members,
+            gensize / T.
+    """
 
     uneven: bool = static(default=False, kw_only=True)
-    """Buckets differ in size, and each enters the same share of its members, gensize / T."""
 
     def store(self, capacity: int, gensize: int, dim: int, dtype: DTypeLike) -> Buckets:
         return Buckets.empty(capacity, gensize, dim, dtype)
@@ -61,7 +68,10 @@ class DiversityTournament:
 
 @part
 class Tournament:
-    """T: each pick wins a tournament in the whole population, less the picks before it."""
+    """The T policy of Kitamura and Fukunaga (2025), with tournaments in the whole population.
+
+    Each tournament leaves out the earlier picks for the same offspring.
+    """
 
     def store(self, capacity: int, gensize: int, dim: int, dtype: DTypeLike) -> Ranked:
         return Ranked.empty(capacity * gensize, gensize, dim, dtype)
@@ -74,7 +84,10 @@ class Tournament:
 
 @part
 class Uniform:
-    """Any individual. Only a store that holds them all can serve it exactly."""
+    """A policy that picks every individual with the same chance.
+
+    Only a store that holds them all can serve it exactly.
+    """
 
     def store(self, capacity: int, gensize: int, dim: int, dtype: DTypeLike) -> Ranked:
         return Ranked.empty(capacity * gensize, gensize, dim, dtype)

@@ -17,15 +17,23 @@ if TYPE_CHECKING:
 
 
 class Buckets(NamedTuple):
-    """Points never move: row b of `order` lists the slots of bucket b from best to worst."""
+    """A store of the best few individuals in each bucket, which `DiversityTournament` reads.
+
+    An individual's bucket is its insertion index modulo the number of buckets (Kitamura and
+    Fukunaga, 2025). Points never move once they are stored; only `order` changes.
+
+    Attributes:
+        cells: The stored individuals, with `capacity` slots for each bucket.
+        order: Row b lists the slots of bucket b from best to worst. Column 0 is padding, which
+            makes the shifted rows a plain slice.
+        sizes: How many individuals ever joined each bucket, kept or not.
+        turn: The bucket of the next insertion index.
+    """
 
     cells: Individuals
     order: UInt[Array, "buckets 1+capacity"]
-    """Column 0 is padding, which makes the shifted rows a plain slice."""
     sizes: Int32[Array, " buckets"]
-    """How many individuals ever joined each bucket, kept or not."""
     turn: Int32[Array, ""]
-    """The bucket of the next insertion index."""
 
     @classmethod
     def empty(cls, capacity: int, batch: int, dim: int, dtype: DTypeLike) -> Buckets:

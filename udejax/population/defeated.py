@@ -16,7 +16,10 @@ if TYPE_CHECKING:
 
 
 class DefeatedParents(NamedTuple):
-    """Each slot owns two cells: one is read while the other takes the next generation's entry."""
+    """The archive of defeated parents that SHADE takes from JADE (Zhang and Sanderson, 2009).
+
+    Each slot owns two cells: one is read while the other takes the next generation's entry.
+    """
 
     cell: Int32[Array, " slots"]
     next_cell: Int32[Array, " slots"]

@@ -25,12 +25,18 @@ def put(array: Array, index: Int[Array, " n"], values: Array) -> Array:
 
 
 class Individuals(NamedTuple):
-    """Points, their fitness (lower is better, never NaN), and which were failed offspring."""
+    """Points and what is known of them, as parallel arrays.
+
+    Attributes:
+        x: The points, with the variables along the last axis.
+        fitness: The fitness of each point. Lower is better, and it is never NaN.
+        failed: Whether each was an offspring worse than its parent. It is None in a store that
+            never holds any such offspring.
+    """
 
     x: Float[Array, "*n dim"]
     fitness: Float[Array, "*n"]
     failed: Bool[Array, "*n"] | None
-    """None in a store that never holds any."""
 
     @classmethod
     def empty(cls, cells: int, dim: int, dtype: DTypeLike, flags: bool = True) -> Individuals:

@@ -17,14 +17,21 @@ if TYPE_CHECKING:
 
 
 class Ranked(NamedTuple):
-    """Points never move: `order` lists their cells from best to worst."""
+    """A store of the best few of all individuals ever inserted, in one ranking.
+
+    Points never move once they are stored; only `order` changes.
+
+    Attributes:
+        cells: The stored individuals, in no particular order.
+        order: The indices of the ranked cells, from best to worst.
+        spare: The cells outside the ranking, which take the next batch.
+        inserted: How many individuals were ever inserted, kept or not.
+    """
 
     cells: Individuals
     order: Int32[Array, " capacity"]
     spare: Int32[Array, " batch"]
-    """Cells outside the ranking, which take the next batch."""
     inserted: Int32[Array, ""]
-    """All that were ever inserted, kept or not."""
 
     @classmethod
     def empty(

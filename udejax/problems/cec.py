@@ -16,17 +16,72 @@ Folder = str | os.PathLike[str] | None
 
 
 def cec2014(function: int, dim: int, *, data: Folder = None) -> Problem:
-    """Function 1 to 30 of CEC 2014. `data` names a folder of the organisers' input files."""
+    """Return a function of the CEC 2014 suite (Liang, Qu and Suganthan, 2013).
+
+    Args:
+        function: The function's number, from 1 to 30.
+        dim: The number of variables: 2, 10, 20, 30, 50 or 100. Functions 17 to 22, 29 and 30 do
+            not exist at 2.
+        data: A folder of the organisers' input files. By default it is the one that the variable
+            UDEJAX_CEC_DATA names, or else the one that the `cec` extra installs.
+
+    Returns:
+        A `Problem` in the box from -100 to 100.
+
+    Raises:
+        FileNotFoundError: The input files cannot be found.
+
+    Example:
+        >>> from udejax.problems import cec2014
+        >>> cec2014(9, dim=10)
+        Problem(suite='cec2014', function=9, dim=10, optimum=900.0, instance=None)
+    """
     return suite_problem("cec2014", function, dim, data)
 
 
 def cec2017(function: int, dim: int, *, data: Folder = None) -> Problem:
-    """Function 1, or 3 to 30, of CEC 2017. `data` names a folder of the organisers' input files."""
+    """Return a function of the CEC 2017 suite (Awad and others, 2016).
+
+    Args:
+        function: The function's number: 1, or 3 to 30.
+        dim: The number of variables: 10, 30, 50 or 100.
+        data: A folder of the organisers' input files. By default it is the one that the variable
+            UDEJAX_CEC_DATA names, or else the one that the `cec` extra installs.
+
+    Returns:
+        A `Problem` in the box from -100 to 100.
+
+    Raises:
+        FileNotFoundError: The input files cannot be found.
+
+    Example:
+        >>> from udejax.problems import cec2017
+        >>> cec2017(5, dim=30)
+        Problem(suite='cec2017', function=5, dim=30, optimum=500.0, instance=None)
+    """
     return suite_problem("cec2017", function, dim, data)
 
 
 def cec2022(function: int, dim: int, *, data: Folder = None) -> Problem:
-    """Function 1 to 12 of CEC 2022. `data` names a folder of the organisers' input files."""
+    """Return a function of the CEC 2022 suite (Kumar and others, 2021).
+
+    Args:
+        function: The function's number, from 1 to 12.
+        dim: The number of variables: 2, 10 or 20. The hybrid functions, 6 to 8, do not exist at 2.
+        data: A folder of the organisers' input files. By default it is the one that the variable
+            UDEJAX_CEC_DATA names, or else the one that the `cec` extra installs.
+
+    Returns:
+        A `Problem` in the box from -100 to 100.
+
+    Raises:
+        FileNotFoundError: The input files cannot be found.
+
+    Example:
+        >>> from udejax.problems import cec2022
+        >>> cec2022(1, dim=10)
+        Problem(suite='cec2022', function=1, dim=10, optimum=300.0, instance=None)
+    """
     return suite_problem("cec2022", function, dim, data)
 
 

@@ -19,7 +19,23 @@ _MOST_DIM = 1000
 
 
 def bbob(function: int, dim: int, instance: int = 1) -> Problem:
-    """Function 1 to 24 of BBOB, in the box from -5 to 5."""
+    """Return a function of the noiseless BBOB suite (Hansen, Finck, Ros and Auger, 2009).
+
+    Args:
+        function: The function's number, from 1 to 24.
+        dim: The number of variables, from 2 to 1,000.
+        instance: Which of COCO's instances to use, from 1 to 100,000. Each has its own optimum
+            and rotations.
+
+    Returns:
+        A `Problem` in the box from -5 to 5.
+
+    Example:
+        >>> from udejax.problems import bbob
+        >>> problem = bbob(1, dim=2)
+        >>> problem.bounds, problem.optimum
+        ([(-5.0, 5.0), (-5.0, 5.0)], 79.48)
+    """
     for name, value, least, most in (
         ("functions", function, 1, len(FUNCTIONS)),
         ("dimensions", dim, 2, _MOST_DIM),

@@ -15,7 +15,29 @@ from udejax.backend.barriers import computed
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Maps a point, or an array with one point in each row, to values that include the bias."""
+    """One benchmark function at one dimension, as `bbob` and the CEC functions return it.
+
+    Call it on a point, or on an array with one point in each row. The values include the suite's
+    bias, so the error of a point is its value less `optimum`. A plain call is in float64, and a
+    traced one follows JAX's setting.
+
+    Attributes:
+        suite: The suite's name, such as "bbob" or "cec2014".
+        function: The function's number in the suite.
+        dim: The number of variables.
+        optimum: The least value of the function.
+        instance: The BBOB instance, or None in a CEC suite.
+        bounds: A (lower, upper) pair for each variable, as `minimize` takes them.
+        vectorized: Always true, which tells `minimize` that it takes many points at once.
+
+    Example:
+        >>> from udejax.problems import bbob
+        >>> sphere = bbob(1, dim=2)
+        >>> sphere
+        Problem(suite='bbob', function=1, dim=2, optimum=79.48, instance=1)
+        >>> sphere([[0, 0], [1, 1]]).round(2)
+        array([80.88, 84.69])
+    """
 
     suite: str
     function: int

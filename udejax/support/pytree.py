@@ -10,16 +10,51 @@ _Class = TypeVar("_Class", bound=type)
 
 
 def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
-    """Mark a field that fixes shapes or code paths, so that changing it recompiles.
+    """Mark a field of a `part` that fixes shapes or code paths, so that changing it recompiles.
 
-    A field added to a public part is `kw_only`, so that those of a subclass keep their places.
+    Args:
+        default: The field's default value. Without one, the field is required.
+        kw_only: The field can be given only by keyword. Set this on a field added to a public
+            part, so that the fields of its subclasses keep their places.
+
+    Returns:
+        A dataclass field whose value JAX never traces. That value must be hashable.
+
+    Example:
+        >>> import jax
+        >>> from udejax.parts import part, static
+        >>> @part
+        ... class Sampler:
+        ...     spread: float = 0.1
+        ...     size: int = static(default=20)
+        >>> jax.tree.leaves(Sampler())
+        [0.1]
     """
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def part(cls: _Class) -> _Class:
-    """Make a class a frozen dataclass whose fields, unless `static`, can be traced and vmapped."""
+    """Make a class a frozen dataclass that JAX can trace through.
+
+    Its fields are the leaves of a pytree, so they can be traced and vmapped, unless they are
+    marked `static`.
+
+    Args:
+        cls: A class with annotated fields, written as for `dataclasses.dataclass`.
+
+    Returns:
+        The same class, frozen and registered as a pytree.
+
+    Example:
+        >>> import jax
+        >>> from udejax.parts import part
+        >>> @part
+        ... class Step:
+        ...     length: float = 0.5
+        >>> jax.tree.map(lambda value: 2 * value, Step())
+        Step(length=1.0)
+    """
     frozen: Any = dataclasses.dataclass(frozen=True)(cls)
     fields = [field for field in dataclasses.fields(frozen) if field.init]
     fixed = [field.name for field in fields if field.metadata.get("static")]

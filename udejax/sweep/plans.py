@@ -48,7 +48,36 @@ def plan(
     record: bool = True,
     data: str | None = None,
 ) -> list[Study]:
-    """One study for each algorithm, suite and dimension. The defaults are the suite's protocol."""
+    """Describe the runs of a sweep, for `run` to carry out.
+
+    Name at least one suite or problem. What is left out follows the suite's protocol, which
+    docs/sweeps.md lists. A problem of your own gets 51 runs of 10,000 evaluations a variable.
+
+    Args:
+        suite: One of "bbob", "cec2014", "cec2017" and "cec2022", or a list of them.
+        problem: The import path of your own problem, as "module:name" or "file.py:name", or a list
+            of them. It names a callable with `bounds`, or a function that makes one from a `dim`.
+        dim: The number of variables, or a list of such numbers.
+        functions: The suite's functions to run, as a number, a list, or text such as "1-5,9". By
+            default all are run.
+        algorithm: Text of the form "[label=]name[(setting=value, ...)]", a dictionary with `name`,
+            `label` and settings, or a list of these.
+        runs: The number of runs of each algorithm on each problem.
+        max_evals: The budget of a run, in evaluations.
+        evals_per_dim: The budget for each variable, in place of `max_evals`.
+        seed: Run i of the sweep is run i of `minimize` with this seed.
+        record: Also store F, C, T and the lineage of improvements.
+        data: A folder of the CEC organisers' input files, in place of the installed ones.
+
+    Returns:
+        A list with one study for each algorithm, suite and dimension.
+
+    Example:
+        >>> from udejax.sweep import plan
+        >>> studies = plan(suite="bbob", dim=2, functions="1-3", algorithm=["ushade", "de"])
+        >>> [(study.label, len(study.subjects)) for study in studies]
+        [('ushade', 3), ('de', 3)]
+    """
     if max_evals is not None and evals_per_dim is not None:
         raise ValueError("Give max_evals or evals_per_dim, not both")
     if not isinstance(record, bool):

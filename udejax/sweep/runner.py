@@ -21,7 +21,29 @@ def run(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> int:
-    """Add the missing runs of a `plan` to the folder `out`, and return how many those were."""
+    """Carry out the runs of a `plan` that a results folder still lacks.
+
+    Runs are in float64 and are stored as they finish, so the same call completes a sweep that was
+    interrupted. `udejax.analysis.load` reads the folder.
+
+    Args:
+        studies: The list that `plan` returned.
+        out: The results folder, which is created if it does not exist.
+        scheduler: The address of a Dask scheduler. By default the runs are made on this machine.
+        progress: Show a progress bar.
+
+    Returns:
+        The number of runs that were added.
+
+    Raises:
+        ValueError: The folder holds runs with other settings, or on another version of a problem.
+
+    Example:
+        >>> from udejax.sweep import plan, run
+        >>> studies = plan(suite="bbob", dim=2, functions=1, algorithm="de", runs=1, max_evals=200)
+        >>> run(studies, "my-sweep")
+        1
+    """
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(opened(Path(out), _say))
         studies = [folder.admitted(study, _say) for study in studies]

@@ -17,9 +17,32 @@ _RUN = ["suite", "dim", "function", "algorithm", "run"]
 
 
 def load(*sources: str | os.PathLike[str], traces: bool = False) -> pd.DataFrame:
-    """Read folders of `udejax run`, COCO, IOHprofiler or CEC 2022, and CSV files of final errors.
+    """Read results into one table with a row for each run.
 
-    `traces` adds the best point `x` and the `trace_*` columns, each an array in every row.
+    Args:
+        *sources: Folders written by `udejax run`, COCO or IOHprofiler, folders of CEC 2022 entries,
+            or CSV files of final errors. If two use one algorithm name on the same problem, each
+            source's name is added to it.
+        traces: Also read the best point `x` and the `trace_*` columns, which record each run over
+            time. Each holds an array in every row.
+
+    Returns:
+        A frame with the columns `suite`, `function`, `dim`, `algorithm`, `run`, `evaluations`,
+        `error`, `budget`, `seed` and `past_capacity`. BBOB runs add `instance`,
+        `target_evaluations` and `target_errors`.
+
+    Raises:
+        FileNotFoundError: A source does not exist.
+        ValueError: A source holds no results, or could be read only by guessing.
+
+    Example:
+        >>> from udejax.analysis import load
+        >>> load("results")[["suite", "function", "algorithm", "run", "error"]].round(2)
+             suite  function algorithm  run  error
+        0  cec2022         1    ushade    0   0.00
+        1  cec2022         1    ushade    1   0.00
+        2  cec2022         4    ushade    0   4.97
+        3  cec2022         4    ushade    1   1.99
     """
     paths = list({Path(source).resolve(): Path(source) for source in sources}.values())
     if not paths:
