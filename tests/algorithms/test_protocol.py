@@ -1,5 +1,6 @@
 """Users' algorithms, under the protocol and with `init`, `ask` and `tell`."""
 
+import copy
 from typing import NamedTuple
 
 import chex
@@ -126,3 +127,9 @@ def test_numeric_settings_are_traced_once():
         return algorithm.ask(algorithm.tell(state, trials, trials.x[:, 0])).controls.F[0]
 
     assert [first_batch(udejax.de(F=F)) for F in (0.25, 0.75)] == [0.25, 0.75]
+
+
+def test_an_optimizer_with_a_users_algorithm_can_be_copied():
+    optimizer = udejax.Optimizer(BOX, algorithm=Released())
+    optimizer.tell(points := optimizer.ask(), points[:, 0])
+    chex.assert_trees_all_equal(copy.deepcopy(optimizer).ask(), optimizer.ask())

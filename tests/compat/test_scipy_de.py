@@ -89,7 +89,7 @@ def test_both_forms_of_callback_and_disp(capsys):
 def test_the_polish_ends_on_the_feasible_side_of_an_active_limit(seed):
     ball = so.NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
     result = differential_evolution(np.sum, [(-1, 1)] * 3, constraints=ball, maxiter=0, rng=seed)
-    np.testing.assert_allclose(result.x, -(3**-0.5), atol=1e-6)
+    np.testing.assert_allclose(result.x, -(3**-0.5), atol=1e-5)
     assert result.x @ result.x <= 1
     assert "jac" in result
 

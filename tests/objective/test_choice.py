@@ -20,7 +20,9 @@ SMALL = {"algorithm": "de", "max_evals": 300}
 def test_a_plain_function_is_called_once_an_evaluation_and_never_with_a_tracer(algorithm, bounds):
     spy = Spy()
     result = minimize(spy, bounds, max_evals=150, algorithm=algorithm, seed=3)
-    assert len(spy.points) == result.nfev == 150
+    is_recalled = bounds is not BOX
+    assert len(spy.points) == (len(set(map(bytes, spy.points))) if is_recalled else 150)
+    assert result.nfev == 150
     assert all(type(x) is np.ndarray and x.dtype == np.float64 for x in spy.points)
     assert_same_result(result, on_host(Spy(), bounds, 150, algorithm=algorithm, seed=3))
     assert not jax.config.jax_enable_x64
@@ -58,7 +60,7 @@ def test_a_function_that_needs_a_jax_array_is_compiled():
 @pytest.mark.parametrize(
     ("function", "cause"),
     [
-        (lambda x: jnp.sum(x) * math.exp(x[0]), "tracing it raised"),
+        (lambda x: jnp.sum(x) * math.exp(x[0]), "tracing the objective raised"),
         (lambda x: jnp.sum(x) + np.random.default_rng().normal(), "changes from call to call"),
         (lambda x: jnp.nan if random.random() < 1e-9 else jnp.sum(x), "random numbers"),
         (lambda x, rng=np.random.default_rng(0): jnp.sum(x) + (rng.random() > 1), "random"),  # noqa: B008

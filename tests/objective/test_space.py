@@ -54,8 +54,8 @@ def test_named_integer_and_log_scaled_parameters(jit):
 
 def test_the_ends_of_an_integer_range_are_as_likely_as_the_middle():
     spy = Spy()
-    on_host(spy, [Integer(0, 3)] * 3, 2000, algorithm=udejax.de(population=2000))
-    values, counts = np.unique(spy.points, return_counts=True)
+    on_host(spy, [Integer(0, 3)] * 3 + [(0, 1)], 2000, algorithm=udejax.de(population=2000))
+    values, counts = np.unique(np.array(spy.points)[:, :3], return_counts=True)
     assert values.tolist() == [0, 1, 2, 3]
     np.testing.assert_allclose(counts, 1500, rtol=0.08)
 

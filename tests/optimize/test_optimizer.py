@@ -82,9 +82,11 @@ def test_under_noise_it_reports_a_mean():
     assert abs(result.fun - result.x @ result.x) < 4 * result.stderr < 1.5
 
 
-def test_it_polishes_within_its_budget():
-    optimizer = udejax.Optimizer(BOX, algorithm="de", max_evals=1000, polish=True)
+def test_it_polishes_within_its_budget_however_often_it_is_opened(tmp_path):
+    options = {"algorithm": "de", "max_evals": 1000, "polish": True, "checkpoint": tmp_path / "c"}
+    optimizer = udejax.Optimizer(BOX, **options)
     while not optimizer.done:
         points = optimizer.ask()
+        optimizer = udejax.Optimizer(BOX, **options)
         optimizer.tell(points, ((points - 1) ** 2).sum(axis=1))
     assert optimizer.result.fun < 1e-12 and 900 < optimizer.result.nfev <= 1000

@@ -3,12 +3,13 @@
 import csv
 import os
 import shutil
+import sys
 import tempfile
 import threading
 import time
 import warnings
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -298,3 +299,74 @@ def test_a_fixed_key_gives_on_the_host_what_it_gives_the_caller():
 
     result = on_host(function, max_evals=300)
     assert result.fun == function(result.x)
+
+
+def test_a_finished_run_with_x0_pays_for_nothing_more(tmp_path):
+    options = {"x0": X0, "target": 0, "checkpoint": tmp_path / "run.npz"}
+    assert on_host(bowl, **options).nfev == on_host(bowl, **options).nfev
+
+
+def test_a_job_that_an_executor_cancels_is_an_error_and_no_hang():
+    class Cancelling:
+        def submit(self, call):
+            (future := Future()).cancel()
+            return future
+
+    with pytest.raises(CancelledError):
+        on_host(bowl, workers=Cancelling(), max_time=20)
+
+
+def test_a_pools_map_starts_nothing_after_an_exit():
+    def function(x):
+        calls.append(x)
+        time.sleep(0.01)
+        return sys.exit() if len(calls) == 9 else bowl(x)
+
+    calls = []
+    with ThreadPoolExecutor(1) as pool, pytest.raises(SystemExit) as raised:
+        on_host(function, workers=pool.map)
+    assert (len(calls), raised.value.udejax_result.nfev) == (9, 8)
+
+
+def test_a_log_with_a_very_long_error_can_be_added_to(tmp_path):
+    def function(x):
+        raise OSError("no" * 100_000)
+
+    for _ in range(2):
+        on_host(function, max_evals=2, catch=OSError, log=tmp_path / "log.csv")
+    assert len(rows_of(tmp_path / "log.csv")) == 4
+
+
+def test_a_polish_that_is_killed_goes_on_as_it_would_have(tmp_path):
+    def dies(x):
+        if len(spy.values) == 950:
+            raise Killed
+        return bowl(x)
+
+    spy, options = Spy(dies), {"algorithm": "de", "max_evals": 1000, "polish": True}
+    with pytest.raises(Killed):
+        on_host(spy, checkpoint=tmp_path / "run.npz", **options)
+    resumed = on_host(bowl, checkpoint=tmp_path / "run.npz", **options)
+    assert_same_result(resumed, on_host(bowl, **options))
+
+
+def test_ctrl_c_inside_a_map_function_keeps_what_it_finished():
+    def function(x):
+        if len(spy.values) == 16:
+            raise KeyboardInterrupt
+        return bowl(x)
+
+    result = on_host(spy := Spy(function), workers=lambda f, jobs: [f(job) for job in jobs])
+    assert (result.nfev, result.fun) == (16, min(spy.values))
+
+
+def test_a_parquet_log_that_is_cut_short_is_written_again(tmp_path):
+    def cuts(x):
+        log.write_bytes(log.read_bytes()[:100])
+        return bowl(x)
+
+    options = {"log": (log := tmp_path / "log.parquet"), "checkpoint": tmp_path / "run.npz"}
+    on_host(bowl, max_evals=30, **options)
+    with pytest.warns(RuntimeWarning, match="harmed"):
+        on_host(cuts, max_evals=40, on_change="continue", **options)
+    assert pd.read_parquet(log)["fun"].nunique() == 40

@@ -3,6 +3,7 @@
 import enum
 import hashlib
 import math
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -42,6 +43,9 @@ class Code:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Code) and self._key() == other._key()
+
+    def __reduce__(self) -> Any:
+        return uuid.uuid4, ()  # A trace cannot be copied, so a copy is equal to no other.
 
     def _key(self) -> Any:
         return self.form, self.numbers, self.results, self._objects

@@ -56,13 +56,15 @@ class ScipyObjective(HostObjective):
     def is_constrained(self) -> bool:
         return bool(self.whole.constraints)
 
-    @property
-    def is_plain(self) -> bool:
-        return super().is_plain and not self.is_constrained
-
-    def fill(self, values: list[float], points: np.ndarray, deadline: float) -> None:
-        self.calls += len(points)
+    def fill(self, values: list[Any], points: np.ndarray, deadline: float) -> None:
+        self.calls += 0 if self.is_constrained else len(points)
         super().fill(values, points, deadline)
+
+    def _row(self, point: np.ndarray) -> np.ndarray:
+        violation, values = self.whole.violation(point)
+        is_called = violation <= 0 or not self.skips_infeasible
+        self.calls += int(is_called)
+        return Evaluation(self.task.value(point) if is_called else np.inf, violation, values).row()
 
     def submit(self, request: Request) -> None:
         screened = list(map(self.whole.violation, request.points))

@@ -126,12 +126,20 @@ def differential_evolution(
         return _result(best, objective, nit, message, **extras)
 
 
-def _run(search: Search, limits: Limits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _run(
+    search: Search, limits: Limits, is_polish: bool = False
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Go on to the limits, and return the new points, their energies and their violations."""
     (archive,) = search.driver.archives
-    first = archive.end
+    first, stop = archive.end, Stop()
+
+    def end_with_the_first_descent(has_ended: bool) -> None:
+        # Later ones would begin far away, where `func` need not be defined.
+        if is_polish and has_ended and search.driver.runs[0].batches.state()[0].search.generations:
+            stop.request("The descent has ended.")
+
     with jax.enable_x64(True):
-        search.run(limits, Stop(), lambda has_ended: None)
+        search.run(limits, stop, end_with_the_first_descent)
     new = archive.table[max(first - archive.first, 0) :]
     return new["x"], *new["values"][:, :2].T
 
@@ -156,7 +164,7 @@ def _polish(
         with jax.enable_x64(True):
             share = polish_share(objective, search.manner, MOST_EVALS)
             polishing = search.begin_polish(limits, MOST_EVALS, share)
-        best.add(*_run(search, polishing or limits))
+        best.add(*_run(search, polishing or limits, is_polish=True))
         jac = None if (best.points[0] == start).all() else gradient_at(best.points[0], objective)
     return {} if (best.points[0] == start).all() else {"jac": jac}
 

@@ -49,7 +49,10 @@ class Batches:
         return vars(self) | {"_run": jax.tree.map(np.array, run), "_stepper": None}
 
     def present(self, admits: bool = False) -> HostStepper:
-        """The first batch that the archive cannot complete. It `admits` points from outside."""
+        """Show the algorithm every batch that the archive completes, and return the next one.
+
+        That changes nothing about the run, unless it `admits` points from outside to open places.
+        """
         if self._stepper is None:
             self._stepper = HostStepper(self._algorithm, self._decoder, self._run)
         stepper = self._stepper
@@ -71,12 +74,14 @@ class Batches:
             self.rows = self.rows[:0]
 
     def open_places(self) -> np.ndarray:
-        return np.flatnonzero(self.rows == OPEN)
+        return (self.rows == OPEN).nonzero()[0]
 
     def is_complete(self) -> bool:
         rows = self.rows
-        if not len(rows) or rows[-1] == OPEN or OPEN in rows:
+        if not len(rows) or rows[-1] == OPEN or OPEN in rows.tolist():
             return False
+        if not self._archive.under_way:
+            return True
         return UNDER_WAY not in self._archive[rows[rows >= self._archive.first]]["status"]
 
     def release(self, rows: list[int], mark: int) -> None:
@@ -96,10 +101,11 @@ class Batches:
         run, later = self._run, []
         if len(self.rows) or self._archive.nfev != run.nfev:
             stepper = self.present()
-            # The run itself can hold the start of a batch, as far as its points are its own.
-            ends = np.append(~self._is_finished(self.rows), True)
-            ends[: stepper.known], ends[self._from_outside] = False, True
-            self._count(count := int(ends.argmax()))
+            # A `Run` can hold the start of a batch: up to the first place that is unfinished or has
+            # a point from outside. The finished rows after that place stay unobserved.
+            is_held = np.append(self._is_finished(self.rows), False)
+            is_held[: stepper.known], is_held[self._from_outside] = True, False
+            self._count(count := int(is_held.argmin()))
             run, later = stepper.run(), self.rows[count:].tolist()
         rows = np.array([*later, *self.unobserved], int)
         return run, sorted(set(rows[self._is_finished(rows)].tolist()))
@@ -128,12 +134,16 @@ class Batches:
         return held
 
     def _count(self, count: int, ahead: int = 0) -> None:
-        """Pass on the first `count` places. `ahead` rows of the archive are for later batches."""
+        """Give the stepper the first `count` places.
+
+        All other evaluations count as outside its batches, but for the rows `ahead` of it.
+        """
         assert self._stepper
         rows, archive = self.rows[:count], self._archive
-        if (held := rows >= archive.first).all():
+        if min(rows.tolist(), default=archive.first) >= archive.first:
             values = archive[rows]["values"]
         else:
+            held = rows >= archive.first
             values = np.full((count, archive.table["values"].shape[1]), np.nan)
             values[held] = archive[rows[held]]["values"]
         others = {i: archive[rows[i]]["x"] for i in self._from_outside if i < count}

@@ -79,6 +79,7 @@ class HostDriver(Driver):
         entropy = *np.asarray(words).tolist(), number
         setting = Setting(self.algorithm, domain, entropy, self.objective.task.noisy)
         search = HostRun(setting, run, archive, stored.unobserved if stored else [])
+        search.polish_rows = stored.polish if stored else ()
         search.skips_repeats = self.asynchronous or self.batch_size > 1
         if domain.given is not None and archive.first == 0:
             search.give(domain.given)
@@ -97,7 +98,7 @@ class HostDriver(Driver):
     def begin_polish(self) -> None:
         self.runs = []
         for search in self.searches:
-            domain = self.objective.domain.with_x0(search.archive.summary().x[None])
+            domain = self.objective.domain.with_x0(search.polish_origin()[None])
             polisher = prepared(phases.POLISHER, domain.spec())
             setting = search.setting._replace(algorithm=polisher, domain=domain)
             run = self._begun(polisher, [0, 0], setting.entropy[-1], domain.x0)
@@ -117,8 +118,8 @@ class HostDriver(Driver):
                     self._stop_if_all_fail(stop)
                 report(has_ended)
             grace = max(grace, 2 * self._longest)
-        except (Exception, KeyboardInterrupt) as error:
-            self._wind_down(stop, grace, isinstance(error, KeyboardInterrupt))
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
+            self._wind_down(stop, grace, is_urgent=not isinstance(error, Exception))
             raise
         self._wind_down(stop, grace, False)
 
@@ -177,14 +178,20 @@ class HostDriver(Driver):
         objective, points = self.objective, run.archive[rows]["x"]
         if run.archive.listeners or not objective.is_plain or time.monotonic() > stop.deadline:
             return objective.submit(Request(run, rows, points, run.setting.entropy))
-        values: list[float] = []
+        values: list[Any] = []
         try:
             with stop.interrupts.allowed():
                 objective.fill(values, points, stop.deadline)
         finally:
-            scores = np.zeros((len(values), 2))
-            scores[:, 0] = values
-            run.tell(rows[: len(values)], scores, math.nan)
+            if not objective.is_constrained:
+                scores = np.zeros((len(values), 2))
+                scores[:, 0] = values
+                run.tell(rows[: len(values)], scores, math.nan)
+            elif len(set(map(len, values))) == 1:
+                run.tell(rows[: len(values)], np.array(values), math.nan)
+            else:  # A constraint's length varies.
+                for row, own in zip(rows[:, None], values, strict=False):
+                    run.tell(row, own[None], math.nan)
 
     def _collect(self, stop: Stop, may_retry: bool = True) -> None:
         # With no result yet, a map function must not skip its points for the clock.
@@ -208,6 +215,7 @@ class HostDriver(Driver):
         try:
             pool.stop(is_urgent)
             while self.objective.is_busy and (time.monotonic() < until or pool.must_drain):
+                stop.interrupts.deliver()
                 try:
                     self._collect(stop, may_retry=False)
                 except Exception:

@@ -1,6 +1,7 @@
 """One run on the host. Points go out by `ask`, and come back by `tell`: in any order, or never."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,12 +50,15 @@ class HostRun:
         self.batches = Batches(setting.algorithm, setting.domain.decoder, run, archive, unobserved)
         self.skips_repeats = self._is_exhausted = False
         self.recalls = setting.domain.space.integer is not None and not setting.noisy
-        self._before_polish = 0
-        """If this is a polish, the evaluations before it."""
+        self._is_polish, self._earlier = False, 0
+        """The evaluations before this phase."""
+        self.polish_rows: Sequence[int] = ()
+        """As `StoredRows.polish`."""
         self._given: list[np.ndarray] = []
         self._given_out: set[int] = set()
         self._spare: SparePoints | None = None
         self._births: dict[int, Any] = {}
+        """For each spare row that is out, what `SparePoints` needs back with its value."""
         self._aside: list[tuple[int, Any]] = []
         """Spare and overdue rows that have finished since the last `ask`, with their births."""
 
@@ -64,17 +68,27 @@ class HostRun:
         algorithm, domain = self.setting[:2]
         self.batches = Batches(algorithm, domain.decoder, run, self.archive, rows)
 
+    def polish_origin(self) -> np.ndarray:
+        """The best point, or else the one from which an unfinished polish began."""
+        archive, best = self.archive, self.archive.summary()
+        if not self.polish_rows or self.polish_rows[0] < archive.first:
+            is_held = best.row is not None and best.row >= archive.first
+            self.polish_rows = [best.row, archive.end] if is_held else []  # type: ignore[list-item]
+        return archive[self.polish_rows[0]]["x"] if self.polish_rows else best.x
+
     def polish(self, setting: Setting, run: Run) -> "HostRun":
-        """The last phase of this run, whose first point is the best one."""
-        row = self.archive.summary().row
-        is_held = row is not None and row >= self.archive.first
-        phase = HostRun(setting, run, self.archive, [row] * is_held)  # type: ignore[list-item]
-        phase.skips_repeats, phase._before_polish = True, self.archive.nfev
+        """The last phase of this run, from `polish_origin`. It sees again what it had seen."""
+        first = self.polish_rows[1] if self.polish_rows else self.archive.end
+        own = [row for row in self.archive.finished_rows().tolist() if row >= first]
+        rows = [*self.polish_rows[:1], *own, *(row for row in self.pending.out if row >= first)]
+        phase = HostRun(setting, run, self.archive, rows)
+        phase.skips_repeats = phase._is_polish = True
+        phase._earlier = self.archive.nfev - len(own)
         return phase
 
     def give(self, points: Iterable[np.ndarray]) -> None:
         """Points to hand out before any other, unless they are in the archive by then."""
-        self._given += list(points)
+        self._given += self._unknown(points)
 
     def enter(self, entries: Iterable[Entry]) -> None:
         """Evaluations that were not asked for here. The algorithm will see each of them."""
@@ -90,22 +104,22 @@ class HostRun:
 
     def is_running(self, limits: Limits) -> bool:
         nfev, value, idle = self.archive.nfev, np.inf, 0
-        if self.is_starting:
-            return nfev < limits.max_evals
+        if self.is_starting:  # Points of x0 can be slower than later ones, so a count cannot tell.
+            limits = limits._replace(least=math.inf)
         # Ranking the archive takes time, and only these two limits need it.
-        if nfev and (limits.target == limits.target or limits.patience <= nfev):
+        if nfev and (not math.isnan(limits.target) or limits.patience <= nfev):
             if self.setting.noisy:
                 value, idle = (stepper := self.batches.present()).value, stepper.idle
             else:
                 summary = self.archive.summary()
                 value = feasible_value(summary.scores)
                 idle = nfev - self.batches.finished_in_part() - summary.found_at
-        progress = Progress(nfev, nfev - self._before_polish, value, idle)
+        progress = Progress(nfev, nfev - self._earlier, value, idle)
         return not self._is_exhausted and bool(progress.is_running(limits))
 
     def ask(self, limits: Limits, most: int | None = None) -> np.ndarray:
         """The rows to evaluate of the given points, or else of the batch; at most `most`."""
-        room, batches = self._room(limits, most), self.batches
+        room, batches, self.polish_rows = self._room(limits, most), self.batches, ()
         if self._given and len(rows := self._ask_given(room)):
             return rows
         if self._aside:
@@ -117,13 +131,13 @@ class HostRun:
                 return rows
             if len(rows := self._ask_new(points, places, room)) or not batches.is_complete():
                 return rows
-        self._is_exhausted = bool(room and self._before_polish)
+        self._is_exhausted = bool(room and self._is_polish)
         return _NO_ROWS
 
     def ask_spare(self, limits: Limits, most: int) -> np.ndarray:
         """The rows of points from beside the batch. They are new, unless the space has no more."""
         self.skips_repeats, rows = True, []
-        for _ in range(0 if self._before_polish else self._room(limits, most)):
+        for _ in range(0 if self._is_polish else self._room(limits, most)):
             spare = self._spare = self._spare or self._begin_spare()
             for attempt in range(_TRIES * _TRIES):
                 point, birth = spare.next(anywhere=attempt >= _TRIES)
@@ -137,12 +151,8 @@ class HostRun:
     def tell(self, rows: np.ndarray, values: np.ndarray, seconds: float, error: Any = None) -> None:
         """`values` has for each row the objective, the violation, and each constraint."""
         pending = self.pending
-        for i, row in enumerate(rows.tolist() if self._births or pending.overdue else ()):
-            if row in self._births or row in pending.overdue:
-                rows = rows.copy()
-                rows[i] = pending.renewed(row) if row in pending.overdue else row
-                self._aside.append((int(rows[i]), self._births.pop(row, None)))
-                pending.spares_finished += 1
+        if self._births or pending.overdue:
+            rows = np.array([self._set_aside(row) for row in rows.tolist()], int)
         pending.finish(rows, values, seconds, error)
         if self._given_out:
             self._given_out.difference_update(rows.tolist())
@@ -168,14 +178,14 @@ class HostRun:
 
     def _room(self, limits: Limits, most: int | None) -> int:
         nfev = self.archive.nfev + len(self.pending)
-        left = min(int(limits.max_evals) - nfev, int(limits.most) - nfev + self._before_polish)
+        left = min(int(limits.max_evals) - nfev, int(limits.most) - nfev + self._earlier)
         return max(left if most is None else min(left, most), 0)
 
     def _skips(self) -> bool:
         if not self.skips_repeats or self.setting.noisy:
             return False
         size = self.setting.domain.space.size
-        return bool(self._before_polish) or self.archive.distinct_points < size
+        return self._is_polish or self.archive.distinct_points < size
 
     def _hand_out(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A new row for each point, and those of them that need an evaluation."""
@@ -183,9 +193,13 @@ class HostRun:
             return self.pending.hand_out_unless_known(points)
         return (rows := self.pending.hand_out(points)), rows
 
+    def _unknown(self, points: Iterable[np.ndarray]) -> list[np.ndarray]:
+        if self.archive.end == self.archive.first:
+            return list(points)
+        return [point for point in points if self.pending.row_with(point) is None]
+
     def _ask_given(self, room: int) -> np.ndarray:
-        if self.archive.end > self.archive.first:
-            self._given = [point for point in self._given if self.pending.row_with(point) is None]
+        self._given = self._unknown(self._given)
         points, self._given = self._given[:room], self._given[room:]
         if not points:
             return _NO_ROWS
@@ -203,6 +217,16 @@ class HostRun:
                 rows.append(row := int(self.pending.hand_out(points[place, None])[0]))
             self.batches.rows[place] = WITHOUT_ROW if row in self.pending.overdue else row
         return np.array(rows, int)
+
+    def _set_aside(self, row: int) -> int:
+        """Note a finished row if it is in no batch. An overdue one gets a new number."""
+        if row not in self._births and row not in self.pending.overdue:
+            return row
+        birth = self._births.pop(row, None)
+        row = self.pending.renewed(row) if row in self.pending.overdue else row
+        self._aside.append((row, birth))
+        self.pending.spares_finished += 1
+        return row
 
     def _best_aside(self) -> list[int]:
         best = self.archive.summary().row if self._aside else None

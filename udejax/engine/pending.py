@@ -70,9 +70,11 @@ class Pending:
         for row in numbers:
             del self.out[row]
         archive.finish(rows, values, seconds, error)
-        for i, row in enumerate(numbers if self._repeats else ()):
-            if repeats := self._repeats.pop(row, None):
-                archive.finish(np.array(repeats), values[[i] * len(repeats)], 0, error)
+        if not self._repeats:
+            return
+        for row in sorted(self._repeats.keys() & numbers):
+            repeats = self._repeats.pop(row)
+            archive.finish(np.array(repeats), values[[numbers.index(row)] * len(repeats)], 0, error)
 
     def give_up_overdue(self, kept: set[int]) -> list[int]:
         """Those that three times the usual number of spare points have overtaken."""

@@ -65,7 +65,7 @@ class HostObjective:
         # Only plain values go to a worker. One of JAX's enums would make it import JAX.
         values = {name: getattr(each, "value", each) for name, each in current_settings().items()}
         settings = {name: each for name, each in values.items() if isinstance(each, str | int)}
-        pool.load(task.calls(settings | {"enable_x64": task.x64}))
+        pool.load(task.calls(({} if pool.is_serial else settings) | {"enable_x64": task.x64}))
 
     @property
     def is_constrained(self) -> bool:
@@ -80,19 +80,24 @@ class HostObjective:
     def is_plain(self) -> bool:
         """Whether `fill` can serve. A cheap function takes less time than making a job does."""
         task = self.task
-        is_special = task.constraints or task.catch or task.retries or task.keyed or not task.x64
+        is_special = task.catch or task.retries or task.keyed or not task.x64
+        is_special = is_special or self.limits is None or (self.is_constrained and task.vectorized)
         return self.pool.is_serial and not (is_special or self._notice or self.probe)
 
     @property
     def is_busy(self) -> bool:
         return bool(len(self.pool) or self._finished)
 
-    def fill(self, values: list[float], points: np.ndarray, deadline: float) -> None:
-        """Add each point's value to `values`, until the deadline. Call it in 64-bit mode."""
+    def fill(self, values: list[Any], points: np.ndarray, deadline: float) -> None:
+        """Add each point's value to `values` until the deadline; under constraints, its row.
+
+        Call it in 64-bit mode.
+        """
         if self.task.vectorized:
             return values.extend(self.task.value(points))
+        evaluate = self._row if self.is_constrained else self.task.value
         for point in points:
-            values.append(self.task.value(point))
+            values.append(evaluate(point))
             if time.monotonic() > deadline:
                 break
 
@@ -113,15 +118,15 @@ class HostObjective:
         self,
         seconds: float,
         deadline: float = math.inf,
-        waiting: Callable[[], Any] = contextlib.nullcontext,
+        calling: Callable[[], Any] = contextlib.nullcontext,
         may_retry: bool = True,
     ) -> Finished:
         """The points of the next job to finish within `seconds`, each with its evaluation.
 
-        `waiting` makes the context in which it waits, or calls the function.
+        `calling` makes the context in which this thread calls the function.
         """
         if not self._finished:
-            with waiting():
+            with calling() if self.pool.calls_here else contextlib.nullcontext():
                 request, attempt = self.pool.collect(seconds, deadline) or (None, None)
             if request and attempt:
                 self._read(request, attempt, may_retry)
@@ -139,10 +144,22 @@ class HostObjective:
     def digest(self) -> None:
         return None
 
+    def _row(self, point: np.ndarray) -> np.ndarray:
+        return Evaluation(self.task.value(point), *self.task.violation(point)).row()
+
     def _queue(self, request: Request) -> None:
         key = None
         if self.task.keyed:
-            key = np.random.SeedSequence([*request.entropy, request.rows[0]]).generate_state(2) >> 8
+            key = (
+                np.random.SeedSequence(
+                    [
+                        *request.entropy,
+                        request.rows[0],
+                        *[request.failures] * bool(request.failures),
+                    ]
+                ).generate_state(2)
+                >> 8
+            )
         self.pool.submit(request, self.task.job(request.points, key))
 
     def _read(self, request: Request, attempt: Attempt, may_retry: bool) -> None:

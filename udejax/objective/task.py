@@ -80,6 +80,8 @@ class Task(NamedTuple):
         return self.layout.unpack(own_copy(flat))
 
     def _violation(self, returned: list[Any]) -> tuple[Any, Any]:
+        if not returned:
+            return 0, []
         pairs = [(c, c.checked(v)) for c, v in zip(self.constraints, returned, strict=True)]
         with np.errstate(over="ignore"):
             total = sum(c.excess(v).sum() for c, v in pairs)

@@ -249,8 +249,12 @@ def _preferences(
 ) -> Preferences:
     if stored and stored.dtype == np.float32:
         return Preferences(jit, pool, inline, default_float(), keeps_float32=True)
-    # Until checkpoint version 3, a log sent every function to the host.
-    if stored and log and jit is None and (stored.archives or stored.header.get("version", 3) < 3):
+    # Runs stay on the host. Until checkpoint version 3, a log sent every function there.
+    if (
+        stored
+        and jit is None
+        and (stored.archives or (log and stored.header.get("version", 3) < 3))
+    ):
         return Preferences(False, pool, inline)
     compiles_plain = plan.runs is not None and not (plan.noisy or log)
     return Preferences(jit, pool, inline, np.float64 if compiles_plain else None)

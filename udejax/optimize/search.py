@@ -17,7 +17,7 @@ from udejax.objective.fingerprint import SAMPLES, Fingerprint, Sample
 from udejax.objective.host import HostObjective
 from udejax.optimize.plan import Plan
 from udejax.optimize.result import Result, result_of
-from udejax.population.archive import DONE, Entry
+from udejax.population.archive import DONE, Entry, StoredRows
 from udejax.storage.checkpoint_file import CheckpointFile
 from udejax.storage.logs import EvaluationLog
 from udejax.storage.snapshot import Snapshot
@@ -123,6 +123,9 @@ class Search:
         if not self.manner.inline and self._polished_at == outcome.nfev.sum():
             return None
         self.driver.begin_polish()
+        if self.manner.checkpoint:
+            # The journal could not tell where the polish began.
+            self.manner.checkpoint.save_if_due(at_once=True)
         # Under constraints a descent may take many steps before it is feasible again.
         patience = 50 * phases.cost_of_a_step(self.driver.start.spec)
         return Limits(np.int32(max_evals), search.target, np.int32(patience), most=np.int32(share))
@@ -146,7 +149,7 @@ class Search:
         )
         if not any(failures := self.failures()):
             return result
-        errors = (text for archive in self.driver.archives for text in archive.errors.values())
+        errors = (each.errors[min(each.errors)] for each in self.driver.archives if each.errors)
         first = f" The first error: {text}" if (text := next(errors, None)) else ""
         message = f"{result.message} {sum(failures):,} evaluation(s) failed.{first}"
         if sum(failures) == outcome.nfev.sum():
@@ -163,15 +166,15 @@ class Search:
 
     def snapshot(self) -> Snapshot:
         algorithm, seed, runs, record, name, noisy = self.plan
-        domain, archives = self.objective.domain, ()
+        domain = self.objective.domain
+        archives: tuple[StoredRows, ...] = ()
         if self.driver.compiled:
             blocks = self.driver.blocks()
             fingerprint = Fingerprint() if self.manner.inline else self.objective.fingerprint()
         else:
             blocks, unobserved = zip(*(run.state() for run in self.driver.searches), strict=True)
-            archives = tuple(
-                a.stored(rows) for a, rows in zip(self.driver.archives, unobserved, strict=True)
-            )  # type: ignore[assignment]
+            pairs = zip(self.driver.searches, unobserved, strict=True)
+            archives = tuple(run.archive.stored(rows, run.polish_rows) for run, rows in pairs)
             fingerprint = Fingerprint(self._first_samples())
         arrays = list(blocks), algorithm, seed, domain.space.pairs(), domain.given, fingerprint
         settings = runs, name, bool(record), domain.space.scales(), noisy

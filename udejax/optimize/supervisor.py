@@ -47,7 +47,7 @@ class Supervisor:
                 self._show_progress(is_over=True)
         except KeyboardInterrupt:
             stop.cause = INTERRUPTED
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             # A compiled loop that fails takes its state with it.
             with contextlib.suppress(Exception):
                 self._finish_files()
@@ -114,7 +114,7 @@ class Supervisor:
         if file := self._search.manner.checkpoint:
             file.finish()
 
-    def _attach_result(self, error: Exception) -> None:
+    def _attach_result(self, error: BaseException) -> None:
         cause = f"Ended by {type(error).__name__}; the result can be resumed."
         result = self._search.result(self._limits, cause, self._search.snapshot(), trusted=False)
         if not self._search.manner.inline and np.any(result.nfev):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +46,8 @@ class StoredRows:
     errors: dict[int, str]
     unobserved: list[int]
     """The finished rows that the algorithm has yet to see."""
+    polish: Sequence[int] = ()
+    """If a polish is under way, the row that it began from and the first of its own."""
 
 
 def empty_table(rows: int, dim: int, constraints: int) -> np.ndarray:
@@ -55,7 +57,7 @@ def empty_table(rows: int, dim: int, constraints: int) -> np.ndarray:
 
 
 class Archive:
-    """Rows are numbered as they are handed out, so their order never depends on timing.
+    """Rows are numbered as they are handed out, and not as they finish.
 
     `earlier` sums up the run so far, of which `stored` has the rows. Past `most_bytes` the older
     half of the rows is dropped; the summary still covers them.
@@ -72,6 +74,7 @@ class Archive:
         self._table["status"][self._table["status"] == UNDER_WAY] = ABANDONED
         self.first = earlier.nfev if stored is None else stored.first
         self.end, self.nfev, self.nfail = self.first + len(self._table), earlier.nfev, earlier.nfail
+        self.under_way = 0
         self.errors = {} if stored is None else dict(stored.errors)
         self.listeners: list[Callable[[np.ndarray], None]] = []
         """Each is called with the rows that have just finished."""
@@ -80,7 +83,7 @@ class Archive:
         self._index, self._indexed = dict[bytes, int](), self.first
 
     def __getitem__(self, rows: Any) -> Any:
-        return self._table[rows - self.first]
+        return self._table.take(rows - self.first)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"listeners": []}
@@ -98,7 +101,7 @@ class Archive:
             self._make_room(len(points))
         new = self._table[self.end - self.first :][: len(points)]
         new["x"], new["status"] = points, UNDER_WAY
-        self.end += len(points)
+        self.end, self.under_way = self.end + len(points), self.under_way + len(points)
         return np.arange(self.end - len(points), self.end)
 
     def finish(
@@ -114,9 +117,11 @@ class Archive:
         if values.shape[1] != columns:
             values = np.hstack([values[:, :2], np.full((len(rows), columns - 2), np.nan)])
         index, table = rows - self.first, self._table
-        table["values"][index], table["seconds"][index] = values, seconds
-        table["status"][index] = DONE if error is None else FAILED
-        self.nfev += len(rows)
+        finished = table.take(index)  # One read and one write cost less than one for each field.
+        finished["values"], finished["seconds"] = values, seconds
+        finished["status"] = DONE if error is None else FAILED
+        table.put(index, finished)
+        self.nfev, self.under_way = self.nfev + len(rows), self.under_way - len(rows)
         if error is not None:
             self.nfail += len(rows)
             self.errors |= dict.fromkeys(rows.tolist(), error)
@@ -131,6 +136,7 @@ class Archive:
 
     def abandon(self, rows: np.ndarray) -> None:
         self._table["status"][rows - self.first] = ABANDONED
+        self.under_way -= len(rows)
 
     def entry(self, row: int) -> Entry:
         x, values, seconds, status = self[row]
@@ -151,9 +157,10 @@ class Archive:
     def summary(self) -> Summary:
         """Of all finished rows. Those before the first that is under way are summed up for good."""
         if self._summary.nfev != self.nfev:
-            under_way = self._table["status"][self._settled - self.first : self.end - self.first]
-            under_way = np.flatnonzero(under_way == UNDER_WAY)
-            until = self._settled + int(under_way[0]) if len(under_way) else self.end
+            until = self.end
+            if self.under_way:
+                status = self._table["status"][self._settled - self.first :]
+                until = self._settled + int((status == UNDER_WAY).argmax())
             self._settled_summary = self._after(self._settled_summary, self._settled, until)
             self._settled, self._summary = (
                 until,
@@ -161,17 +168,17 @@ class Archive:
             )
         return self._summary
 
-    def stored(self, unobserved: list[int]) -> StoredRows:
-        return StoredRows(self.table.copy(), self.first, dict(self.errors), unobserved)
+    def stored(self, unobserved: list[int], polish: Sequence[int]) -> StoredRows:
+        return StoredRows(self.table.copy(), self.first, dict(self.errors), unobserved, polish)
 
     def _after(self, summary: Summary, start: int, stop: int) -> Summary:
         if start == stop:
             return summary
         some = self._table[start - self.first : stop - self.first]
-        places = np.flatnonzero(some["status"] >= DONE)
+        (places,) = (some["status"] >= DONE).nonzero()
         if not len(places):
             return summary
-        fun, violation = some["values"][places, :2].T
+        fun, violation = some["values"].take(places, 0).T[:2]
         scores = Scores(fun, None if summary.scores.violation is None else violation)
         nfev, history, merits = summary.nfev + len(places), summary.history, merit(scores)
         if len(history) < len(self._marks) and self._marks[len(history)] <= nfev:

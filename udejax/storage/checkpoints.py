@@ -34,7 +34,7 @@ _DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, OSErro
 def write(path: Path, snapshot: Snapshot, extra: dict[str, Any]) -> None:
     header = {"format": FORMAT, "version": VERSION} | snapshot.header() | extra
     header["archives"] = [
-        [a.first, list(a.errors.items()), a.unobserved] for a in snapshot.archives
+        [a.first, list(a.errors.items()), a.unobserved, a.polish] for a in snapshot.archives
     ]
     arrays: dict[str, Any] = {"header": np.array(json.dumps(header))}
     arrays |= {} if snapshot.x0 is None else {"x0": snapshot.x0}
@@ -53,8 +53,8 @@ def read(path: Path) -> StoredRuns:
         for version in range(header["version"], VERSION):
             runs = [MIGRATIONS[version](header, run) for run in runs]
         archives = tuple(
-            StoredRows(_arrays(file, f"archive{number}")[""], first, dict(errors), unobserved)
-            for number, (first, errors, unobserved) in enumerate(header.get("archives", []))
+            StoredRows(_arrays(file, f"archive{number}")[""], first, dict(errors), *rows)
+            for number, (first, errors, *rows) in enumerate(header.get("archives", []))
         )
         x0, nfev = _arrays(file, "x0").get(""), sum(int(run[".nfev"]) for run in runs)
         if missing := {".best.x", ".best.scores.fun", ".best.found_at"} - set.intersection(

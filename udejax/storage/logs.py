@@ -25,8 +25,8 @@ _OWN = "fun", "violation", "error", "seconds", "run"
 Row = list[Any]
 
 
-class _OtherTable(ValueError):
-    pass
+class OtherTableError(ValueError):
+    """The file at the log's path is no log of this problem."""
 
 
 class EvaluationLog:
@@ -65,9 +65,8 @@ class EvaluationLog:
         try:
             try:
                 self._repair()
-            except _OtherTable:
-                old, self.path = self.path, unused_name(self.path)
-                self._warn(f"{old} now holds another table, so the log goes on in {self.path}")
+            except OtherTableError:
+                self._make_way()
                 self._repair()
             self._has_failed = False
         except OSError as error:
@@ -78,6 +77,10 @@ class EvaluationLog:
     def _growing(self) -> Path:
         """The file that rows are added to."""
         return self.path
+
+    def _make_way(self) -> None:
+        old, self.path = self.path, unused_name(self.path)
+        self._warn(f"{old} now holds another table, so the log goes on in {self.path}")
 
     def _append(self, run: int, rows: np.ndarray) -> None:
         self.rows += len(rows)
@@ -108,10 +111,12 @@ class EvaluationLog:
         if heading.startswith(text) or not text.strip():
             self._replace(heading)
             return []
+        # An error's text can be longer than the reader's usual limit.
+        csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
         try:
             first, *rows = filter(None, csv.reader(io.StringIO(text, newline="")))
         except csv.Error as error:
-            raise _OtherTable(
+            raise OtherTableError(
                 f"{self.path} is no CSV table ({error}); log to another file"
             ) from None
         self._require_columns(first, list(map(inert, self._columns)))
@@ -125,7 +130,7 @@ class EvaluationLog:
 
     def _require_columns(self, found: Any, heading: list[str]) -> None:
         if found != heading:
-            raise _OtherTable(
+            raise OtherTableError(
                 f"{self.path} has the columns {found!s:.500}, and this run's are {heading}. "
                 "It is left as it is; log to another file."
             )
@@ -193,16 +198,23 @@ class ParquetLog(EvaluationLog):
     def _growing(self) -> Path:
         return self.path.with_name(f"{self.path.name}.rows")
 
+    def _make_way(self) -> None:
+        for path in filter(Path.exists, (self.path, self._growing)):
+            self._warn(f"{path} was harmed, and is now {path.rename(unused_name(path))}")
+            with contextlib.suppress(OtherTableError):
+                self._read()
+                return
+
     def _read(self) -> list[Row]:
         import pyarrow
         from pyarrow import parquet
 
         kept = []
-        if self.path.exists():
+        if self.path.exists() and self.path.stat().st_size:
             try:
                 table = parquet.read_table(self.path)
             except pyarrow.ArrowInvalid as error:
-                raise _OtherTable(f"{self.path} is no Parquet table ({error})") from None
+                raise OtherTableError(f"{self.path} is no Parquet table ({error})") from None
             self._require_columns(table.column_names, self._columns)
             kept = [list(record.values()) for record in table.to_pylist()]
         lines, waiting = (

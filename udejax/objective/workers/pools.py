@@ -2,12 +2,13 @@
 
 import contextlib
 import math
+import multiprocessing.pool
 import queue
 import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -25,6 +26,8 @@ class Pool:
     """Runs jobs in this thread, one for each call of `collect`. Subclasses run them elsewhere."""
 
     is_serial = True
+    calls_here = True
+    """Whether `collect` may call the user's functions in this thread."""
     must_drain = False
     """Whether the results of jobs that have begun can only be had by waiting for all."""
     width: int | None = 1
@@ -78,67 +81,83 @@ class _Expiring:
 
     def __init__(self, calls: Any, deadline: float) -> None:
         self.calls, self.latest = calls, time.time() + deadline - time.monotonic()
+        self.finished: dict[int, Attempt] = {}
+        """By their jobs' identities, if the map function runs them in this process."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"finished": {}}
 
     def __call__(self, job: Job) -> Attempt | None:
-        return self.calls(job) if time.time() < self.latest else None
+        if time.time() >= self.latest:
+            return None
+        self.finished[id(job)] = attempt = self.calls(job)
+        return attempt
 
 
 class MapPool(Pool):
     """Gives all waiting jobs to a map function at once."""
 
-    is_serial, must_drain = False, True
+    is_serial, must_drain, width = False, True, None
 
     def __init__(self, mapper: Callable[..., Any], timeout: float | None) -> None:
         super().__init__(timeout)
-        self._mapper, self._tickets = mapper, deque[Any]()
-        self.width = getattr(getattr(mapper, "__self__", None), "_processes", None)
+        self._mapper, self._given = mapper, deque[tuple[Any, Job]]()
+        self._outcomes: Iterator[Attempt | None] = iter(())
 
     def __len__(self) -> int:
-        return len(self._waiting) + len(self._tickets)
+        return len(self._waiting) + len(self._given)
 
     def collect(self, seconds: float, deadline: float = math.inf) -> Finished | None:
         try:
-            if not self._tickets:
-                tickets, jobs = zip(*self._waiting, strict=True)
-                self._waiting.clear()
+            if not self._given:
+                self._given, self._waiting = self._waiting, deque()
                 self._expiring = _Expiring(self._calls, deadline)
-                self._mapped = self._mapper(self._expiring, list(jobs))
-                self._outcomes, self._tickets = iter(self._mapped), deque(tickets)
+                self._outcomes = iter(self._mapper(self._expiring, [job for _, job in self._given]))
             outcome = next(self._outcomes)
         except BaseException:
-            self._tickets.clear()  # An iterator that has raised gives nothing more.
+            self._keep_finished()  # An iterator that has raised gives nothing more.
             raise
-        return self._tickets.popleft(), outcome
+        return self._given.popleft()[0], outcome
 
     def stop(self, is_urgent: bool) -> None:
         super().stop(is_urgent)
-        if self._tickets:
+        if self._given:
             self._expiring.latest = -math.inf
-            if is_urgent and not isinstance(self._mapped, list):
-                self._tickets.clear()
+            if is_urgent and not isinstance(self._outcomes, type(iter([]))):
+                self._keep_finished()
 
     def forget(self) -> None:
         super().forget()
-        self._tickets.clear()
+        self._given.clear()
+
+    def _keep_finished(self) -> None:
+        self._outcomes = iter([self._expiring.finished.get(id(job)) for _, job in self._given])
 
 
 class ExecutorPool(Pool):
     """Gives an executor no more jobs than it has workers, so that none starts after a stop."""
 
-    is_serial = False
+    is_serial = calls_here = False
+    _cancels_safely = True
+    """Whether cancelling a job that has begun leaves its result."""
 
     def __init__(self, executor: Any, timeout: float | None) -> None:
         super().__init__(timeout)
         self._executor, self.width = executor, getattr(executor, "_max_workers", None)
         self._running: dict[int, tuple[Any, Any, Job]] = {}
         self._done: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._is_stopped = False
+
+    def submit(self, ticket: Any, job: Job) -> None:
+        super().submit(ticket, job)
+        self._is_stopped = False
+        if self._isolated:
+            self._isolated.is_stopped = False
 
     def __len__(self) -> int:
         return len(self._waiting) + len(self._running)
 
     def collect(self, seconds: float, deadline: float = math.inf) -> Finished | None:
-        if self._isolated and self._waiting:
-            self._isolated.is_stopped = False
         while self._waiting and len(self._running) < self._room():
             ticket, job = self._waiting.popleft()
             future = self._start(partial(self._calls, job))  # Dask would look for tasks in a tuple.
@@ -154,11 +173,13 @@ class ExecutorPool(Pool):
         super().stop(is_urgent)
         if self._isolated:
             self._isolated.is_stopped = True
-        self._cancel(only_waiting=True)
+        self._is_stopped = True
+        if self._cancels_safely:
+            self._cancel()
 
     def forget(self) -> None:
         super().forget()
-        self._cancel(only_waiting=False)
+        self._cancel()
         self._running, self._done = {}, queue.SimpleQueue()
 
     def close(self) -> None:
@@ -171,12 +192,12 @@ class ExecutorPool(Pool):
     def _start(self, call: Callable[[], Any]) -> Any:
         return self._executor.submit(call)
 
-    def _cancel(self, only_waiting: bool) -> None:
+    def _cancel(self) -> None:
         for future, *_ in self._running.values():
             future.cancel()
 
     def _outcome(self, future: Any, ticket: Any, job: Job) -> Finished | None:
-        return ticket, None if future.cancelled() else future.result()
+        return ticket, None if future.cancelled() and self._is_stopped else future.result()
 
 
 class ProcessPool(ExecutorPool):
@@ -196,6 +217,8 @@ class ProcessPool(ExecutorPool):
 
 class DaskPool(ExecutorPool):
     """A crash there takes all the jobs of a worker with it, so each is then run alone."""
+
+    _cancels_safely = False
 
     def __init__(self, client: Any, timeout: float | None) -> None:
         super().__init__(client, timeout)
@@ -222,6 +245,7 @@ class DaskPool(ExecutorPool):
 
     def forget(self) -> None:
         super().forget()
+        self._suspects.clear()
         self._alone = None
 
     def _room(self) -> float:
@@ -232,10 +256,6 @@ class DaskPool(ExecutorPool):
 
     def _start(self, call: Callable[[], Any]) -> Any:
         return self._executor.submit(call, key=f"udejax-{uuid.uuid4().hex}")
-
-    def _cancel(self, only_waiting: bool) -> None:
-        if not only_waiting:  # Dask would also drop the result of a job that has begun.
-            super()._cancel(only_waiting)
 
     def _outcome(self, future: Any, ticket: Any, job: Job) -> Finished | None:
         try:
@@ -251,12 +271,25 @@ class DaskPool(ExecutorPool):
             if type(error).__name__ != "KilledWorker" and (self._alone or not future.cancelled()):
                 raise
             if self._alone is not job:
-                self._suspects.append((ticket, job))
+                self._suspects += [(ticket, job)] * (not self._is_stopped)
                 return None
             cause = WorkerDied("The worker died") if self._forgiving else error
             finished = ticket, Attempt.raised(cause, math.nan, self._forgiving)
         self._alone = None
         return finished
+
+
+class _AsExecutor:
+    def __init__(self, pool: multiprocessing.pool.Pool) -> None:
+        self._pool, self._max_workers = pool, getattr(pool, "_processes", None)
+
+    def submit(self, call: Callable[[], Any]) -> Future[Any]:
+        future = Future[Any]()
+        future.set_running_or_notify_cancel()
+        self._pool.apply_async(
+            call, callback=future.set_result, error_callback=future.set_exception
+        )
+        return future
 
 
 def is_parallel(workers: Any) -> bool:
@@ -265,11 +298,17 @@ def is_parallel(workers: Any) -> bool:
 
 @contextlib.contextmanager
 def pool_of(workers: Any, timeout: float | None = None) -> Iterator[Pool]:
+    # A pool's `map` cannot be stopped halfway, so the pool itself gets the jobs one by one.
+    owner = (
+        getattr(workers, "__self__", None) if getattr(workers, "__name__", "") == "map" else workers
+    )
+    if isinstance(owner, multiprocessing.pool.Pool | Executor):
+        workers = owner if isinstance(owner, Executor) else _AsExecutor(owner)
     mapper = getattr(workers, "map", workers)
     if hasattr(workers, "submit"):
         pool: Pool = (DaskPool if hasattr(workers, "nthreads") else ExecutorPool)(workers, timeout)
     elif callable(mapper) and mapper is not map:
-        pool = MapPool(getattr(workers, "imap", mapper), timeout)
+        pool = MapPool(mapper, timeout)
     elif mapper is not map and is_parallel(workers):
         pool = ProcessPool(
             whole("workers", cores() if workers == -1 else workers, 1, 4096), timeout
