@@ -105,7 +105,7 @@ def test_another_optimisers_folder_is_read_and_reported(logged, swept, tmp_path,
     if logged is logged_by_coco:
         assert main(["report", str(swept), "exdata/mine"]) == 0
         page = (tmp_path / "report/index.html").read_text()
-        assert page.index("Estimate") < page.index("bbob-d2-ert.csv") < page.index("runtimes.pdf")
+        assert page.index("Verdict") < page.index("bbob-d2-ert.csv") < page.index("runtimes.pdf")
     data = next(tmp_path.rglob("*f15*.dat"))
     data.write_text(data.read_text() + "301 oops\n")
     with pytest.raises(ValueError, match=rf"{data.name}, line \d+: expected"):

@@ -89,7 +89,7 @@ def test_both_forms_of_callback_and_disp(capsys):
 def test_the_polish_ends_on_the_feasible_side_of_an_active_limit(seed):
     ball = so.NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
     result = differential_evolution(np.sum, [(-1, 1)] * 3, constraints=ball, maxiter=0, rng=seed)
-    np.testing.assert_allclose(result.x, -(3**-0.5), atol=1e-5)
+    np.testing.assert_allclose(result.x, -(3**-0.5), atol=1e-6)
     assert result.x @ result.x <= 1
     assert "jac" in result
 
@@ -217,3 +217,10 @@ def test_it_stops_on_a_noisy_objective(offset):
     assert result.success
     assert result.nfev == len(spy.values) < 10_000
     assert result.x @ result.x < 1.5
+
+
+def test_the_search_reaches_an_equality_by_the_constraints_values():
+    spy, sphere = Spy(np.sum), so.NonlinearConstraint(lambda x: x @ x, 1, 1)
+    result = differential_evolution(spy, BOX, constraints=sphere, maxiter=2, polish=False, rng=0)
+    assert result.maxcv == 0
+    np.testing.assert_allclose(np.square(spy.points).sum(axis=1), 1, atol=1.01e-6)

@@ -19,8 +19,8 @@ PUBLIC = [
     and "DifferentialEvolutionSolver" not in source
     and name not in DIFFERENT
 ]
-# Each compiles for a shape of its own, and L3 and L8 are the hardest of their kind.
-SLOW = {"test_L1", "test_L2", "test_L4", "test_L7", "test_integrality"}
+# Each compiles for a shape of its own, and L3 is the hardest of its kind.
+SLOW = {"test_L1", "test_L2", "test_L4", "test_L7", "test_L8", "test_integrality"}
 
 
 @pytest.mark.filterwarnings("ignore:udejax ignores")

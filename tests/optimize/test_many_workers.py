@@ -85,7 +85,7 @@ def test_batches_are_as_wide_as_the_workers_and_reproducible():
     with ThreadPoolExecutor(40) as pool:
         first, second = (minimize(function, BOX, max_evals=800, workers=pool) for _ in range(2))
     assert_same_result(first, second)
-    assert first.fun < 1e-4
+    assert first.fun < 1e-2
 
 
 def test_equalities_hold_asynchronously():

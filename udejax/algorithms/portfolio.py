@@ -46,6 +46,7 @@ class State(NamedTuple):
     best: Incumbent
     schedule: SchedulerState
     constrained: Array
+    """Whether there are constraints that SQP can follow: the objective is known beyond them."""
     evaluations: Array
     generations: Array
     past_capacity: Array
@@ -107,6 +108,7 @@ class Portfolio(WithAskTell):
             members=tuple(states),
             best=state.best.after(evaluations.x, evaluations.fitness, size),
             schedule=state.schedule._replace(left=state.schedule.left - size),
+            constrained=state.constrained & ~_has_skipped_point(evaluations),
             evaluations=state.evaluations + size,
             generations=state.generations + (size > 0),
             past_capacity=jnp.asarray(sum(own.past_capacity for own in states)),
@@ -168,6 +170,14 @@ class Portfolio(WithAskTell):
             fitness = jnp.where(flag & (member == i), state.best.fitness, jnp.inf)
             states.append(each.receive(own, Incumbent(state.best.x, fitness)))
         return state._replace(members=tuple(states))
+
+
+def _has_skipped_point(evaluations: Evaluations) -> Array:
+    """Whether an infeasible point has +inf for its objective, as in SciPy's DE."""
+    if evaluations.violation is None:
+        return jnp.bool_(False)
+    counts = jnp.arange(len(evaluations.x)) < evaluations.size
+    return (counts & (evaluations.violation > 0) & jnp.isposinf(evaluations.fun)).any()
 
 
 def _if_active(

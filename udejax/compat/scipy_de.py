@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import optimize
 from scipy.optimize import OptimizeResult
 
 from udejax.compat.arguments import (
@@ -17,7 +16,7 @@ from udejax.compat.arguments import (
     warn_of_unused,
 )
 from udejax.compat.objective import ScipyObjective
-from udejax.compat.polish import gradient_at, polish_with
+from udejax.compat.polish import polished
 from udejax.compat.population import BestPoints
 from udejax.engine.history import MOST_EVALS
 from udejax.engine.stopping import Limits, Stop, limits_of
@@ -26,7 +25,7 @@ from udejax.objective.domain import domain_of
 from udejax.objective.space import read_space
 from udejax.objective.workers.pools import pool_of
 from udejax.optimize.plan import Plan
-from udejax.optimize.search import Manner, Search, polish_share
+from udejax.optimize.search import Manner, Search
 from udejax.support.checks import whole
 
 _SUCCESS = "Optimization terminated successfully."
@@ -69,7 +68,7 @@ def differential_evolution(
         tol, atol: It stops once the best points have agreed within these for half of the run.
         rng, seed: As in SciPy, though the numbers drawn differ.
         constraints: As in SciPy, `func` is called at no infeasible point until the polish.
-        polish: L-BFGS-B, or SQP under constraints, or a minimiser of your own.
+        polish: L-BFGS-B, or SLSQP under constraints, or a minimiser of your own.
         workers: A number of processes, an executor or a map function.
         strategy, mutation, recombination, updating: Ignored, with a warning for the first three.
 
@@ -102,7 +101,7 @@ def differential_evolution(
         stack.enter_context(objective.errors_in_scipys_words())
         with jax.enable_x64(True):
             plan = Plan(None, int(random.integers(2**63)), None, False).settled()
-            search = Search(objective, plan, Manner(polishes=True))
+            search = Search(objective, plan, Manner())
         limits = limits_of(best.size, None, None, float)
         best.add(*_run(search, limits))
         nit, message = 0, "Maximum number of iterations has been exceeded."
@@ -122,51 +121,18 @@ def differential_evolution(
             if best.settled(nit) or (nit == iterations and best.convergence() >= 1):
                 message = _SUCCESS
                 break
-        extras = _polish(polish, best, search, limits, constraints, disp) if polish else {}
+        extras = polished(polish, best, objective, constraints, disp) if polish else {}
         return _result(best, objective, nit, message, **extras)
 
 
-def _run(
-    search: Search, limits: Limits, is_polish: bool = False
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _run(search: Search, limits: Limits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Go on to the limits, and return the new points, their energies and their violations."""
     (archive,) = search.driver.archives
-    first, stop = archive.end, Stop()
-
-    def end_with_the_first_descent(has_ended: bool) -> None:
-        # Later ones would begin far away, where `func` need not be defined.
-        if is_polish and has_ended and search.driver.runs[0].batches.state()[0].search.generations:
-            stop.request("The descent has ended.")
-
+    first = archive.end
     with jax.enable_x64(True):
-        search.run(limits, stop, end_with_the_first_descent)
+        search.run(limits, Stop(), lambda has_ended: None)
     new = archive.table[max(first - archive.first, 0) :]
     return new["x"], *new["values"][:, :2].T
-
-
-def _polish(
-    polish: Any, best: BestPoints, search: Search, limits: Limits, constraints: Any, disp: bool
-) -> dict[str, Any]:
-    """Add the polished point to `best`, and return `jac` if that helped."""
-    objective, start = search.objective, best.points[0].copy()
-    space = objective.domain.space
-    is_fixed = (space.lower == space.upper) | (False if space.integer is None else space.integer)
-    if is_fixed.all() or (best.violations[0] == 0 and not np.isfinite(best.energies[0])):
-        return {}
-    objective.skips_infeasible = False
-    if disp and not callable(polish):
-        print(f"Polishing solution with '{'SQP' if objective.is_constrained else 'L-BFGS-B'}'")
-    if callable(polish):
-        jac = polish_with(polish, best, objective, constraints=constraints)
-    elif not objective.is_constrained:
-        jac = polish_with(optimize.minimize, best, objective, method="L-BFGS-B")
-    else:
-        with jax.enable_x64(True):
-            share = polish_share(objective, search.manner, MOST_EVALS)
-            polishing = search.begin_polish(limits, MOST_EVALS, share)
-        best.add(*_run(search, polishing or limits, is_polish=True))
-        jac = None if (best.points[0] == start).all() else gradient_at(best.points[0], objective)
-    return {} if (best.points[0] == start).all() else {"jac": jac}
 
 
 def _result(

@@ -20,8 +20,8 @@ from udejax.engine.host_stepper import first_point
 from udejax.engine.stopping import Stop, limits_of
 from udejax.objective.choice import Preferences, make_objective
 from udejax.objective.domain import Domain
-from udejax.objective.space import read_space
-from udejax.objective.task import read_task
+from udejax.objective.space import Space, read_space
+from udejax.objective.task import Task, read_task
 from udejax.objective.workers.pools import MapPool, Pool, is_parallel, pool_of
 from udejax.optimize import resume as resuming
 from udejax.optimize.optimizer import take_over
@@ -140,6 +140,7 @@ def minimize(
         raise ValueError(f"x0 holds {len(given)} points, more than max_evals={max_evals}")
     limits_of(max_evals, target, patience, float)  # Refuses before `fun` is ever called.
     _check_options(callback, gradient, on_change, timeout, noisy and polish)
+    runs = None if runs is None else whole("runs", runs, 1)
     batch_size = None if batch_size is None else whole("batch_size", batch_size, 1, 2**16)
     source = resuming.state_to_resume(resume)
     # Under jit even a constant is traced; under a bare vmap only what it maps over is.
@@ -150,23 +151,17 @@ def minimize(
     with ExitStack() as stack:
         pool = stack.enter_context(pool_of(workers, timeout))
         if asynchronous and isinstance(pool, MapPool):
-            raise ValueError(
-                "asynchronous cannot go with a map function, which gives whole batches"
-            )
+            raise ValueError("asynchronous cannot go with a map function, which works in batches")
         file = stack.enter_context(closing(CheckpointFile(checkpoint))) if checkpoint else None
-        count = None if runs is None else whole("runs", runs, 1)
+
+        # What to run: as asked, or as it was stored.
         least_batch = batch_size or (pool.width or cores() if asynchronous else 1)
-        asked = Plan(algorithm, seed, count, record, noisy=least_batch if noisy else 0)
+        asked = Plan(algorithm, seed, runs, record, noisy=least_batch if noisy else 0)
         traced = source if isinstance(source, Snapshot) and is_traced(source) else None
         stored = None if traced else resuming.stored_runs(source, file, on_change == "restart")
-        if traced:
-            plan = Plan(*(getattr(traced, name) for name in Plan._fields))
-        else:
-            plan = (
-                resuming.plan_of(stored, asked, space, bool(task.constraints))
-                if stored
-                else asked.settled()
-            )
+        earlier, plan = traced or stored, _plan(asked, traced or stored, space, task)
+
+        # Where to run it: compiled, or on the host.
         on_host = {
             "workers": is_parallel(workers),
             "jit=False": jit is False,
@@ -179,11 +174,8 @@ def minimize(
         }
         preferences = _preferences(_jit(jit, on_host, inline), pool, inline, plan, stored, log)
         table = stack.enter_context(closing(log_at(log, space))) if log else None
-        earlier = traced or stored
-        first_x0 = earlier.x0 if earlier else given
-        objective = make_objective(
-            task, space, first_x0, preferences, partial(_first, plan, stored)
-        )
+        starts = earlier.x0 if earlier else given
+        objective = make_objective(task, space, starts, preferences, partial(_first, plan, stored))
         if inline := inline or objective.inline:
             options = {"max_time": max_time, "callback": callback, "checkpoint": checkpoint}
             _refuse_host_options(**options, log=log, progress=progress or None)
@@ -227,6 +219,14 @@ def _check_options(
     if polishes_noise:
         raise ValueError("polish cannot go with noisy: it would keep a lucky value")
     within("timeout", 1 if timeout is None else timeout, 1e-3)
+
+
+def _plan(asked: Plan, earlier: Snapshot | StoredRuns | None, space: Space, task: Task) -> Plan:
+    if isinstance(earlier, Snapshot):  # Inside the user's trace, nothing of it can be compared.
+        return Plan(*(getattr(earlier, name) for name in Plan._fields))
+    if earlier:
+        return resuming.plan_of(earlier, asked, space, bool(task.constraints))
+    return asked.settled()
 
 
 def _batch_size_for(pool: Pool, plan: Plan, dim: int) -> int:

@@ -128,7 +128,7 @@ def must_restart(stored: StoredRuns, objective: Objective, on_change: str) -> bo
     best, fingerprint = bests[0], stored.fingerprint()
     if stored.header["noisy"]:
         # A mean cannot be evaluated again, but a compiled function can be given its old key.
-        if isinstance(objective, HostObjective) or not fingerprint.digest:
+        if isinstance(objective, HostObjective) or stored.archives or not fingerprint.samples:
             return on_change == "restart"
         best = fingerprint.samples[0]
     elif sum(stored.header["failures"]) and np.isnan(best.values[0]) and not fingerprint.samples:

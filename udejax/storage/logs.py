@@ -123,10 +123,10 @@ class EvaluationLog:
         is_open = not text.endswith("\n") or text.count('"') % 2
         if is_open and rows and (len(rows[-1]) < len(first) or not rows[-1][-1]):
             self._replace(heading + self._text(rows := rows[:-1], is_read=True))
-            return rows
-        if not text.endswith("\n"):
+        elif not text.endswith("\n"):
             self._replace(text + "\n")
-        return rows
+        # Lines that a user has added, such as notes, have no run's number.
+        return [row for row in rows if len(row) == len(first) and row[-1].strip()[:1].isdigit()]
 
     def _require_columns(self, found: Any, heading: list[str]) -> None:
         if found != heading:
