@@ -41,7 +41,8 @@ def digests(folder: Path, role: str) -> dict[str, str]:
                 udejax.minimize(**call, max_evals=STOP, checkpoint=path)
             for start, resume in {"whole": None, "resumed": path}.items():
                 result = udejax.minimize(**call, max_evals=BUDGET, resume=resume)
-                numbers = jax.tree.leaves((result.x, result.fun, result.nit, result.history))
+                # The recorded means of F, C and T are left out: XLA may sum them in any order.
+                numbers = result.x, result.fun, result.nit, result.history.best, *result.history[5:]
                 digest = hashlib.sha256(b"".join(np.asarray(a).tobytes() for a in numbers))
                 found[f"{name}, {'compiled' if jit else 'host'}, {start}"] = digest.hexdigest()
     return found
