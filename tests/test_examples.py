@@ -44,6 +44,7 @@ def test_example(path):
     assert plt.imread(f"{path.stem}.png").std() > 0
 
 
+@pytest.mark.long
 def test_the_getting_started_page_runs_from_top_to_bottom():
     blocks = re.findall(
         r"```python\n(.*?)```", (ROOT / "docs/getting-started.md").read_text(), re.DOTALL

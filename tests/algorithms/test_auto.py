@@ -100,6 +100,7 @@ def test_a_rugged_separable_function_and_steps():
     assert minimize(lambda x: np.sum(np.round(3 * x - 1) ** 2), BOX, max_evals=1500).fun == 0
 
 
+@pytest.mark.long
 def test_ask_and_tell_alone_drive_it_under_the_callers_vmap():
     algorithm = udejax.auto()
 

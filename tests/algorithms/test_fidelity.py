@@ -12,6 +12,7 @@ PAPER = {
 
 
 @pytest.mark.parametrize("name", PAPER)
+@pytest.mark.long
 def test_means_are_within_a_factor_of_two_of_the_papers(name, tmp_path, optimised):
     studies = sweep.plan(
         suite="cec2014",

@@ -14,6 +14,7 @@ def noisy(x, key, level):
     return sphere(x) + level * jax.random.normal(key)
 
 
+@pytest.mark.long
 def test_the_value_is_unbiased_and_its_standard_error_is_true(optimised):
     result = minimize(noisy, BOX, args=1.0, noisy=True, max_evals=20_000, runs=100)
     truth = np.sum((result.x - 1) ** 2, axis=1)

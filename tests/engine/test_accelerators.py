@@ -15,6 +15,7 @@ from udejax.engine import compiled_driver
 
 
 @pytest.mark.parametrize(("name", "target"), [("ushade", 1e-6), ("ushade-plus", 1e-4)])
+@pytest.mark.long
 def test_vmapped_inner_loops_give_the_same_runs(monkeypatch, x64, name, target):
     options = {"algorithm": name, "max_evals": 9000, "runs": 3, "target": target, "record": True}
     one_by_one = minimize(sphere, BOX, **options)
@@ -36,6 +37,7 @@ def hungry(x):
     return sphere(x) + 0 * grid[7]
 
 
+@pytest.mark.long
 def test_runs_whose_work_does_not_fit_go_in_turns_or_are_refused(monkeypatch):
     options = {"algorithm": "de", "max_evals": 100, "runs": 4}
     monkeypatch.setattr(devices, "on_cpu", lambda: False)
@@ -70,6 +72,7 @@ for suite, functions in ("bbob", [1, 5]), ("cec2014", [1, 9]):
 """
 
 
+@pytest.mark.long
 def test_a_suite_in_one_call_on_two_devices_gives_the_same_results(tmp_path):
     program = f"import numpy as np{SWEEPS}print('same')"
     assert (

@@ -54,6 +54,7 @@ def test_a_run_is_the_same_alone_in_a_batch_and_in_any_chunks(monkeypatch, optim
     assert_same_result(minimize(rastrigin, BOX, **options), alone)
 
 
+@pytest.mark.long
 def test_runs_are_sharded_over_devices_with_the_same_results():
     program = """
 import jax, udejax

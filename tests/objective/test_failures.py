@@ -86,7 +86,11 @@ def test_a_hang_is_ended_with_all_that_it_started_and_a_death_is_caught(tmp_path
 def test_another_exception_arrives_as_itself_and_leaves_no_process(tmp_path, capfd):
     def function(x):
         (tmp_path / f"{os.getpid()}.pid").touch()
+        if x[0] == 5:
+            (tmp_path / "first").touch()
         if x[0] == -5:
+            while not (tmp_path / "first").exists():
+                time.sleep(0.01)
             raise KeyError("mine")
         time.sleep(600 * (x[0] != 5))
         return 1.0

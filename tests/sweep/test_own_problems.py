@@ -41,6 +41,7 @@ def cluster(tmp_path_factory):
         yield own
 
 
+@pytest.mark.long
 def test_with_no_worker_the_command_says_what_it_waits_for(cluster, tmp_path):
     flags = [*write(tmp_path, "x @ x"), "--out", tmp_path / "out"]
     process = command(*flags, "--scheduler", cluster.scheduler_address)

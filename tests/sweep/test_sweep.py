@@ -169,6 +169,7 @@ def wait_for_parts(folder, count, process):
         time.sleep(0.005)
 
 
+@pytest.mark.long
 def test_ctrl_c_kill_and_two_commands_at_once_all_end_in_the_same_numbers(own, tmp_path):
     _, flags, clean = own
     for stop, parts, code in ((signal.SIGINT, 1, 130), (signal.SIGKILL, 4, -9)):
@@ -186,6 +187,7 @@ def test_ctrl_c_kill_and_two_commands_at_once_all_end_in_the_same_numbers(own, t
     assert_same_runs(tmp_path, clean)
 
 
+@pytest.mark.long
 def test_dask_with_a_worker_killed_midway_gives_the_local_results(own, tmp_path):
     from distributed import Client, LocalCluster
 
