@@ -9,7 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from udejax.algorithms.protocol import Algorithm, Diagnostics, Evaluations, ProblemSpec, Proposal
+from udejax.algorithms.protocol import (
+    Algorithm,
+    Diagnostics,
+    Evaluations,
+    ProblemSpec,
+    Proposal,
+    archive_after,
+)
 from udejax.backend.barriers import fusion_barrier
 from udejax.operators.adaptation import Controls
 from udejax.population.fixed_archive import FixedArchive
@@ -118,6 +125,25 @@ class FromAskTell(Algorithm):
         )
 
 
+class WithArchive(NamedTuple):
+    """The state that `init` gives, if the algorithm reads an archive."""
+
+    search: Any
+    archive: FixedArchive
+    evaluations: Array
+    generations: Array
+    past_capacity: Array
+
+    @classmethod
+    def of(cls, search: Any, archive: FixedArchive | None) -> Any:
+        counters = search.evaluations, search.generations, search.past_capacity
+        return search if archive is None else cls(search, archive, *counters)
+
+
+def _opened(state: Any) -> tuple[Any, FixedArchive | None]:
+    return state[:2] if isinstance(state, WithArchive) else (state, None)
+
+
 class WithAskTell(Algorithm):
     """`init`, `ask` and `tell`, for a subclass that has the protocol's methods."""
 
@@ -131,22 +157,27 @@ class WithAskTell(Algorithm):
         """Begin in the box of (lower, upper) rows; the rows of `x0` are evaluated first."""
         box = jnp.asarray(bounds) * 1.0
         x0 = None if x0 is None else jnp.asarray(x0, box.dtype).reshape(-1, len(box))
-        return self.begin(key, dataclasses.replace(spec or ProblemSpec.in_box(box), box=box, x0=x0))
+        spec = dataclasses.replace(spec or ProblemSpec.in_box(box), box=box, x0=x0)
+        archive = FixedArchive.empty(self.archive_size(len(box)), len(box), box.dtype)
+        return WithArchive.of(self.begin(key, spec), archive)
 
     def ask(self, state: Any) -> Trials:
         """The next batch, of which the first `size` rows count."""
-        proposal = self.propose(state, None)
+        proposal = self.propose(*_opened(state))
         return trials_of(proposal)._replace(wants_slopes=proposal.needs_gradients)
 
     def tell(
         self, state: Any, trials: Trials, fitness: Any, more: Evaluations | None = None
     ) -> Any:
         """Take in a batch's fitness. NaN counts as worst; a batch of size 0 changes nothing."""
-        proposal, asked = _proposal_of(trials), self.propose(state, None)
+        search, archive = _opened(state)
+        proposal, asked = _proposal_of(trials), self.propose(search, archive)
         notes = proposal.notes if isinstance(asked.notes, Trials) else asked.notes
         fitness = worst_if_nan(jnp.asarray(fitness, asked.x.dtype))
         told = Evaluations.of(proposal._replace(notes=notes), fitness)
-        return self.observe(state, told if more is None else Evaluations(*told[:5], *more[5:]))
+        told = told if more is None else Evaluations(*told[:5], *more[5:])
+        archive = archive and archive_after(archive, asked._replace(own=told.own), told)
+        return WithArchive.of(self.observe(search, told), archive)
 
 
 @part

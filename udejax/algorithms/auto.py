@@ -1,4 +1,4 @@
-"""`auto`: a local solver, a coordinate search, CMA-ES and `ushade-plus`, as one portfolio.
+"""`auto`: a model, a local solver, a coordinate search, CMA-ES and `ushade-plus`, as one portfolio.
 
 Its shares follow the evaluations made so far, and never a budget. docs/auto.md has the method.
 """
@@ -7,15 +7,17 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from udejax.algorithms.adapter import Trials
 from udejax.algorithms.cma import CMA, Doubling, usual_population
 from udejax.algorithms.coordinates import Coordinates
 from udejax.algorithms.local import Local
+from udejax.algorithms.model import Model, has_reals
 from udejax.algorithms.plus import ushade_plus
 from udejax.algorithms.portfolio import Portfolio, State
-from udejax.algorithms.protocol import Algorithm
+from udejax.algorithms.protocol import REAL, Algorithm, ProblemSpec
 from udejax.algorithms.recent import batch_size
 from udejax.algorithms.restarts import Epoch, Restarts
 from udejax.population.individuals import take
@@ -23,8 +25,9 @@ from udejax.support.pytree import part, static
 
 
 class Allowance(NamedTuple):
-    """A member's share of the evaluations in three settings, and its turn for each variable."""
+    """A member's share of the evaluations in four settings, and its turn for each variable."""
 
+    modelled: float
     early: float
     late: float
     constrained: float
@@ -34,14 +37,23 @@ class Allowance(NamedTuple):
 class Settings(NamedTuple):
     """Every number of `auto` that was set by hand."""
 
-    local: Allowance = Allowance(0.15, 0.12, 0.6, 50)
-    coordinates: Allowance = Allowance(0.15, 0.01, 0.02, 64)
-    cmaes: Allowance = Allowance(0.6, 0.17, 0.08, 100)
-    evolution: Allowance = Allowance(0.1, 0.7, 0.3, 60)
+    model: Allowance = Allowance(0.6, 0, 0, 0.1, 40)
+    local: Allowance = Allowance(0.3, 0.15, 0.12, 0.6, 50)
+    coordinates: Allowance = Allowance(0.02, 0.15, 0.01, 0.02, 64)
+    cmaes: Allowance = Allowance(0.05, 0.6, 0.17, 0.08, 100)
+    evolution: Allowance = Allowance(0.01, 0.1, 0.7, 0.3, 60)
+    modelled_evaluations: tuple[int, int, int] = 100, 600, 1200
+    """The model takes part for this many evaluations a variable, at least, and at most."""
+    modelled_local_turn: float = 0.5
+    """Meanwhile the local solver's turn is multiplied by this."""
+    constrained_model_turn: float = 0.15
+    """Under constraints, where SQP is hard to beat, the model's is multiplied by this."""
+    most_model_dim: int = 64
+    """Above this many variables the model is left out, since a step costs D^3."""
     early_evaluations: int = 1200
     """For each variable. After these, the late shares hold."""
     opening_turns: int = 2
-    """The local solver's first turn is this many turns long, enough for a few descents."""
+    """Without the model, the local solver opens with this many turns, for a few descents."""
     constrained_opening_turns: int = 6
     """The same under constraints, where a descent takes more steps."""
     gradient_opening: int = 1000
@@ -90,14 +102,27 @@ class SmallStepDoubling(Doubling):
 
 @part
 class AutoScheduler:
-    """`without` names members to leave out. The local solver stays, since it opens the run."""
+    """`without` names members to leave out. The local solver stays, since it may open the run."""
 
     without: tuple[str, ...] = static(default=())
+    model: Model | None = None
+    """It joins once the problem is known."""
+
+    @property
+    def is_economical(self) -> bool:
+        return "model" not in self.without
+
+    def suited_to(self, spec: ProblemSpec) -> "AutoScheduler":
+        has_all_gradients = spec.gradients is True and (spec.kinds == REAL).all()
+        if has_all_gradients or len(spec.box) > SETTINGS.most_model_dim or not self.is_economical:
+            return self
+        return dataclasses.replace(self, model=Model().suited_to(spec))
 
     def members(self, dim: int) -> tuple[Algorithm, ...]:
         population = SETTINGS.cma_populations * usual_population(dim)
         cma = CMA(batch=population, most_doublings=SETTINGS.cma_doublings)
-        members = {
+        members: dict[str, Any] = {
+            "model": self.model,
             "local": Local(batch=batch_size(dim)),
             "coordinates": Coordinates(),
             "cmaes": Restarts(SmallStepDoubling(cma)),
@@ -105,22 +130,34 @@ class AutoScheduler:
         }
         return tuple(members[name] for name in self._names(dim))
 
+    def has_spares(self, state: State) -> Any:
+        return self._is_modelled(state)
+
     def shares(self, state: State) -> Array:
-        early, late, constrained, _ = self._allowances(state)
+        modelled, early, late, constrained, _ = self._allowances(state)
         is_early = state.evaluations < SETTINGS.early_evaluations * len(state.best.x)
-        exact = state.members[0].has_gradients
-        shares = jnp.where(
-            state.constrained | (exact & is_early), constrained, jnp.where(is_early, early, late)
-        )
-        is_late_local = exact & ~is_early & (jnp.arange(len(shares)) == 0)
-        late_factor = jnp.where(is_late_local, SETTINGS.late_gradient_share, 1)
-        return shares * self._gradient_discount(state) * late_factor
+        exact, is_modelled = self._local(state).has_gradients, self._is_modelled(state)
+        shares = jnp.where(is_early, jnp.where(exact, constrained, early), late)
+        shares = jnp.where(state.constrained, constrained, jnp.where(is_modelled, modelled, shares))
+        is_late_local = exact & ~is_early & self._is("local", state)
+        shares *= jnp.where(is_late_local, SETTINGS.late_gradient_share, 1)
+        shares *= self._gradient_discount(state) * (is_modelled | ~self._is("model", state))
+        if self.model is None:
+            return shares
+        # A descent has nothing to move in a space without real variables.
+        return shares * (has_reals(state.members[0]) | ~self._is("local", state))
 
     def turns(self, state: State) -> Array:
         turns = self._allowances(state).turn * len(state.best.x) * self._gradient_discount(state)
+        if self.model is not None:
+            is_short = self._is_modelled(state) & ~state.constrained & self._is("local", state)
+            turns *= jnp.where(is_short, SETTINGS.modelled_local_turn, 1)
+            is_short = state.constrained & self._is("model", state)
+            turns *= jnp.where(is_short, SETTINGS.constrained_model_turn, 1)
+            return turns.astype(jnp.int32)
         counts = SETTINGS.constrained_opening_turns, SETTINGS.opening_turns
         opening = jnp.where(state.constrained, *counts) * turns
-        least = jnp.where(state.members[0].has_gradients, SETTINGS.gradient_opening, 0)
+        least = jnp.where(self._local(state).has_gradients, SETTINGS.gradient_opening, 0)
         return jnp.where(state.evaluations == 0, opening.clip(least), turns).astype(jnp.int32)
 
     def credit(self, credits: Array, gain: Array, best: Array) -> Array:
@@ -129,26 +166,45 @@ class AutoScheduler:
         return jnp.where(gain > SETTINGS.least_gain * jnp.abs(best), doubled, halved)
 
     def gives_up(self, state: State) -> Array:
-        return (state.schedule.member == 0) & (state.members[0].futile >= SETTINGS.futile_descents)
+        active = jnp.arange(len(state.members)) == state.schedule.member
+        local = self._local(state)
+        over = self._is("local", state) & (local.futile >= SETTINGS.futile_descents)
+        if self.model is not None:
+            search = state.members[0].search
+            over |= self._is("model", state) & (search.number > 0) & (search.began < 0)
+        return (over & active).any()
 
     def _names(self, dim: int) -> list[str]:
-        left_out = (*self.without, *(["cmaes"] if dim > SETTINGS.most_cma_dim else []))
-        return [name for name in Settings._fields[:4] if name not in left_out]
+        unsuited = {"cmaes": dim > SETTINGS.most_cma_dim, "model": self.model is None}
+        names = Settings._fields[:5]
+        return [name for name in names if name not in self.without and not unsuited.get(name)]
+
+    def _is(self, name: str, state: State) -> np.ndarray:
+        return np.array(self._names(len(state.best.x))) == name
+
+    def _local(self, state: State) -> Any:
+        return state.members[self._is("local", state).argmax()]
+
+    def _is_modelled(self, state: State) -> Any:
+        each, *limits = SETTINGS.modelled_evaluations
+        end = int(np.clip(each * len(state.best.x), *limits))
+        return self.model is not None and state.evaluations < end
 
     def _allowances(self, state: State) -> Any:
         rows = [getattr(SETTINGS, name) for name in self._names(len(state.best.x))]
         return Allowance(*jnp.array(rows, jnp.float32).T)
 
     def _gradient_discount(self, state: State) -> Array:
-        exact = state.members[0].has_gradients & (jnp.arange(len(state.members)) == 0)
+        exact = self._local(state).has_gradients & self._is("local", state)
         return jnp.where(exact, jnp.float32(min(1, SETTINGS.gradient_dim / len(state.best.x))), 1)
 
 
 def auto() -> Portfolio:
     """Make the default algorithm, a portfolio that favours the members that make progress.
 
-    A local solver, a coordinate search, CMA-ES and `ushade_plus` take turns, and none reads the
-    budget. CMA-ES is left out above 100 variables. docs/auto.md describes the method.
+    A model, a local solver, a coordinate search, CMA-ES and `ushade_plus` take turns, and none
+    reads the budget. The model joins under `minimize` and `Optimizer`, which know the variables.
+    CMA-ES is left out above 100 variables. docs/auto.md describes the method.
 
     Returns:
         An algorithm to pass to `minimize`, or to drive with its own `init`, `ask` and `tell`.

@@ -7,7 +7,7 @@ backtracking (Armijo, 1966). Beginning again near the best point is basin hoppin
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,9 +15,9 @@ from jax.typing import ArrayLike
 
 from udejax.algorithms.adapter import WithAskTell
 from udejax.algorithms.evolution import uniform_points
-from udejax.algorithms.protocol import Evaluations, ProblemSpec, Proposal
+from udejax.algorithms.protocol import Evaluations, Lineage, ProblemSpec, Proposal
 from udejax.backend.barriers import any_lane
-from udejax.operators.differences import Differences
+from udejax.operators.differences import MOST_NOISE, Differences
 from udejax.operators.draws import Draws
 from udejax.operators.quasi_newton import Gradients, InBox, Move, Site, UnderConstraints
 from udejax.population.fixed_archive import FixedArchive
@@ -53,6 +53,8 @@ class Descent(NamedTuple):
     """Whether the model is to be forgotten."""
     exact: Array
     differencing: Array
+    is_independent: Array
+    """Whether it began at x0 or anywhere, and not at or near the best point."""
 
 
 class State(NamedTuple):
@@ -88,6 +90,9 @@ class Local(WithAskTell):
     def width(self, dim: int) -> int:
         return self.batch or min(max(dim, 2), 128)
 
+    def lineage(self, state: State) -> Lineage:
+        return Lineage(0, jnp.where(state.descent.is_independent, state.generations, -1))
+
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         box, draws, zero = jnp.asarray(spec.box).T, Draws.from_key(key), jnp.int32(0)
         dim, dtype = box.shape[1], box.dtype
@@ -98,7 +103,7 @@ class Local(WithAskTell):
         model = UnderConstraints.empty(dim, limits, dtype) if count else InBox.empty(dim, dtype)
         one = jnp.ones((), dtype)
         move = Move(jnp.zeros_like(x), 0 * one, one, jnp.zeros(count, dtype), limits)
-        parts = _descent(x, count, exact), model, move, Differences.empty(dim, count, dtype)
+        parts = _descent(x, count, exact, True), model, move, Differences.empty(dim, count, dtype)
         return State(
             draws, box, start, *parts, Incumbent.none(x), jnp.bool_(True), exact, *[zero] * 4
         )
@@ -115,7 +120,9 @@ class Local(WithAskTell):
             number = jnp.minimum(state.evaluations + jnp.arange(n), len(state.start) - 1)
             x = jnp.where(given, take(state.start, number), x)
             size = jnp.where(given, jnp.minimum(_given_left(state), n), size)
-        return Proposal.of(x, size, ~given)._replace(needs_gradients=descent.exact & ~given)
+        return Proposal.of(x, size, ~given)._replace(
+            needs_gradients=descent.exact & ~given, is_differencing=descent.differencing & ~given
+        )
 
     def observe(self, state: State, evaluations: Evaluations) -> State:
         fitness, constraints = evaluations.fitness, evaluations.constraints
@@ -153,6 +160,7 @@ class Local(WithAskTell):
         leads = ~(gap > 1e-6 * jnp.abs(state.best.fitness))
         settled = descent.steps > 5 + len(descent.x) // 2
         hopeless = settled & ~leads & (gap > _HOPELESS_GAINS * descent.gain)
+        is_too_noisy = differences.noise > MOST_NOISE
         misled = descent.exact & (descent.steps < 2)
         retries = stuck & descent.begun & (misled | (leads & (descent.troubles < 2)))
         exact = descent.exact & ~misled
@@ -164,12 +172,13 @@ class Local(WithAskTell):
             exact=exact,
             differencing=~exact,
         )
-        ends = (stuck & ~retries) | (hopeless & ~descent.differencing & descent.begun)
+        ends = (
+            (stuck & ~retries) | is_too_noisy | (hopeless & ~descent.differencing & descent.begun)
+        )
         state = state._replace(
             descent=tree_where(retries, retried, descent),
-            differences=differences._replace(
-                done=jnp.where(retries, 0, differences.done),
-                caution=differences.caution + (retries & ~descent.exact),
+            differences=differences.at_a_new_point(retries)._replace(
+                caution=differences.caution + (retries & ~descent.exact)
             ),
             futile=jnp.where(ends, jnp.where(descent.steps < 3, state.futile + 1, 0), state.futile),
             generations=state.generations + ends,
@@ -186,22 +195,28 @@ class Local(WithAskTell):
             state.best.fitness < jnp.inf
         )
         x = jnp.where(hops, near, uniform_points(draws, 1, *box)[0])
-        fresh = _descent(
-            jnp.where(state.refined, x, best), len(state.move.penalties), state.has_gradients
+        kind = len(state.move.penalties), state.has_gradients, state.refined & ~hops
+        fresh, (_, _, caution, noise) = (
+            _descent(jnp.where(state.refined, x, best), *kind),
+            state.differences,
         )
-        done, caution = (jnp.where(flag, 0, count) for count in state.differences[1:])
+        # Noise may differ from place to place, and a descent that could not move may have met it.
+        noise = jnp.where(flag & ((noise > 0) | (state.futile > 0)), jnp.nan, noise)
         return state._replace(
             descent=tree_where(flag, fresh, state.descent),
-            differences=state.differences._replace(done=done, caution=caution),
+            differences=state.differences._replace(
+                caution=jnp.where(flag, 0, caution), noise=noise
+            ),
             refined=state.refined | flag,
         )
 
 
-def _descent(x: Array, constraints: int, exact: Array) -> Descent:
+def _descent(x: Array, constraints: int, exact: Array, is_independent: Any) -> Descent:
     zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
     values = jnp.full(1 + constraints, jnp.inf, x.dtype)
     sizes = jnp.zeros_like(x), zero + 1, zero + _FIRST_RADIUS
-    return Descent(x, values, no, *sizes, count, count, zero, count, ~no, exact, no)
+    flags = ~no, exact, no, jnp.bool_(is_independent)
+    return Descent(x, values, no, *sizes, count, count, zero, count, *flags)
 
 
 def _given_left(state: State) -> Array:
@@ -218,7 +233,8 @@ def _line_search(
     searching, differencing = live & ~descent.differencing, live & descent.differencing
     # A point from outside says nothing about the one whose place it took.
     known = jnp.where(batch.own[:, None], values, jnp.nan)
-    differences = state.differences.noted(known, jnp.where(differencing, batch.size, 0))
+    noted = jnp.where(differencing, batch.size, 0)
+    differences = state.differences.noted(known, noted, descent.values)
 
     # Where the objective is +inf at infeasible points, as in SciPy's DE, a descent that begins
     # there follows the constraints alone until it is feasible.
@@ -253,7 +269,8 @@ def _line_search(
     # The least of the parabola through what is known.
     share = jnp.clip(jnp.nan_to_num(0.5 * promised / (promised - gain)), 0.1, 0.5)
     shorter = descent._replace(length=share * descent.length, shortenings=descent.shortenings + 1)
-    unseen = share * promised <= jnp.finfo(old.dtype).eps * size
+    resolution = jnp.fmax(jnp.finfo(old.dtype).eps, 0.3 * differences.noise)
+    unseen = share * promised <= resolution * size
     stuck = (
         searching
         & ~accepted
@@ -261,7 +278,7 @@ def _line_search(
     )
     arrived = jnp.where(descent.exact, accepted, differencing & (differences.left <= 0))
     descent = tree_where(accepted, ahead, tree_where(searching, shorter, descent))
-    differences = differences._replace(done=jnp.where(accepted, 0, differences.done))
+    differences = differences.at_a_new_point(accepted)
     return state._replace(descent=descent, differences=differences), arrived, stuck
 
 

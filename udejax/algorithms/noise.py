@@ -7,16 +7,19 @@ choose the winner, and the other half are reported, so that luck in the choice d
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from udejax.algorithms.adapter import AnyAlgorithm, adapted, worst_if_nan
+from udejax.algorithms.adapter import AnyAlgorithm, adapted
 from udejax.algorithms.auto import SETTINGS
 from udejax.algorithms.cma import cmaes, usual_population
 from udejax.algorithms.plus import ushade_plus
 from udejax.algorithms.portfolio import Portfolio, observed_in_part, padded, widened
+from udejax.algorithms.projected import Projected
 from udejax.algorithms.protocol import (
     Algorithm,
     Diagnostics,
@@ -26,6 +29,8 @@ from udejax.algorithms.protocol import (
     Proposal,
 )
 from udejax.operators.draws import Draws
+from udejax.operators.moments import Moments, norm
+from udejax.population.feasibility import Scores, merit
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
 from udejax.population.individuals import take
@@ -37,34 +42,36 @@ _SEASON = 0.15
 """As a share of the evaluations before it."""
 _SURE = 8
 """The values that a mean needs before it can meet a target."""
+_BORROWED = 6
+"""A leader's own spread is blended with that of the latest reviews, as if it were these values."""
 
 
-class Moments(NamedTuple):
-    """For each leader, of its finite values."""
+class Tally(NamedTuple):
+    """Of one half of each leader's evaluations."""
 
-    size: Array
-    mean: Array
-    deviation: Array
-    """The root of the summed squares about the mean. The squares themselves could overflow."""
+    moments: Moments
+    """With a leading axis: the objective, any violation beside the constraints, and those."""
+    tried: Array
+    is_infinite: Array
+    """Whether a value was +inf, which makes the mean so."""
 
-    def after(self, values: Array, mine: Array) -> Moments:
-        mine &= jnp.isfinite(values)
-        added = mine.sum(axis=1, dtype=self.mean.dtype)
-        count = self.size + added
-        gaps = jnp.where(mine, values - self.mean[:, None], 0)
-        mean = self.mean + (gaps / jnp.maximum(count, 1)[:, None]).sum(axis=1)
-        new_gaps = jnp.where(mine, values - mean[:, None], 0)
-        unit = jnp.maximum(jnp.abs(new_gaps).max(axis=1), jnp.finfo(mean.dtype).tiny)
-        squares = (new_gaps / unit[:, None]) ** 2
-        # The earlier values are now further from the mean, by its move.
-        moved = jnp.hypot(self.deviation, jnp.sqrt(self.size) * (mean - self.mean))
-        return Moments(count, mean, jnp.hypot(moved, unit * jnp.sqrt(squares.sum(axis=1))))
+    def after(self, columns: Array, mine: Array) -> Tally:
+        return Tally(
+            jax.vmap(Moments.after, (0, 0, None))(self.moments, columns, mine),
+            self.tried + mine.sum(axis=1, dtype=self.tried.dtype),
+            self.is_infinite | (mine & jnp.isposinf(columns[0])).any(axis=1),
+        )
 
-    def of_winner(self, winner: Array) -> Moments:
-        return Moments(*(jnp.zeros_like(a).at[0].set(a[winner]) for a in self))
+    def of_winner(self, winner: Array) -> Tally:
+        return jax.tree.map(lambda a: jnp.zeros_like(a).at[..., 0].set(a[..., winner]), self)
 
-    def value(self) -> Array:
-        return jnp.where(self.size > 0, self.mean, jnp.nan)
+    def scores(self, limits: Array, margins: Any = 0) -> Scores:
+        """A constraint is judged by its mean, which must hold by the `margins`."""
+        fun, rest, *_ = means = self.moments.value()
+        low, high = limits[..., None]
+        margins = jnp.minimum(margins, 0.5 * high - 0.5 * low)
+        excess = jnp.maximum(low + margins - means[2:], means[2:] - high + margins).clip(0)
+        return Scores(jnp.where(self.is_infinite, jnp.inf, fun), rest + excess.sum(axis=0))
 
 
 class Trail(NamedTuple):
@@ -80,8 +87,11 @@ class State(NamedTuple):
     search: Any
     draws: Draws
     leaders: Array
-    moments: tuple[Moments, Moments, Moments]
-    """Of the fitness, to choose by; of the objective and the violation, to report."""
+    tallies: tuple[Tally, Tally]
+    """To choose by, and to report."""
+    spreads: Array
+    """The standard deviation of each column at one point, in the latest reviews."""
+    limits: Array
     trail: Trail
     estimate: Estimate
     season_end: Array
@@ -96,16 +106,26 @@ class State(NamedTuple):
 class Noisy(Algorithm):
     search: Algorithm
     least_batch: int = static(default=1)
+    projects: bool = static(default=False)
+    """Whether the search is to keep to linear constraints."""
+
+    def suited_to(self, spec: ProblemSpec) -> Noisy:
+        search = self.search.suited_to(spec)
+        if self.projects and spec.linear is not None:
+            search = Projected(search, spec.without_x0())
+        return dataclasses.replace(self, search=search)
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         x, zero = jnp.asarray(spec.box)[:, 0], jnp.int32(0)
         search, nan = self.search.begin(key, spec), jnp.nan * x[0]
-        none = Moments(*jnp.zeros((3, _LEADERS), x.dtype))
+        zeros = jnp.zeros((3, 2 + spec.limits.shape[1], _LEADERS), x.dtype)
+        none = Tally(Moments(*zeros), zeros[0, 0], zeros[0, 0] > 0)
+        reviews = (none, none), zeros[0, :, 0] + nan, jnp.asarray(spec.limits, x.dtype)
         estimate = Estimate(zero - 1, nan, nan, nan, jnp.full_like(nan, jnp.inf), jnp.bool_(False))
         trail = Trail(x, x, jnp.zeros_like(nan), Incumbent.none(x))
-        wait = zero + 4 + (0 if spec.x0 is None else len(spec.x0) // 4)
+        wait = zero + 1 + (0 if spec.x0 is None else len(spec.x0) // 4)
         leaders, draws = jnp.tile(x, (_LEADERS, 1)), Draws.from_key(key)
-        return State(search, draws, leaders, (none,) * 3, trail, estimate, zero, wait, *[zero] * 3)
+        return State(search, draws, leaders, *reviews, trail, estimate, zero, wait, *[zero] * 3)
 
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
         own = self.search.propose(state.search, archive)
@@ -178,34 +198,62 @@ def _leaders(winner: Array, trail: Trail) -> Array:
     return jnp.stack([winner, trail.mean, trail.recent, trail.luckiest.x])
 
 
+def _columns(state: State, evaluations: Evaluations) -> Array:
+    fun, violation, constraints = evaluations[5:8]
+    rest = jnp.zeros_like(fun)
+    if violation is not None:
+        explained = jnp.abs(constraints - jnp.clip(constraints, *state.limits)).sum(axis=1)
+        rest = jnp.where(violation <= 1.001 * explained, 0, violation - jnp.nan_to_num(explained))
+    return jnp.column_stack([fun, rest, constraints]).T
+
+
+def _spreads(before: Array, columns: Array, size: Array) -> Array:
+    """From the first two values of each leader in this review, and half from the earlier ones."""
+    gaps = 0.5 * columns[:, :_LEADERS] - 0.5 * columns[:, _LEADERS:_CELLS]
+    is_known = jnp.isfinite(gaps) & (size > 0)
+    now = norm(jnp.where(is_known, gaps, 0)) * jnp.sqrt(2 / is_known.sum(axis=1, dtype=gaps.dtype))
+    blend = jnp.hypot(before, now) * 0.5**0.5
+    return jnp.where(jnp.isnan(before), now, jnp.where(jnp.isnan(now), before, blend))
+
+
+def _winner(choice: Tally, report: Tally, spreads: Array, limits: Array) -> Array:
+    """The best mean, of those that do not fail clearly more often than another."""
+    margins = 2 * choice.moments.stderr(spreads[:, None], _BORROWED)[2:]
+    merits = merit(choice.scores(limits, jnp.nan_to_num(margins)))
+    tried, valued = choice.tried + report.tried, choice.moments.size[0] + report.moments.size[0]
+    failures = 1 - valued / jnp.maximum(tried, 1)
+    doubt = jnp.sqrt(failures.mean() * (1 - failures.mean()) / jnp.maximum(tried, 1))
+    is_fit = (failures - doubt <= (failures + doubt).min()) & (report.moments.size[0] > 0)
+    merits = jnp.where(is_fit & ~report.is_infinite, merits, jnp.inf)
+    return jnp.where(merits.min() < jnp.inf, merits.argmin(), failures.argmin()).astype(jnp.int32)
+
+
 def _reviewed(state: State, evaluations: Evaluations) -> State:
-    fitness, fun, violation = evaluations.fitness, evaluations.fun, evaluations.violation
-    row = jnp.arange(len(fitness))
+    columns, row = _columns(state, evaluations), jnp.arange(len(evaluations.x))
     mine = (row % _LEADERS == jnp.arange(_LEADERS)[:, None]) & (row < evaluations.size)
-    chooses = row % _CELLS < _LEADERS
-    choice, value, excess = state.moments
-    choice = choice.after(fitness, mine & chooses)
-    value = value.after(fun, mine & ~chooses)
-    excess = excess.after(jnp.zeros_like(fun) if violation is None else violation, mine & ~chooses)
+    chooses, (choice, report) = row % _CELLS < _LEADERS, state.tallies
+    choice, report = choice.after(columns, mine & chooses), report.after(columns, mine & ~chooses)
+    spreads = _spreads(state.spreads, columns, evaluations.size)
 
     ends = (state.evaluations >= state.season_end) & (state.trail.batches > 0)
-    means = jnp.where((choice.size > 0) & (value.size > 0), choice.mean, jnp.inf)
-    winner = jnp.where(ends, worst_if_nan(means).argmin(), 0).astype(jnp.int32)
-    count = value.size[winner]
-    stderr = value.deviation[winner] / jnp.sqrt(count * (count - 1))
+    winner = jnp.where(ends, _winner(choice, report, spreads, state.limits), 0)
+    count = report.moments.size[0, winner]
+    stderr = report.moments.stderr(spreads[:, None], _BORROWED)[0, winner]
     # Three standard errors, since the target is tested after every review. The factor is a little
     # more than Student's t asks for so few values.
     margin = jnp.where(count >= _SURE, 3 * (1 + 4 / count) * stderr, jnp.inf)
-    scores = value.value()[winner], excess.value()[winner]
+    both = report._replace(is_infinite=choice.is_infinite | report.is_infinite)
+    scores = (each[winner] for each in both.scores(state.limits))
     state = state._replace(
-        moments=(choice, value, excess),
-        estimate=Estimate(winner, *scores, stderr, margin, jnp.bool_(True)),
+        tallies=(choice, report),
+        spreads=spreads,
+        estimate=Estimate(winner, *scores, stderr, margin, jnp.bool_(True)),  # type: ignore[call-arg]
         reviewed=state.reviewed + evaluations.size,
     )
     length = (_SEASON * state.evaluations).astype(jnp.int32)
     following = state._replace(
         leaders=_leaders(state.leaders[winner], state.trail),
-        moments=tuple(each.of_winner(winner) for each in state.moments),  # type: ignore[arg-type]
+        tallies=(choice.of_winner(winner), report.of_winner(winner)),
         trail=state.trail._replace(
             batches=0 * state.trail.batches, luckiest=Incumbent.none(state.trail.luckiest.x)
         ),
@@ -216,7 +264,8 @@ def _reviewed(state: State, evaluations: Evaluations) -> State:
 
 def under_noise(algorithm: AnyAlgorithm, dim: int, least_batch: int) -> Noisy:
     """`auto` gives way to CMA-ES, which follows ranks within a batch and keeps no lucky point."""
+    projects = adapted(algorithm).is_economical
     if isinstance(algorithm, Portfolio):
         size = least_batch * -(-2 * usual_population(dim) // least_batch)
         algorithm = cmaes(population=size) if dim <= SETTINGS.most_cma_dim else ushade_plus()
-    return Noisy(adapted(algorithm), least_batch)
+    return Noisy(adapted(algorithm), least_batch, projects)

@@ -16,6 +16,7 @@ from udejax.algorithms.protocol import (
     Algorithm,
     Diagnostics,
     Evaluations,
+    Lineage,
     ProblemSpec,
     Proposal,
     width_of,
@@ -53,8 +54,16 @@ class State(NamedTuple):
 
 
 class Scheduler(Protocol):
+    @property
+    def is_economical(self) -> bool: ...
+
     def members(self, dim: int) -> tuple[Algorithm, ...]:
-        """The first has the first turn, x0 and the widest batch."""
+        """The first has the first turn, and x0."""
+
+    def suited_to(self, spec: ProblemSpec) -> Scheduler: ...
+
+    def has_spares(self, state: State) -> Any:
+        """Whether the first member is to give the points for free workers."""
 
     def shares(self, state: State) -> Array:
         """Of the evaluations, before any credit."""
@@ -78,7 +87,7 @@ class Portfolio(WithAskTell):
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         box, zero = jnp.asarray(spec.box), jnp.int32(0)
         first, *others = self.scheduler.members(len(box))
-        later = dataclasses.replace(spec, x0=None)
+        later = spec.without_x0()
         states = [each.begin(jax.random.fold_in(key, i), later) for i, each in enumerate(others, 1)]
         best, ones = Incumbent.none(box[:, 0]), jnp.ones(1 + len(others), jnp.float32)
         schedule = SchedulerState(zero, zero, best.fitness, 0 * ones, ones)
@@ -89,6 +98,8 @@ class Portfolio(WithAskTell):
         return state._replace(schedule=schedule._replace(left=left))
 
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
+        if archive and archive.pending:
+            return self._members(state)[0].propose(state.members[0], archive)
         x = jnp.broadcast_to(state.best.x, (self.width(len(state.best.x)), len(state.best.x)))
         proposal, notes = widened(Proposal.of(x, 0), len(x)), []
         for i, (member, own) in enumerate(zip(self._members(state), state.members, strict=True)):
@@ -127,6 +138,21 @@ class Portfolio(WithAskTell):
                 found = tree_where(state.schedule.member == i, padded(each, len(proposal.x)), found)
         return found
 
+    def lineage(self, state: State) -> Lineage:
+        each = (m.lineage(own) for m, own in zip(self._members(state), state.members, strict=True))
+        numbers = jnp.array([-1 if own is None else own.number for own in each], jnp.int32)
+        return Lineage(state.schedule.member, take(numbers, state.schedule.member))
+
+    def has_spares(self, state: State) -> Any:
+        return self.scheduler.has_spares(state)
+
+    def suited_to(self, spec: ProblemSpec) -> Portfolio:
+        return dataclasses.replace(self, scheduler=self.scheduler.suited_to(spec))
+
+    @property
+    def is_economical(self) -> bool:
+        return self.scheduler.is_economical
+
     @property
     def reads_constraints(self) -> bool:
         return True
@@ -139,10 +165,10 @@ class Portfolio(WithAskTell):
         return max(member.archive_size(dim) for member in self.scheduler.members(dim))
 
     def width(self, dim: int) -> int:
-        return cast(int, self.opener(dim).width(dim))
+        return max(cast(int, member.width(dim)) for member in self.scheduler.members(dim))
 
     def opener(self, dim: int) -> Algorithm:
-        return self.scheduler.members(dim)[0]
+        return self.scheduler.members(dim)[0].opener(dim)
 
     def _members(self, state: State) -> tuple[Algorithm, ...]:
         return self.scheduler.members(len(state.best.x))
@@ -155,12 +181,13 @@ class Portfolio(WithAskTell):
         earned = self.scheduler.credit(schedule.credits, gain, state.best.fitness)
         # The first turn has nothing to improve on.
         credits = jnp.where(own & (schedule.before < jnp.inf), earned, schedule.credits)
-        costs = turns / (self.scheduler.shares(state) * credits)
-        debts = schedule.debts + jnp.where(own, costs, 0)
-        member = debts.argmin().astype(jnp.int32)
-        following = SchedulerState(
-            member, turns[member], state.best.fitness, debts - debts.min(), credits
-        )
+        shares = self.scheduler.shares(state) * credits
+        costs = jnp.where(shares > 0, turns / shares, jnp.inf)
+        debts = schedule.debts + jnp.where(own & (shares > 0), costs, 0)
+        # Counting half of the coming turn lets a member with a small share wait for its first.
+        member = (debts + 0.5 * costs).argmin().astype(jnp.int32)
+        debts = jnp.where(shares > 0, debts - debts[member], 0)
+        following = SchedulerState(member, turns[member], state.best.fitness, debts, credits)
         state = self._with_best_shared(state, over, member)
         return state._replace(schedule=tree_where(over, following, schedule))
 
@@ -207,8 +234,9 @@ def padded(rows: Any, n: int) -> Any:
 def widened(proposal: Proposal, n: int) -> Proposal:
     """In the form that the proposals of all members share, and so without notes."""
     x, own = padded((proposal.x, proposal.own), n)
-    needs = jnp.bool_(False) if proposal.needs_gradients is None else proposal.needs_gradients
-    return Proposal(x, proposal.size, own, None, needs)
+    flags = proposal.needs_gradients, proposal.is_differencing
+    needs, is_differencing = (jnp.bool_(False) if flag is None else flag for flag in flags)
+    return Proposal(x, proposal.size, own, None, needs, None, is_differencing)
 
 
 def observed_in_part(member: Algorithm, evaluations: Evaluations, state: Any) -> Any:

@@ -1,4 +1,4 @@
-"""An algorithm as the drivers run it: under the protocol, with x0 first, and keyed by its code."""
+"""An algorithm as the drivers run it: suited to the problem, with x0 first, keyed by its code."""
 
 import dataclasses
 from typing import Any
@@ -9,36 +9,30 @@ import numpy as np
 from jax import Array
 
 from udejax.algorithms.adapter import AnyAlgorithm, adapted
-from udejax.algorithms.protocol import (
-    Algorithm,
-    Deferral,
-    Diagnostics,
-    Estimate,
-    Evaluations,
-    ProblemSpec,
-    Proposal,
-)
+from udejax.algorithms.projected import Projected
+from udejax.algorithms.protocol import REAL, Algorithm, Evaluations, ProblemSpec, Proposal
+from udejax.algorithms.rescaled import Rescaled, wide_variables
+from udejax.algorithms.unrepeated import Unrepeated
+from udejax.algorithms.wrapper import Wrapper
 from udejax.backend.programs import Code, traced
 from udejax.backend.tracing import fresh_scope
 from udejax.population.fixed_archive import FixedArchive
-from udejax.population.incumbent import Incumbent
 from udejax.population.individuals import take
 from udejax.support.checks import is_traced
 from udejax.support.pytree import part, static
 
 
 @part
-class Prepared(Algorithm):
+class Prepared(Wrapper):
     """An algorithm whose first points are `x0`, even if it would ignore them."""
 
-    inner: Algorithm
     x0: Any
     code: Code | None = static()
     """What the user's own parts of it compute today, so that an edit to them compiles anew."""
 
     def propose(self, state: Any, archive: FixedArchive | None) -> Proposal:
         proposal = self.inner.propose(state, archive)
-        if self.x0 is None:
+        if self.x0 is None or (archive and archive.pending):
             return proposal
         number = state.evaluations + jnp.arange(len(proposal.x), dtype=jnp.int32)
         given = take(jnp.asarray(self.x0), jnp.minimum(number, len(self.x0) - 1))
@@ -46,47 +40,26 @@ class Prepared(Algorithm):
         x = jnp.where(ignored[:, None], given, proposal.x)
         return proposal._replace(x=x, own=proposal.own & ~ignored)
 
-    def begin(self, key: Array, spec: ProblemSpec) -> Any:
-        return self.inner.begin(key, spec)
-
-    def observe(self, state: Any, evaluations: Evaluations) -> Any:
-        return self.inner.observe(state, evaluations)
-
-    @property
-    def reads_constraints(self) -> bool:
-        return self.inner.reads_constraints
-
-    @property
-    def is_large(self) -> bool:
-        return self.inner.is_large
-
-    def archive_size(self, dim: int) -> int:
-        return self.inner.archive_size(dim)
-
-    def receive(self, state: Any, incumbent: Incumbent) -> Any:
-        return self.inner.receive(state, incumbent)
-
-    def estimate(self, state: Any) -> Estimate | None:
-        return self.inner.estimate(state)
-
-    def diagnostics(self, state: Any, proposal: Proposal) -> Diagnostics | None:
-        return self.inner.diagnostics(state, proposal)
-
-    def width(self, dim: int) -> int | None:
-        return self.inner.width(dim)
-
-    def deferral(self, dim: int) -> Deferral:
-        light, period = self.inner.deferral(dim)
-        return Deferral(dataclasses.replace(self, inner=light), period)
-
-    def caught_up(self, before: Any, after: Any) -> Any:
-        return self.inner.caught_up(before, after)
-
 
 def prepared(algorithm: AnyAlgorithm, spec: ProblemSpec) -> Prepared:
-    inner = adapted(algorithm)
+    inner = adapted(algorithm).suited_to(spec)
+    if inner.is_economical and spec.decoder is not None:
+        inner = _economical(inner, spec)
     is_known = _is_ours(inner) or is_traced(jax.device_put(0), inner, spec)
     return Prepared(inner, spec.x0, None if is_known else _code_of(inner, spec))
+
+
+def _economical(algorithm: Algorithm, spec: ProblemSpec) -> Algorithm:
+    """So that it spends nothing on repeats, off the linear constraints, or far out in a wide box."""
+    if spec.linear is not None:
+        algorithm = Projected(algorithm, spec.without_x0())
+    if any(wide := wide_variables(spec)):
+        return Rescaled(algorithm, wide)
+    lower, upper = spec.decoder.lower, spec.decoder.upper
+    if is_traced(lower, upper) or ((spec.kinds == REAL) & (lower < upper)).any():
+        return algorithm
+    levels = tuple(int(high) - int(low) + 1 for low, high in zip(lower, upper, strict=True))
+    return Unrepeated(algorithm, spec.without_x0(), levels) if spec.kinds.any() else algorithm
 
 
 def _code_of(algorithm: Algorithm, spec: ProblemSpec) -> Code:
@@ -97,7 +70,7 @@ def _code_of(algorithm: Algorithm, spec: ProblemSpec) -> Code:
         own = jax.tree.unflatten(structure, leaves)
         x0 = None if spec.x0 is None else box.T[:1]
         state = own.begin(jax.random.key(0), dataclasses.replace(spec, box=box, x0=x0))
-        archive = FixedArchive.empty(own.archive_size(dim), dim, box.dtype)
+        archive = FixedArchive.empty(own.archive_size(dim), dim, box.dtype, constraints)
         proposal = own.propose(state, archive)
         values = jnp.tile(proposal.x[:, :1], (1, constraints))
         evaluations = Evaluations.of(proposal, proposal.x[:, 0])._replace(constraints=values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int32
 
 REAL, INTEGER, CHOICE = range(3)
+MOST_MEMBERS = 8
 
 
 @part
@@ -36,6 +38,9 @@ class ProblemSpec:
         gradients: Whether exact gradients can be asked for.
         goals: How many objectives there are.
         residuals: How many residuals an evaluation gives.
+        decoder: Called with searched rows and 0, it gives the user's points; `searched` goes back.
+        linear: The linear constraints on the user's points as `matrix`, `low` and `high`, or None.
+        spread: If bounds are open or generous, how far from `x0` each variable is likely to be.
     """
 
     box: Any
@@ -45,11 +50,17 @@ class ProblemSpec:
     gradients: Any = False
     goals: int = static(default=1)
     residuals: int = static(default=0)
+    decoder: Any = None
+    linear: Any = None
+    spread: Any = None
 
     @classmethod
     def in_box(cls, box: Any, x0: Any = None) -> ProblemSpec:
         """Real variables, one objective and no constraints."""
         return cls(box, x0, np.full(len(box), REAL, np.int8), np.zeros((2, 0)))
+
+    def without_x0(self) -> ProblemSpec:
+        return dataclasses.replace(self, x0=None)
 
 
 class Proposal(NamedTuple):
@@ -62,6 +73,7 @@ class Proposal(NamedTuple):
         notes: Any arrays that the algorithm wants back with the values.
         needs_gradients: Whether the batch is one point, whose exact gradients are wanted too.
         noise_keys: For each row, two numbers under 2^24 from which a noisy function's key is made.
+        is_differencing: Whether the points are finite differences, which say nothing by themselves.
     """
 
     x: Float[Array, "n dim"]
@@ -70,12 +82,18 @@ class Proposal(NamedTuple):
     notes: Any = None
     needs_gradients: Bool[Array, ""] | None = None
     noise_keys: Any = None
+    is_differencing: Any = None
 
     @classmethod
     def of(cls, x: Array, size: ArrayLike | None = None, own: ArrayLike = True) -> Proposal:
         """A proposal of the first `size` rows of `x`; of all by default."""
         count = jnp.asarray(len(x) if size is None else size, jnp.int32)
         return cls(x, count, jnp.full(len(x), own, bool))
+
+    @property
+    def differences(self) -> Array:
+        """Which rows are finite differences."""
+        return self.own & (False if self.is_differencing is None else self.is_differencing)
 
 
 class Evaluations(NamedTuple):
@@ -152,6 +170,15 @@ class Estimate(NamedTuple):
     """False until there is a first estimate."""
 
 
+class Lineage(NamedTuple):
+    """Which independent search makes the next batch."""
+
+    member: Any
+    """Searches that take turns differ in this, which is below `MOST_MEMBERS`."""
+    number: Any
+    """It grows with each new search, and is -1 for one that builds on another's finds."""
+
+
 class Diagnostics(NamedTuple):
     """What `record=True` keeps of a batch of a differential evolution."""
 
@@ -204,6 +231,27 @@ class Algorithm(ABC):
         """The state once it knows of a point that was found elsewhere."""
         return state
 
+    @property
+    def is_economical(self) -> bool:
+        """Whether it is to be spared repeats, generous bounds and broken linear constraints."""
+        return False
+
+    def suited_to(self, spec: ProblemSpec) -> Algorithm:
+        """The algorithm to run, chosen before anything is compiled."""
+        return self
+
+    def lineage(self, state: Any) -> Lineage | None:
+        """None if it makes no independent searches, whose agreement `tol` could judge."""
+        return None
+
+    def is_exhausted(self, state: Any) -> Any:
+        """Whether every point of the space has been evaluated."""
+        return False
+
+    def has_spares(self, state: Any) -> Any:
+        """Whether `propose` can give a point for a free worker, if the archive has `pending`."""
+        return False
+
     def estimate(self, state: Any) -> Estimate | None:
         """The point to report, where the lowest value would be just luck."""
         return None
@@ -237,6 +285,11 @@ class Algorithm(ABC):
     def caught_up(self, before: Any, after: Any) -> Any:
         """`after`, with the deferred work done. Of `before` it may read only the small arrays."""
         return after
+
+
+def archive_after(archive: FixedArchive, proposal: Proposal, told: Evaluations) -> FixedArchive:
+    counts = (jnp.arange(len(told.x)) < told.size) & ~proposal.differences
+    return archive.add(counts, told.x, told.fun, told.violation, told.fitness, told.constraints)
 
 
 def width_of(algorithm: Algorithm, state: Any, dim: int, dtype: Any) -> int:

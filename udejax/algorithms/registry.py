@@ -17,6 +17,7 @@ from udejax.algorithms.cma import cmaes
 from udejax.algorithms.coordinates import Coordinates
 from udejax.algorithms.evolution import Evolution
 from udejax.algorithms.local import local
+from udejax.algorithms.model import model
 from udejax.algorithms.paper import de, lshade, shade, ude, ushade
 from udejax.algorithms.plus import ushade_plus
 from udejax.algorithms.protocol import Algorithm
@@ -36,6 +37,7 @@ FACTORIES: dict[str, Callable[..., AnyAlgorithm]] = {
     "lsrtde": lsrtde,
     "cmaes": cmaes,
     "auto": auto,
+    "model": model,
     "local": local,
     "coordinates": Coordinates,
 }

@@ -18,6 +18,7 @@ from udejax.algorithms.protocol import (
     Deferral,
     Diagnostics,
     Evaluations,
+    Lineage,
     ProblemSpec,
     Proposal,
 )
@@ -145,6 +146,9 @@ class Restarts(WithAskTell):
         """It becomes the record, by which a schedule may give an epoch up."""
         record = jnp.minimum(state.epoch.record, incumbent.fitness)
         return state._replace(epoch=state.epoch._replace(record=record))
+
+    def lineage(self, state: State) -> Lineage:
+        return Lineage(0, state.epoch.number)
 
     def diagnostics(self, state: State, proposal: Proposal) -> Diagnostics | None:
         return self._search(state.epoch.number).diagnostics(state.search, proposal)

@@ -194,6 +194,9 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
         except jax.errors.JaxRuntimeError as error:
             # Options come and go between XLA releases, and none is needed for a right answer.
             unknown = [name for name in options if name in str(error)]
+            # XLA makes one kernel of a very small loop, and that cannot hold a barrier.
+            if "opt-barrier" in str(error) and "xla_disable_hlo_passes" in options:
+                unknown = ["xla_disable_hlo_passes"]
             if not unknown:
                 raise
             del options[unknown[0]]

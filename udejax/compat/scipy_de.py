@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from udejax.algorithms.auto import AutoScheduler
+from udejax.algorithms.portfolio import Portfolio
 from udejax.compat.arguments import (
     first_population,
     generator,
@@ -30,6 +32,8 @@ from udejax.support.checks import whole
 
 _SUCCESS = "Optimization terminated successfully."
 _REPEATS = 8
+_SEARCH = Portfolio(AutoScheduler(without=("model",)))
+"""SciPy's budgets are for cheap functions, and count every point."""
 
 
 def differential_evolution(
@@ -88,6 +92,7 @@ def differential_evolution(
     if integrality is not None:
         integrality = np.broadcast_to(integrality, read_space(bounds).layout.dim)
     space, random = read_space(bounds, integrality), generator(rng, seed)
+    space.layout.refuse(space.is_open, lambda i: "its bounds are infinite; they must be finite")
     first = first_population(space, init, popsize, x0, random)
     best = BestPoints(len(first), space, tol, atol)
     asks_to_stop = callback and stop_asker(callback)
@@ -100,7 +105,7 @@ def differential_evolution(
         objective = ScipyObjective(*problem, vectorized and workers == 1, pool)
         stack.enter_context(objective.errors_in_scipys_words())
         with jax.enable_x64(True):
-            plan = Plan(None, int(random.integers(2**63)), None, False).settled()
+            plan = Plan(_SEARCH, int(random.integers(2**63)), None, False).settled()
             search = Search(objective, plan, Manner())
         limits = limits_of(best.size, None, None, float)
         best.add(*_run(search, limits))

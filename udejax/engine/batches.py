@@ -37,6 +37,8 @@ class Batches:
     ) -> None:
         self._algorithm, self._decoder, self._run, self._archive = algorithm, decoder, run, archive
         self.unobserved = dict.fromkeys(unobserved)
+        self.spares: list[int] = []
+        """Finished rows from beside the batches, which are yet to join the algorithm's archive."""
         self.rows = np.empty(0, int)
         self._from_outside: list[int] = []
         self._stepper: HostStepper | None = None
@@ -73,6 +75,24 @@ class Batches:
             self._count(len(self.rows), ahead=len(self.unobserved))
             self.rows = self.rows[:0]
 
+    def take_in_spares(self) -> None:
+        """That changes the batch, so it waits until none of its points is out."""
+        stepper = self.present()
+        if (self.rows == OPEN).all():
+            stepper.take_in(self._spare_rows())
+            self.spares, self.rows = [], self.rows[:0]
+
+    def spare(self, out: np.ndarray) -> np.ndarray | None:
+        """A point beside those that are `out`, if the algorithm itself has one."""
+        stepper = self.present()
+        if not stepper.has_spares:
+            return None
+        return stepper.spare(self._spare_rows(), out, self._archive.end)
+
+    def _spare_rows(self) -> np.ndarray:
+        rows = np.array(self.spares, int)
+        return self._archive[rows[rows >= self._archive.first]]
+
     def open_places(self) -> np.ndarray:
         return (self.rows == OPEN).nonzero()[0]
 
@@ -107,7 +127,7 @@ class Batches:
             is_held[: stepper.known], is_held[self._from_outside] = True, False
             self._count(count := int(is_held.argmin()))
             run, later = stepper.run(), self.rows[count:].tolist()
-        rows = np.array([*later, *self.unobserved], int)
+        rows = np.array([*later, *self.unobserved, *self.spares], int)
         return run, sorted(set(rows[self._is_finished(rows)].tolist()))
 
     def _match(self, points: np.ndarray) -> None:

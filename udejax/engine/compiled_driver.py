@@ -149,7 +149,7 @@ class CompiledDriver(Driver):
         spec = dataclasses.replace(self.start.spec, x0=domain.x0)
         self.algorithm, self.start = (
             prepared(algorithm, spec),
-            dataclasses.replace(self.start, spec=spec),
+            dataclasses.replace(self.start, spec=spec, agrees=False),
         )
         self._parts, self._decoder = {}, domain.decoder
         shared = self.algorithm, self.start, domain.decoder
@@ -187,7 +187,7 @@ class CompiledDriver(Driver):
 
         more = devices.side_by_side(advance, active)
         for i in active if self._logged else []:
-            x, fun, violation, _, count = jax.device_get(blocks[i].unlogged)  # type: ignore[misc]
+            x, fun, violation, _, _, count, _ = jax.device_get(blocks[i].unlogged)  # type: ignore[misc]
             blocks[i], archive = blocks[i]._replace(unlogged=None), self.archives[i]
             archive.finish(archive.add(x[:count]), np.stack([fun, violation], 1)[:count], math.nan)
         return list(itertools.compress(active, more))
@@ -196,8 +196,7 @@ class CompiledDriver(Driver):
         if not self._logged:
             return block
         rows, dim = _LOGGED_ROUND + block.pending.fun.shape[0], block.best.x.shape[0]
-        columns = [np.zeros(shape, self._dtype) for shape in ((rows, dim), rows, rows, rows)]
-        return block._replace(unlogged=FixedArchive(*columns, np.int32(0)))  # type: ignore[arg-type, call-arg]
+        return block._replace(unlogged=FixedArchive.empty(rows, dim, self._dtype, xp=np))
 
     def _least_progress(self, active: list[int]) -> int:
         # Within a block, the runs that have stopped lag behind the others.
@@ -218,7 +217,12 @@ class InlineDriver(CompiledDriver):
         self._blocks = [jax.jit(lambda: begin_block(self.algorithm, self.start, words, together))()]
 
     def resume_blocks(self, blocks: list[Run]) -> None:
-        self._blocks = list(blocks)
+        like = jax.eval_shape(begin_block, self.algorithm, self.start, *np.zeros((2, 2), "u4"))
+        if jax.tree.structure(like.search) != jax.tree.structure(blocks[0].search):
+            raise ValueError("Inside jit or vmap, resume needs the same options, such as gradient")
+        if self.start.agrees and blocks[0].agreement is None:
+            raise ValueError("Inside jit or vmap, a run that began without tol cannot take one")
+        self._blocks = [b if self.start.agrees else b._replace(agreement=None) for b in blocks]
 
     def run(self, limits: Limits, stop: Stop, report: Report, every_batch: bool = False) -> None:
         for i, block in enumerate(self._blocks):

@@ -18,9 +18,11 @@ from udejax.algorithms.protocol import (
     Evaluations,
     ProblemSpec,
     Proposal,
+    archive_after,
     width_of,
 )
 from udejax.backend.barriers import any_lane, computed
+from udejax.engine.agreement import Agreement
 from udejax.engine.history import HistoryBuffer, Hits, default_marks
 from udejax.engine.stopping import Limits, Progress
 from udejax.objective.compiled import Batch
@@ -62,12 +64,14 @@ class Run(NamedTuple):
     """What the algorithm reads, if it asks for an archive."""
     unlogged: FixedArchive | None = None
     """For a log, the user's points since the host last took them."""
+    agreement: Agreement | None = None
 
     def progress(self) -> Progress:
         value = feasible_value(self.best.scores)
         value = value if self.best.margin is None else value + self.best.margin
         idle = self.search.evaluations + self.outside - self.best.found_at
-        return Progress(self.nfev, self.nfev - self.outside, value, idle)
+        level = None if self.agreement is None else self.agreement.level
+        return Progress(self.nfev, self.nfev - self.outside, value, idle, level)
 
 
 Evaluate = Callable[[Proposal, Array], Batch]
@@ -83,6 +87,8 @@ class Start:
     record: bool = static(default=False)
     marks: ArrayLike = dataclasses.field(default_factory=default_marks)
     hits: Hits | None = None
+    agrees: bool = static(default=False)
+    """Whether to follow the agreement of independent searches."""
 
 
 def begin(algorithm: Algorithm, key: Array, start: Start) -> Run:
@@ -101,10 +107,16 @@ def begin(algorithm: Algorithm, key: Array, start: Start) -> Run:
     constraints = (
         jnp.zeros((n, spec.limits.shape[1]), dtype) if algorithm.reads_constraints else None
     )
-    archive = FixedArchive.empty(algorithm.archive_size(dim), dim, dtype)
-    return Run(
-        search, zero, zero, zero, best, unknown(n), zero, history, start.hits, constraints, archive
-    )
+    count = 0 if constraints is None else constraints.shape[1]
+    archive = FixedArchive.empty(algorithm.archive_size(dim), dim, dtype, count)
+    if start.agrees and algorithm.lineage(search) is None:
+        raise ValueError(
+            "tol needs independent searches to compare, and this algorithm makes only one. Use "
+            "auto, or one that restarts, such as ushade-plus; or stop by patience."
+        )
+    agreement = Agreement.none(dtype) if start.agrees else None
+    records = history, start.hits, constraints, archive, None, agreement
+    return Run(search, zero, zero, zero, best, unknown(n), zero, *records)
 
 
 def absorb(algorithm: Algorithm, run: Run, proposal: Proposal, batch: Batch, limits: Limits) -> Run:
@@ -157,9 +169,18 @@ def absorb(algorithm: Algorithm, run: Run, proposal: Proposal, batch: Batch, lim
         history=run.history.note(proposal, diagnostics, values, fresh, before, span),
         hits=run.hits and run.hits.after(values, done),
         constraints=constraints,
-        archive=run.archive and run.archive.add(row < size, proposal.x, fun, violation, merits),
-        unlogged=run.unlogged and run.unlogged.add(fresh, points, fun, violation, merits),
+        archive=run.archive and archive_after(run.archive, proposal, evaluations),
+        unlogged=run.unlogged and run.unlogged.add(fresh, points, fun, violation, merits, read),
+        agreement=run.agreement and _agreed(algorithm, run, search, evaluations),
     )
+
+
+def _agreed(algorithm: Algorithm, run: Run, search: Any, told: Evaluations) -> Agreement:
+    lineage, agreement = cast(Any, (algorithm.lineage(run.search), run.agreement))
+    # A point from outside is no find of the search.
+    counts = (jnp.arange(len(told.x)) < told.size) & told.own
+    fitness = jnp.where(counts, told.fitness, jnp.inf).min()
+    return agreement.after(lineage, fitness, algorithm.is_exhausted(search))
 
 
 def _estimated(estimate: Estimate, best: Best, points: Array, size: Array, done: Array) -> Best:

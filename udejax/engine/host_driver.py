@@ -80,7 +80,9 @@ class HostDriver(Driver):
         setting = Setting(self.algorithm, domain, entropy, self.objective.task.noisy)
         search = HostRun(setting, run, archive, stored.unobserved if stored else [])
         search.polish_rows = stored.polish if stored else ()
-        search.skips_repeats = self.asynchronous or self.batch_size > 1
+        is_economical = self.algorithm.is_economical and domain.space.integer is not None
+        search.skips_repeats = is_economical or self.asynchronous or self.batch_size > 1
+        search.never_repeats = is_economical and self.objective.can_be_called
         if domain.given is not None and archive.first == 0:
             search.give(domain.given)
         self.searches.append(search)
@@ -138,7 +140,8 @@ class HostDriver(Driver):
         spec = dataclasses.replace(
             spec, x0=spec.x0 if x0 is None else x0, limits=spec.limits if limits is None else limits
         )
-        start, seed = dataclasses.replace(self.start, spec=spec), np.array(words, np.uint32)
+        start = dataclasses.replace(self.start, spec=spec, agrees=self.start.agrees and x0 is None)
+        seed = np.array(words, np.uint32)
         return begin_compiled(devices.devices()[0], algorithm, start, seed, np.uint32(number))
 
     def _has_work(self, limits: Limits) -> bool:

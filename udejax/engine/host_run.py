@@ -1,7 +1,7 @@
 """One run on the host. Points go out by `ask`, and come back by `tell`: in any order, or never."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +40,7 @@ class HostRun:
     Attributes:
         skips_repeats: A point that the archive has is neither evaluated nor counted again. If
             this is off, a repeat counts as an evaluation.
+        never_repeats: Nor is one handed out if no other can be found; a used-up space ends the run.
         recalls: A repeat that counts gets its old value. That is so where there are integers.
     """
 
@@ -48,7 +49,7 @@ class HostRun:
     ) -> None:
         self.setting, self.archive, self.pending = setting, archive, Pending(archive)
         self.batches = Batches(setting.algorithm, setting.domain.decoder, run, archive, unobserved)
-        self.skips_repeats = self._is_exhausted = False
+        self.skips_repeats = self.never_repeats = self._is_exhausted = False
         self.recalls = setting.domain.space.integer is not None and not setting.noisy
         self._is_polish, self._earlier = False, 0
         """The evaluations before this phase."""
@@ -106,15 +107,16 @@ class HostRun:
         nfev, value, idle = self.archive.nfev, np.inf, 0
         if self.is_starting:  # Points of x0 can be slower than later ones, so a count cannot tell.
             limits = limits._replace(least=math.inf)
-        # Ranking the archive takes time, and only these two limits need it.
-        if nfev and (not math.isnan(limits.target) or limits.patience <= nfev):
+        # Ranking the archive takes time, and only these limits need it.
+        has_goal = not (math.isnan(limits.target) and math.isnan(limits.tol))
+        if nfev and (has_goal or limits.patience <= nfev):
             if self.setting.noisy:
                 value, idle = (stepper := self.batches.present()).value, stepper.idle
             else:
                 summary = self.archive.summary()
                 value = feasible_value(summary.scores)
                 idle = nfev - self.batches.finished_in_part() - summary.found_at
-        progress = Progress(nfev, nfev - self._earlier, value, idle)
+        progress = Progress(nfev, nfev - self._earlier, value, idle, self._level(limits))
         return not self._is_exhausted and bool(progress.is_running(limits))
 
     def ask(self, limits: Limits, most: int | None = None) -> np.ndarray:
@@ -124,6 +126,8 @@ class HostRun:
             return rows
         if self._aside:
             self._take_in_spares()
+        if batches.spares:
+            batches.take_in_spares()
         for _ in range(_TRIES if room else 0):
             points, places = batches.present(admits=True).points, batches.open_places()
             if not self._skips():
@@ -138,10 +142,11 @@ class HostRun:
         """The rows of points from beside the batch. They are new, unless the space has no more."""
         self.skips_repeats, rows = True, []
         for _ in range(0 if self._is_polish else self._room(limits, most)):
-            spare = self._spare = self._spare or self._begin_spare()
-            for attempt in range(_TRIES * _TRIES):
-                point, birth = spare.next(anywhere=attempt >= _TRIES)
+            for point, birth in self._spare_candidates():  # noqa: B007
                 if not self._skips() or self.pending.row_with(point) is None:
+                    break
+            else:
+                if self.never_repeats:
                     break
             new = self._hand_out(point[None])[1].tolist()
             self._births |= dict.fromkeys(new, birth)
@@ -174,7 +179,29 @@ class HostRun:
         history = run.history._replace(passed=np.int32(len(summary.history)), best_at=best_at)
         found_at = np.int32(summary.found_at)
         best = run.best._replace(x=summary.x, scores=summary.scores, found_at=found_at)
+        if run.agreement and self._is_used_up():
+            run = run._replace(agreement=run.agreement._replace(level=np.float64(-np.inf)))
         return run._replace(best=best, history=history), unobserved + self._best_aside()
+
+    def _level(self, limits: Limits) -> float | None:
+        if self._is_used_up():
+            return -math.inf
+        return None if math.isnan(limits.tol) or self.is_starting else self.batches.present().level
+
+    def _is_used_up(self) -> bool:
+        size, archive = self.setting.domain.space.size, self.archive
+        if not self.never_repeats or archive.nfev < size:
+            return False
+        return len(np.unique(archive[archive.finished_rows()]["x"], axis=0)) >= size
+
+    def _spare_candidates(self) -> Iterator[tuple[np.ndarray, Any]]:
+        """With their births. The algorithm's own comes first."""
+        out = self.archive[np.array(list(self.pending.out), int)]["x"]
+        if (point := self.batches.spare(out)) is not None:
+            yield point, None
+        spare = self._spare = self._spare or self._begin_spare()
+        for attempt in range(_TRIES * _TRIES):
+            yield spare.next(anywhere=attempt >= _TRIES)
 
     def _room(self, limits: Limits, most: int | None) -> int:
         nfev = self.archive.nfev + len(self.pending)
@@ -185,7 +212,7 @@ class HostRun:
         if not self.skips_repeats or self.setting.noisy:
             return False
         size = self.setting.domain.space.size
-        return self._is_polish or self.archive.distinct_points < size
+        return self._is_polish or self.never_repeats or self.archive.distinct_points < size
 
     def _hand_out(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A new row for each point, and those of them that need an evaluation."""
@@ -234,7 +261,10 @@ class HostRun:
 
     def _take_in_spares(self) -> None:
         """The best point joins the search, and overdue ones count as failed, so batches end."""
-        self.batches.unobserved |= dict.fromkeys(self._best_aside())
+        if self.batches.present().has_spares:
+            self.batches.spares += sorted(row for row, _ in self._aside)
+        else:
+            self.batches.unobserved |= dict.fromkeys(self._best_aside())
         for row, birth in sorted(self._aside, key=lambda each: each[0]):
             if birth and self._spare:
                 self._spare.learn(birth, float(merit(Scores(*self.archive[row]["values"][:2]))))

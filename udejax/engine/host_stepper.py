@@ -22,10 +22,12 @@ from udejax.engine.memory import state_bytes
 from udejax.engine.stopping import limits_of
 from udejax.objective.compiled import Batch
 from udejax.objective.domain import Decoder, Domain
-from udejax.population.feasibility import Scores
-from udejax.population.fixed_archive import FixedArchive
+from udejax.population.feasibility import Scores, merit
+from udejax.population.fixed_archive import FixedArchive, UnderWay
+from udejax.population.incumbent import Incumbent
 
 _NO_LIMITS = limits_of(MOST_EVALS, None, None, np.float64)
+_SPARE_ROWS, _ROWS_UNDER_WAY = 64, 32
 
 
 def _propose(algorithm: Algorithm, decoder: Decoder, run: Run) -> tuple[Proposal, Array]:
@@ -44,18 +46,49 @@ def _step(algorithm: Algorithm, decoder: Decoder, state: Packed, sheet: Array) -
     stays = jnp.isnan(others[:, :1])
     x = jnp.where(stays, proposal.x, decoder.searched(others))
     proposal = proposal._replace(x=x, own=proposal.own & stays[:, 0])
-    scores = Scores(values[:, 0], None if run.pending.violation is None else values[:, 1])
-    batch = Batch(jnp.where(stays, points, others), scores, values[:, 2:])
+    batch = Batch(jnp.where(stays, points, others), _scores(run, values), values[:, 2:])
     run = run._replace(nfev=run.nfev - run.outside + outside, outside=outside)
     limits = _NO_LIMITS._replace(most=run.search.evaluations + counted)
     run = absorb(algorithm, run, proposal, batch, limits)
     proposal, points = _propose(algorithm, decoder, run)
-    numbers = proposal.size, run.search.evaluations, proposal.own.any(), *run.progress()[1:]
-    news = jnp.concatenate([jnp.array(numbers, points.dtype), points.ravel()])
-    return packed((run, proposal, points)), news
+    _, own, value, idle, level = run.progress()
+    flags = proposal.own.any(), algorithm.has_spares(run.search)
+    numbers = proposal.size, run.search.evaluations, *flags, own, value, idle
+    news = jnp.array([*numbers, np.inf if level is None else level], points.dtype)
+    return packed((run, proposal, points)), jnp.concatenate([news, points.ravel()])
+
+
+def _with_spares(decoder: Decoder, run: Run, rows: Array, count: Array) -> tuple[Any, Incumbent]:
+    """The archive with the first `count` rows, which are as in a sheet, and their best."""
+    assert run.archive is not None
+    values, points = jnp.split(rows, [rows.shape[1] - len(run.best.x)], axis=1)
+    x, scores = decoder.searched(points), _scores(run, values)
+    counts, fitness = jnp.arange(len(x)) < count, merit(scores)
+    archive = run.archive.add(counts, x, *scores, fitness, values[:, 2:])
+    return archive, Incumbent.none(x[0]).after(x, fitness, count)
+
+
+def _take_in(algorithm: Algorithm, decoder: Decoder, state: Packed, *spares: Array) -> Packed:
+    run, *rest = state.opened()
+    archive, best = _with_spares(decoder, run, *spares)
+    return packed(
+        (run._replace(search=algorithm.receive(run.search, best), archive=archive), *rest)
+    )
+
+
+def _spare(algorithm: Algorithm, decoder: Decoder, state: Packed, out: Any, *spares: Array) -> Any:
+    run = state.opened()[0]
+    archive = _with_spares(decoder, run, *spares)[0]
+    archive = archive._replace(pending=out._replace(x=decoder.searched(out.x)))
+    return decoder._replace(given=None)(algorithm.propose(run.search, archive).x, 0)[0]
+
+
+def _scores(run: Run, values: Array) -> Scores:
+    return Scores(values[:, 0], None if run.pending.violation is None else values[:, 1])
 
 
 _propose_compiled, _step_compiled = Compiled(_propose), Compiled(_step, donate=2)
+_take_in_compiled, _spare_compiled = Compiled(_take_in, donate=2), Compiled(_spare)
 
 
 class HostStepper:
@@ -66,7 +99,8 @@ class HostStepper:
         observed: The search's evaluations before it.
         known: How many of its first points the run has counted already.
         is_searching: False if the batch is all starting points, or repeats under noise.
-        value, idle: As in `Progress`.
+        has_spares: Whether `spare` can be called.
+        value, idle, level: As in `Progress`.
         constraints: How many constraints' values the algorithm reads.
     """
 
@@ -81,8 +115,8 @@ class HostStepper:
         program = _step_compiled.executable(device, algorithm, decoder, state, self._sheet)
         # A copy, since each step uses its state up and the caller's run must stay whole.
         self._state = jax.device_put(state, device, may_alias=False)
-        parts = jax.tree.leaves(jax.device_put((algorithm, decoder), device))
-        self._step = functools.partial(program, *parts)
+        self._parts = device, *jax.device_put((algorithm, decoder), device)
+        self._step = functools.partial(program, *jax.tree.leaves(self._parts[1:]))
         self.step(np.empty((0, 2)), {}, int(run.outside))
 
     def step(self, values: np.ndarray, others: dict[int, np.ndarray], outside: int) -> None:
@@ -98,9 +132,34 @@ class HostStepper:
         self._state, news = self._step(*self._state.arrays(), sheet)
         news = np.asarray(news)
         sheet.fill(np.nan)
-        size, observed, self.is_searching, own, self.value, self.idle = news[:6].tolist()
+        size, observed, self.is_searching, self.has_spares, own, *progress = news[:8].tolist()
+        (self.value, self.idle, self.level), self._outside = progress, outside
         self.observed, self.known = int(observed), int(own - observed)
-        self.points = news[6:].reshape(len(sheet) - 1, -1)[: int(size)]
+        self.points = news[8:].reshape(len(sheet) - 1, -1)[: int(size)]
+
+    def take_in(self, spares: np.ndarray) -> None:
+        """Add rows of the host's archive to the algorithm's, and propose the batch anew."""
+        for first in range(0, len(spares), _SPARE_ROWS):
+            rows = self._as_sheet(spares[first : first + _SPARE_ROWS])
+            self._state = _take_in_compiled(*self._parts, self._state, *rows)
+        self.step(np.empty((0, 2)), {}, self._outside)
+
+    def spare(self, spares: np.ndarray, out: np.ndarray, salt: int) -> np.ndarray:
+        """A point that differs from those that are `out`, given the `spares` not yet taken in."""
+        latest = np.zeros((_ROWS_UNDER_WAY, out.shape[1]))
+        latest[: len(out)] = out[-_ROWS_UNDER_WAY:]
+        pending = UnderWay(latest, np.int32(len(out)), np.int32(salt % 2**31))  # type: ignore[arg-type]
+        rows = self._as_sheet(spares[-_SPARE_ROWS:])
+        return np.array(_spare_compiled(*self._parts, self._state, pending, *rows))
+
+    def _as_sheet(self, table: np.ndarray) -> tuple[np.ndarray, np.int32]:
+        rows, columns = np.full((_SPARE_ROWS, self._sheet.shape[1]), np.nan), 2 + self.constraints
+        kept = columns if table["values"].shape[1] == columns else 2
+        rows[: len(table), :kept], rows[: len(table), columns:] = (
+            table["values"][:, :kept],
+            table["x"],
+        )
+        return rows, np.int32(len(table))
 
     def run(self) -> Any:
         """As it stands. Its large arrays last only until the next step."""
@@ -122,7 +181,8 @@ def first_point(algorithm: AnyAlgorithm, words: Any, number: int, domain: Domain
         return domain.given[0]
     with jax.enable_x64(True):
         spec = domain.spec()
-        opener = prepared(with_horizon(adapted(algorithm).opener(len(domain.box)), 1), spec)
+        opener = adapted(algorithm).suited_to(spec).opener(len(domain.box))
+        opener = prepared(with_horizon(opener, 1), spec)
         state_bytes(opener, Start(spec), 1)
         arguments = opener, domain.decoder, spec, np.asarray(words), np.uint32(number)
         return np.array(_first_point_compiled(devices.devices()[0], *arguments))

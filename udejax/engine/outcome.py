@@ -41,6 +41,8 @@ class Outcome(NamedTuple):
     progress: Progress
     history: Any
     hits: Any
+    drop: Any
+    """As in `Agreement`, or None."""
 
 
 def outcome_of(blocks: list[Run]) -> Outcome:
@@ -54,6 +56,7 @@ def outcome_of(blocks: list[Run]) -> Outcome:
         x, (fun, violation), _, stderr, _ = own.best
         violation = xp.zeros_like(fun) if violation is None else violation
         rest = own.njev, stderr, own.reached_at, own.progress(), own.history, own.hits
+        rest += (own.agreement and own.agreement.drop,)
         parts = Outcome(x, fun, violation, own.nfev, nit, past_capacity, *rest)
         return parts if run.nfev.ndim else jax.tree.map(lambda a: a[None], parts)
 

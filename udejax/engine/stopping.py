@@ -25,9 +25,13 @@ class Limits(NamedTuple):
     """The search's own evaluations before the target or patience can stop it: those of x0."""
     most: Any = np.int32(MOST_EVALS)
     """The most evaluations of the search's own, as for a polish."""
+    tol: Any = np.float32(np.nan)
 
 
-def limits_of(max_evals: int, target: float | None, patience: int | None, dtype: Any) -> Limits:
+def limits_of(
+    max_evals: int, target: float | None, patience: int | None, dtype: Any, tol: float | None = None
+) -> Limits:
+    within("tol", 0 if tol is None else tol, 0)
     within("target", 0 if target is None else target, -math.inf)
     idle = MOST_EVALS if patience is None else whole("patience", patience, 1, MOST_EVALS)
     with np.errstate(over="ignore"):
@@ -35,7 +39,8 @@ def limits_of(max_evals: int, target: float | None, patience: int | None, dtype:
     # A target below the type's range must not be met by 0.
     if target is not None and not is_traced(target) and float(goal) == 0 > target:
         goal = np.asarray(-np.finfo(dtype).tiny)
-    return Limits(np.int32(max_evals), goal, np.int32(idle))
+    tol = array_module(tol).asarray(np.nan if tol is None else tol, dtype)
+    return Limits(np.int32(max_evals), goal, np.int32(idle), tol=tol)
 
 
 class Progress(NamedTuple):
@@ -48,6 +53,8 @@ class Progress(NamedTuple):
     """The best feasible value. Under noise it includes the margin by which a target must be met."""
     idle: Any
     """Evaluations in whole batches since the last improvement."""
+    level: Any = None
+    """As in `Agreement`, if the run follows that."""
 
     def has_reached(self, limits: Limits) -> Any:
         return self.value <= limits.target
@@ -55,12 +62,21 @@ class Progress(NamedTuple):
     def is_stagnant(self, limits: Limits) -> Any:
         return (self.idle >= limits.patience) & (self.own >= limits.patience)
 
+    def agrees_within(self, tol: Any) -> Any:
+        """Whether enough independent searches have come that near the best value."""
+        if self.level is None:
+            return False
+        xp, eps = array_module(self, tol), np.finfo(np.result_type(self.value)).eps
+        size = xp.where(xp.isfinite(self.value), abs(self.value), np.nan)
+        return (self.level <= self.value + tol + 16 * eps * size) | (self.level == -np.inf)
+
     def budget_left(self, limits: Limits) -> Any:
         xp = array_module(self, limits)
         return xp.minimum(limits.max_evals - self.nfev, limits.most - self.own)
 
     def is_running(self, limits: Limits) -> Any:
         is_done = self.has_reached(limits) | self.is_stagnant(limits)
+        is_done = is_done if self.level is None else is_done | self.agrees_within(limits.tol)
         has_budget = (self.nfev < limits.max_evals) & (self.own < limits.most)
         return has_budget & ((self.own < limits.least) | ~is_done)
 

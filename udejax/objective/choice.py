@@ -57,6 +57,7 @@ def make_objective(
     first_point: Callable[[Domain], np.ndarray],
 ) -> Objective:
     """`first_point` tells what a run on the host would evaluate first."""
+    space = space.placed(x0)
     is_benchmark = isinstance(task.function, Problem) and not task.constraints
     if preferences.jit or (preferences.jit is None and is_benchmark):
         if not (is_benchmark or tracing.sees_changed_arrays()):

@@ -5,7 +5,7 @@ import dataclasses
 import hashlib
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +59,8 @@ class Evaluator:
     benchmark: bool = static()
     keyed: bool = static()
     """Whether `value` takes two more numbers after the point, to make a key of."""
+    is_joint: bool = static(default=False)
+    """Whether `violation` takes what `value` takes, and gives the objective too."""
 
     def __call__(self, proposal: Proposal, told: Array) -> Batch:
         points, needs_gradients = self.decoder(proposal.x, told), proposal.needs_gradients
@@ -81,6 +83,10 @@ class Evaluator:
     def read(self, points: Array, keys: Any = None) -> tuple[Scores, list[Array]]:
         keys = jnp.zeros((len(points), 2)) if keys is None and self.keyed else keys
         rows = jnp.hstack([points, keys.astype(points.dtype)]) if self.keyed else points
+        if self.is_joint:
+            joint = cast(Program, self.violation)
+            violation, values, fun = (joint if self.vectorized else jax.vmap(joint))(rows)
+            return Scores(fun, violation), values
         fun = (self.value if self.vectorized else jax.vmap(self.value))(rows)
         if self.violation is None:
             return Scores(fun), []
@@ -155,7 +161,10 @@ class CompiledObjective:
     def spec(self, gradients: bool) -> ProblemSpec:
         violation = self._few.violation
         values = [] if violation is None else violation.shapes()[1]
-        return self.domain.spec(self.task.limits(values), gradients and self._gradients is not None)
+        if self.task.vectorized and self.task.returns_constraints:
+            values = [np.zeros(each.shape[1:]) for each in values]
+        exact = gradients and self._gradients is not None
+        return self.domain.spec(self.task.limits(values), exact, self.task.linear)
 
     @cached_property
     def _gradients(self) -> Program | None:
@@ -216,7 +225,7 @@ class CompiledObjective:
         """For inside a trace, where nothing can raise: which points keep their stored scores."""
         lower, upper = self.domain.decoder[:2]
         eps = np.finfo(self.domain.dtype).eps
-        step = NUDGE * eps * jnp.maximum(-lower, upper)
+        step = NUDGE * eps * self.domain.space.sizes(points)[0]
         rows = jnp.clip(jnp.concatenate([points, points + step, points - step]), lower, upper)
         agrees = jnp.ones(len(points), bool)
         for now, was in zip(self.evaluator(len(rows)).read(rows)[0], stored, strict=True):
@@ -272,18 +281,20 @@ class CompiledObjective:
     def _evaluator(self, rows: int) -> Evaluator:
         vectorized = self.task.vectorized
         value = self._traced(self._value, (rows,) if vectorized else (), self._arrays)
-        violation = (
-            self._traced(self._violation, (), self._arrays) if self.task.constraints else None
-        )
+        violation, is_joint = None, self.task.returns_constraints
+        if is_joint:
+            violation = self._traced(self._joint, (rows,) if vectorized else (), self._arrays)
+        elif self.task.constraints:
+            violation = self._traced(self._violation, (), self._arrays)
         largest = value.code.largest // (rows if vectorized else 1)
         heavy = max(largest, violation.code.largest if violation else 0) >= _HEAVY_VALUES
-        traits = vectorized, heavy, self._is_benchmark, self.task.keyed
+        traits = vectorized, heavy, self._is_benchmark, self.task.keyed, is_joint
         return Evaluator(self.domain.decoder, value, violation, None, *traits)
 
     def _traced(
         self, function: Callable[..., Any], batch: tuple[int, ...], arrays: list[Any]
     ) -> Program:
-        x = self._point(batch, keyed=function == self._value)
+        x = self._point(batch, keyed=function in (self._value, self._joint))
         # A suite's constants are embedded, as in a sweep, so that both round alike.
         embed = self._is_benchmark and function == self._value
         return traced(function, x, arrays, embed)
@@ -294,8 +305,14 @@ class CompiledObjective:
         return self.task._replace(args=jax.tree.unflatten(self._structure, leaves))
 
     def _value(self, arrays: list[Any], x: Array) -> Array:
-        point = (x[..., :-2], x[..., -2:].reshape(-1, 2)[0]) if self.task.keyed else (x,)
-        return jnp.asarray(self._with(arrays).value(*point))
+        return jnp.asarray(self._with(arrays).value(*self._point_and_key(x)))
+
+    def _joint(self, arrays: list[Any], x: Array) -> tuple[Array, list[Array], Array]:
+        value, total, values = self._with(arrays).scores(*self._point_and_key(x))
+        return jax.tree.map(lambda each: jnp.asarray(each, x.dtype), (total, values, value))
+
+    def _point_and_key(self, x: Array) -> tuple[Array, ...]:
+        return (x[..., :-2], x[..., -2:].reshape(-1, 2)[0]) if self.task.keyed else (x,)
 
     def _violation(self, arrays: list[Any], x: Array) -> tuple[Array, list[Array]]:
         total, values = self._with(arrays).violation(x)

@@ -10,10 +10,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from udejax.operators.projection import Polytope
 from udejax.support.checks import array_module, is_traced, real_numbers
 
 EQUALITY_TOLERANCE = 1e-6
 """No random search lands exactly on an equality, so it holds within this much."""
+_MOST_LINEAR_ROWS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,11 @@ class Constraint:
     args: tuple[Any, ...] = ()
     shares_args: bool = False
     """Whether `args` are the objective's."""
+
+    @property
+    def is_returned(self) -> bool:
+        """Whether the objective returns its values, so that it has no function to call."""
+        return self.function is _returned
 
     def value(self, x: Any) -> Any:
         return self.checked(self.function(x, *self.args))
@@ -70,7 +77,23 @@ def read_constraints(constraints: Any, args: tuple[Any, ...] = ()) -> tuple[Cons
     if constraints is None:
         return ()
     many = type(constraints) in (list, tuple)
-    return tuple(_with_args(_read(each), args) for each in (constraints if many else [constraints]))
+    read = [_with_args(_read(each), args) for each in (constraints if many else [constraints])]
+    returned = [each for each in read if each.is_returned]
+    return (*(each for each in read if not each.is_returned), *returned[:1])
+
+
+def linear_part(constraints: tuple[Constraint, ...], dim: int) -> Polytope | None:
+    """The rows of all `LinearConstraint`s; None if there are none, or too many to project on."""
+    linear = [each for each in constraints if each.function is _linear]
+    rows = [
+        np.broadcast_arrays(matrix, np.reshape(c.lower, (-1, 1)), np.reshape(c.upper, (-1, 1)))
+        for c in linear
+        if (matrix := np.atleast_2d(c.args[0])).shape[1] == dim
+    ]
+    if not rows:
+        return None
+    matrix, low, high = np.concatenate(rows, axis=1, dtype=float)
+    return Polytope(matrix, low[:, 0], high[:, 0]) if len(matrix) <= _MOST_LINEAR_ROWS else None
 
 
 def _with_args(constraint: Constraint, args: tuple[Any, ...]) -> Constraint:
@@ -130,7 +153,13 @@ def _itself(x: Any) -> Any:
     return x
 
 
+def _returned(x: Any) -> Any:
+    raise ValueError('constraints="returned" is for minimize, whose function returns (value, g)')
+
+
 def _read(given: Any) -> Constraint:
+    if isinstance(given, str) and given == "returned":
+        return Constraint(_returned, -np.inf, 0.0)
     if isinstance(given, dict):
         if given.get("type") not in ("ineq", "eq") or not callable(given.get("fun")):
             raise ValueError("A constraint dict needs a 'fun', and a 'type' of 'ineq' or 'eq'")
@@ -145,5 +174,6 @@ def _read(given: Any) -> Constraint:
     if callable(given):
         return Constraint(given, -np.inf, 0.0)
     raise TypeError(
-        f"A constraint must be a function g with g(x) <= 0, or one of SciPy's, not {given!r}"
+        "A constraint must be a function g with g(x) <= 0, one of SciPy's, or "
+        f'"returned", not {given!r}'
     )

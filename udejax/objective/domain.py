@@ -8,6 +8,7 @@ from jax import Array
 
 from udejax.algorithms.protocol import CHOICE, INTEGER, REAL, ProblemSpec
 from udejax.objective.space import Space
+from udejax.operators.tails import Tails
 from udejax.support.checks import array_module
 
 
@@ -20,11 +21,13 @@ class Decoder(NamedTuple):
     log: Any
     given: Any
     """x0, where encoding and decoding would round it."""
+    tails: Tails | None = None
 
     def __call__(self, searched: Array, told: Array | int) -> Array:
         points = searched
         if self.log is not None:
             points = jnp.where(self.log, jnp.exp(jnp.where(self.log, points, 0)), points)
+        points = points if self.tails is None else self.tails.stretched(points)
         if self.integer is not None:
             points = jnp.where(self.integer, _without_minus_zero(jnp.round(points)), points)
         # Whatever an algorithm proposes, NaN included, no point outside the box is evaluated.
@@ -38,6 +41,7 @@ class Decoder(NamedTuple):
     def searched(self, points: Array) -> Array:
         """The other way. NaN, as of a run with no point yet, becomes the lower bound."""
         points = jnp.where(points >= self.lower, points, self.lower)
+        points = points if self.tails is None else self.tails.shrunk(points)
         if self.log is None:
             return points
         return jnp.where(self.log, jnp.log(jnp.where(self.log, points, 1)), points)
@@ -45,6 +49,7 @@ class Decoder(NamedTuple):
     def derivative(self, point: Array) -> Array:
         """How each of the user's variables changes with the one that is searched."""
         rate = jnp.ones_like(point) if self.log is None else jnp.where(self.log, point, 1)
+        rate = rate if self.tails is None else rate * self.tails.derivative(point)
         return rate if self.integer is None else jnp.where(self.integer, 0, rate)
 
 
@@ -79,19 +84,25 @@ class Domain(NamedTuple):
     def without_x0(self) -> "Domain":
         return self.with_x0(None)
 
-    def spec(self, limits: Any = None, gradients: bool = False) -> ProblemSpec:
+    def spec(self, limits: Any = None, gradients: bool = False, linear: Any = None) -> ProblemSpec:
         space = self.space
         kinds = np.full(space.layout.dim, REAL, np.int8)
         kinds[[] if space.integer is None else space.integer] = INTEGER
         kinds[[index for index, _ in space.layout.choices]] = CHOICE
         limits = np.zeros((2, 0)) if limits is None else limits
-        return ProblemSpec(self.box, self.x0, kinds, limits, gradients)
+        spread, xp = None, array_module(self.box)
+        if space.tails is not None:
+            has_tails = xp.isfinite(space.tails.ends).any(axis=0)
+            spread = xp.where(has_tails, 1.5 * space.scale, 0.25 * xp.ptp(self.box, axis=1))
+            spread = spread.astype(self.dtype)
+        known = {"decoder": self.decoder._replace(given=None), "linear": linear, "spread": spread}
+        return ProblemSpec(self.box, self.x0, kinds, limits, gradients, **known)
 
     def around(self, point: np.ndarray, share: float, of_width: float = 0) -> np.ndarray:
         """`point`, and two pairs of opposite moves by shares of each variable's size and width."""
         space = self.space
-        size = np.maximum(-space.lower, space.upper)
-        step = share * size + of_width * space.upper - of_width * space.lower
+        size, half = space.sizes(point)
+        step = share * size + 2 * of_width * half
         step = step if space.log is None else np.where(space.log, (share + of_width) * point, step)
         step = step * (1 if space.integer is None else ~space.integer)
         mixed = np.random.default_rng(0).uniform(-1, 1, len(point))
@@ -101,17 +112,20 @@ class Domain(NamedTuple):
 
     def middle(self) -> np.ndarray:
         point, integer = 0.5 * self.space.lower + 0.5 * self.space.upper, self.space.integer
+        if self.exact.is_open.any():
+            point = np.where(self.exact.is_open, self.space.decode(self.box.mean(axis=1)), point)
         return point if integer is None else np.where(integer, point.round(), point)
 
 
 def domain_of(space: Space, dtype: Any, given: Any = None) -> Domain:
     """`given` holds flat points of the space, as from `checked_points`."""
-    unrounded, space = space, space.rounded_to(np.dtype(dtype))
+    unrounded = space.placed(given)
+    space = unrounded.closed().rounded_to(np.dtype(dtype))
     box, searched = space.box(), None
     if given is not None:
         xp = array_module(given, box)
         given = xp.clip(given.astype(dtype), space.lower, space.upper)
         searched = xp.clip(space.encode(given), box[:, 0], box[:, 1])
-    exact = None if space.log is None else given
-    decoder = Decoder(space.lower, space.upper, space.integer, space.log, exact)
+    exact = None if space.log is None and space.tails is None else given
+    decoder = Decoder(space.lower, space.upper, space.integer, space.log, exact, space.tails)
     return Domain(space, decoder, box, searched, unrounded, given)

@@ -61,7 +61,7 @@ class HostObjective:
         self.limits = None if task.constraints else np.zeros((2, 0))
         """Those of the constraints. How many there are shows only once a point is evaluated."""
         if probe and probe.evaluations:
-            self.limits = task.limits(probe.evaluations[0].constraints)
+            self._count_constraints(probe.evaluations[0])
         # Only plain values go to a worker. One of JAX's enums would make it import JAX.
         values = {name: getattr(each, "value", each) for name, each in current_settings().items()}
         settings = {name: each for name, each in values.items() if isinstance(each, str | int)}
@@ -74,13 +74,15 @@ class HostObjective:
     def spec(self, gradients: bool) -> ProblemSpec:
         """Until a point is evaluated, each constraint is taken to be as long as its limits."""
         guessed = [np.broadcast_arrays(0, *each.limits)[0] for each in self.task.constraints]
-        return self.domain.spec(self.task.limits(guessed) if self.limits is None else self.limits)
+        limits = self.task.limits(guessed) if self.limits is None else self.limits
+        return self.domain.spec(limits, linear=self.task.linear)
 
     @property
     def is_plain(self) -> bool:
         """Whether `fill` can serve. A cheap function takes less time than making a job does."""
         task = self.task
         is_special = task.catch or task.retries or task.keyed or not task.x64
+        is_special = is_special or task.returns_constraints
         is_special = is_special or self.limits is None or (self.is_constrained and task.vectorized)
         return self.pool.is_serial and not (is_special or self._notice or self.probe)
 
@@ -144,6 +146,10 @@ class HostObjective:
     def digest(self) -> None:
         return None
 
+    def _count_constraints(self, evaluation: Evaluation) -> None:
+        if self.limits is None and evaluation.constraints:
+            self.limits = self.task.limits(evaluation.constraints)
+
     def _row(self, point: np.ndarray) -> np.ndarray:
         return Evaluation(self.task.value(point), *self.task.violation(point)).row()
 
@@ -173,8 +179,7 @@ class HostObjective:
             return
         evaluations = self.task.read(request.points, attempt)
         self._finished += [(request.part(slice(i, i + 1)), e) for i, e in enumerate(evaluations)]
-        if not failure and self.limits is None:
-            self.limits = self.task.limits(evaluations[0].constraints)
+        self._count_constraints(evaluations[0])
         # Only now is it clear that the objective works, and that tracing met no real bug.
         if not failure and (notice := self._notice):
             self._notice = None

@@ -115,7 +115,8 @@ def _is_staged(task: Task, point: np.ndarray) -> bool:
     def call() -> None:
         value = task.value(point[None] if task.vectorized else point)
         staged.append(isinstance(value, jax.core.Tracer))
-        task.violation(point)
+        if not task.returns_constraints:
+            task.violation(point)
 
     try:
         with tracing.shared_scope():

@@ -13,20 +13,70 @@ import numpy as np
 from udejax.objective.bounds import Variables, read_bounds
 from udejax.objective.layout import Layout
 from udejax.objective.options import Choice
+from udejax.operators.tails import Tails, centre_and_scale
 from udejax.support.checks import array_module, is_traced
 
 _FEWEST_STEPS = 2**12
+_REACH = 1e12
+"""Towards an open bound the search goes this many times the variable's scale."""
 
 
 @dataclass(frozen=True)
 class Space:
-    """Flat bounds in the user's terms. `integer` and `log` are None where no variable is so."""
+    """Flat bounds in the user's terms. `integer` and `log` are None where no variable is so.
+
+    A space that is `placed` knows the `centre` and `scale` of its variables with open bounds.
+    """
 
     layout: Layout
     lower: Any
     upper: Any
     integer: Any
     log: Any
+    centre: Any = None
+    scale: Any = None
+    tails: Tails | None = None
+    """Set by `closed`."""
+
+    @property
+    def is_open(self) -> np.ndarray:
+        """For each variable, whether a bound is infinite."""
+        if is_traced(self.lower, self.upper):
+            return np.zeros(self.layout.dim, bool)
+        return np.isinf(self.lower) | np.isinf(self.upper)
+
+    def placed(self, x0: Any) -> "Space":
+        """The first `x0` that it is given settles how its open bounds are searched."""
+        if self.centre is not None or not self.is_open.any():
+            return self
+        given = None if x0 is None else x0 * self.is_open
+        centre, scale = centre_and_scale(given, self.lower, self.upper)
+        return dataclasses.replace(self, centre=centre, scale=scale)
+
+    def closed(self) -> "Space":
+        """With a far end for each open bound. The space must be `placed`."""
+        if not self.is_open.any():
+            return self
+        xp, is_log = array_module(self.centre), False if self.log is None else self.log
+        reach = xp.minimum(_REACH * self.scale, 1e300)
+        if self.integer is not None:
+            reach = xp.where(self.integer, 2.0**52 - xp.abs(self.centre), reach)
+        ends = xp.ceil(self.centre - reach), xp.floor(self.centre + reach)
+        ends = xp.where(reach > 1e6, xp.stack(ends), self.centre + xp.stack([-reach, reach]))
+        lower, upper = xp.where(np.isinf(self.pairs().T), ends, self.pairs().T)
+        tails = Tails.around(
+            self.centre, self.scale, lower, upper, self.is_open & ~np.array(is_log)
+        )
+        return dataclasses.replace(self, lower=lower, upper=upper, tails=tails)
+
+    def sizes(self, points: Any) -> tuple[Any, Any]:
+        """Each variable's greatest size, and half its range. With tails, that is near `points`."""
+        xp = array_module(self.lower, points)
+        size, half = xp.maximum(-self.lower, self.upper), 0.5 * self.upper - 0.5 * self.lower
+        if self.tails is None:
+            return size, half
+        has_tails, near = xp.isfinite(self.tails.ends).any(axis=0), abs(points) + self.scale
+        return xp.where(has_tails, near, size), xp.where(has_tails, near, half)
 
     def rounded_to(self, dtype: np.dtype) -> "Space":
         """The space in a float type, rounded inward so that it stays inside the user's box."""
@@ -39,7 +89,8 @@ class Space:
             raised = np.where(np.abs(raised) < tiny, np.where(raised > 0, tiny, 0), raised)
             lowered = np.where(np.abs(lowered) < tiny, np.where(lowered < 0, -tiny, 0), lowered)
             lower, upper = raised.astype(dtype), lowered.astype(dtype)
-        return Space(self.layout, lower, upper, self.integer, self.log)
+        tails = jax.tree.map(lambda each: each.astype(dtype), self.tails)
+        return dataclasses.replace(self, lower=lower, upper=upper, tails=tails)
 
     def pairs(self) -> Any:
         return array_module(self.lower, self.upper).stack([self.lower, self.upper], axis=1)
@@ -52,6 +103,7 @@ class Space:
 
     def encode(self, points: Any) -> Any:
         xp = array_module(points)
+        points = points if self.tails is None else self.tails.shrunk(points)
         return (
             points
             if self.log is None
@@ -63,6 +115,7 @@ class Space:
         points = searched
         if self.log is not None:
             points = np.where(self.log, np.exp(np.where(self.log, points, 0)), points)
+        points = points if self.tails is None else self.tails.stretched(points)
         if self.integer is not None:
             points = np.where(self.integer, points.round(), points)
         return np.clip(points, self.lower, self.upper) + 0.0
@@ -86,6 +139,8 @@ class Space:
 
     def too_fine_for(self, dtype: np.dtype) -> str | None:
         """Names a variable whose bounds `dtype` cannot hold, or holds too few numbers between."""
+        if self.is_open.any():
+            return self.closed().too_fine_for(dtype)
         if dtype == np.float64 or is_traced(self.lower, self.upper):
             return None
         info, size = np.finfo(dtype), np.maximum(-self.lower, self.upper)
@@ -124,9 +179,10 @@ class Space:
             raise ValueError(f"{what} holds no point")
         if not is_traced(points, self.lower, self.upper):
             nearest = np.clip(points, self.lower, self.upper)
-            play = rounding * self.upper - rounding * self.lower
+            lower, upper = np.where(self.is_open, 0, self.pairs().T)
+            play = rounding * upper - rounding * lower
             points = np.where(np.abs(points - nearest) <= play, nearest, points)
-            outside = ~((points >= self.lower) & (points <= self.upper))
+            outside = ~((points >= self.lower) & (points <= self.upper) & np.isfinite(points))
             self.layout.refuse(
                 outside.any(axis=0),
                 lambda i: (
@@ -163,15 +219,19 @@ def read_space(bounds: Any, integrality: Any = None) -> Space:
         def shown(problem: str) -> Callable[[int], str]:
             return lambda i: f"its bounds ({lower[i]}, {upper[i]}) {problem}"
 
-        layout.refuse(np.isnan(lower) | np.isnan(upper), shown("contain NaN or None"))
-        layout.refuse(np.isinf(lower) | np.isinf(upper), shown("are infinite; they must be finite"))
+        layout.refuse(
+            np.isnan(lower) | np.isnan(upper), shown("contain NaN or None; an open bound is inf")
+        )
+        layout.refuse(np.isinf(lower) & (lower == upper), shown("hold no finite number"))
         reversal = "are reversed, or too close for float64; the lower comes first"
         layout.refuse(lower > upper, shown(reversal))
         size, tiny = np.maximum(-lower, upper), np.finfo(float).tiny
         excludes_0 = (lower > 0) | (upper < 0)
         layout.refuse(excludes_0 & (size < tiny), shown(f"are below {tiny}; scale the variable"))
         typed = np.repeat(layout.whole, [math.prod(shape) for shape in layout.shapes])
-        wide = (lower < -(2.0**63)) | (upper >= 2.0**63)
+        wide = ((lower < -(2.0**63)) & np.isfinite(lower)) | (
+            (upper >= 2.0**63) & np.isfinite(upper)
+        )
         layout.refuse(typed & wide, shown("do not fit an integer of 64 bits"))
         layout.refuse(log & (lower <= 0), shown("must be positive on a log scale"))
         layout.refuse(integer & (np.ceil(lower) > upper), shown("hold no integer"))

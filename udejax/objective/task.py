@@ -1,18 +1,20 @@
 """What the user asked to minimise, and calling it with checks."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from udejax.objective.constraints import Constraint, read_constraints
+from udejax.objective.constraints import Constraint, linear_part, read_constraints
 from udejax.objective.keys import with_key
 from udejax.objective.layout import Layout
 from udejax.objective.workers.calls import Attempt, Calls, Job, own_copy
+from udejax.operators.projection import Polytope
 from udejax.support.checks import real_numbers, whole
+
+_NO_PAIR = 'With constraints="returned" the objective must return a pair (value, g), not {!r}'
 
 
 class ShapeError(ValueError):
@@ -46,10 +48,36 @@ class Task(NamedTuple):
     retries: int = 0
     x64: bool = True
     """Whether JAX is in 64-bit mode during a call on the host."""
+    returns_constraints: bool = False
+    """Whether the function gives (value, g), with g as the last of the `constraints`."""
 
     def value(self, flat: Any, key_words: Any = None) -> Any:
         """The objective at one point, or at each row if it is vectorized."""
-        return self._checked(self.function(*self._leading(flat, key_words), *self.args), flat)
+        return self._split(self.function(*self._leading(flat, key_words), *self.args), flat)[0]
+
+    def scores(self, flat: Any, key_words: Any = None) -> tuple[Any, Any, Any]:
+        """In a trace, from one call: the objective, the violation, and each constraint's values."""
+        value, g = self._split(self.function(*self._leading(flat, key_words), *self.args), flat)
+        if g is None:
+            raise TypeError(_NO_PAIR.format(value))
+
+        def at_point(x: Any, own: Any) -> tuple[Any, Any]:
+            return self._violation([*self._called(x), own])
+
+        return value, *(jax.vmap(at_point) if self.vectorized else at_point)(flat, g)
+
+    def _split(self, returned: Any, flat: Any) -> tuple[Any, Any]:
+        """The objective, and any constraints that came with it. A failure may come without."""
+        if not self.returns_constraints:
+            return self._checked(returned, flat), None
+        if isinstance(returned, float) and not returned < np.inf and flat.ndim == 1:
+            return returned, None
+        if not (isinstance(returned, tuple | list) and len(returned) == 2):
+            raise TypeError(_NO_PAIR.format(returned))
+        g = self.constraints[-1].checked(returned[1])
+        if flat.ndim > 1 and len(g) != len(flat):
+            raise ShapeError(f"g must have a row for each of {len(flat)} points, not {g.shape}")
+        return self._checked(returned[0], flat), g
 
     def _leading(self, flat: Any, key_words: Any) -> tuple[Any, ...]:
         x = self._copy(flat)
@@ -73,8 +101,13 @@ class Task(NamedTuple):
 
     def violation(self, flat: Any) -> tuple[Any, Any]:
         """One point's summed violation, and the values of each constraint."""
-        own = partial(self._copy, flat)
-        return self._violation([own_copy(g(own(), *args)) for g, args in self._constraint_calls()])
+        if not self.returns_constraints:
+            return self._violation(self._called(flat))
+        scores = self.scores(flat[None] if self.vectorized else flat)[1:]
+        return jax.tree.map(lambda a: a[0], scores) if self.vectorized else scores
+
+    def _called(self, flat: Any) -> list[Any]:
+        return [own_copy(g(self._copy(flat), *args)) for g, args in self._constraint_calls()]
 
     def _copy(self, flat: Any) -> Any:
         return self.layout.unpack(own_copy(flat))
@@ -95,6 +128,10 @@ class Task(NamedTuple):
         ]
         return np.hstack([np.empty((2, 0)), *sides])
 
+    @property
+    def linear(self) -> Polytope | None:
+        return linear_part(self.constraints, self.layout.dim) if self.layout.is_array else None
+
     def evaluations(self, points: np.ndarray) -> list[Evaluation]:
         """Evaluate rows here and now; only one, unless the function is vectorized."""
         return self.read(points, self.calls({})(self.job(points, None)))
@@ -104,10 +141,11 @@ class Task(NamedTuple):
         return Calls((self.function, self.args), self._constraint_calls(), settings, self.catch)
 
     def _constraint_calls(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
-        return [(c.function, self.args if c.shares_args else c.args) for c in self.constraints]
+        called = self.constraints[: len(self.constraints) - self.returns_constraints]
+        return [(c.function, self.args if c.shares_args else c.args) for c in called]
 
     def job(self, points: np.ndarray, key_words: Any) -> Job:
-        copies = [[self._copy(x) for _ in self.constraints] for x in points]
+        copies = [[self._copy(x) for _ in self._constraint_calls()] for x in points]
         return Job(self._leading(points if self.vectorized else points[0], key_words), copies)
 
     def read(self, points: np.ndarray, attempt: Attempt) -> list[Evaluation]:
@@ -117,10 +155,16 @@ class Task(NamedTuple):
                 raise failure.exception
             violation = np.nan if self.constraints else 0
             return [Evaluation(np.nan, violation, [], seconds, failure.text)] * len(points)
-        values = self._checked(attempt.value, points if self.vectorized else points[0]).reshape(-1)
+        values, g = self._split(attempt.value, points if self.vectorized else points[0])
+        constraints = attempt.constraints
+        if self.returns_constraints:
+            if g is None:
+                return [Evaluation(values, np.nan, [], seconds)]
+            rows = g if self.vectorized else [g]
+            constraints = [[*called, own] for called, own in zip(constraints, rows, strict=True)]
         return [
             Evaluation(value, *self._violation(returned), seconds)
-            for value, returned in zip(values, attempt.constraints, strict=True)
+            for value, returned in zip(np.reshape(values, -1), constraints, strict=True)
         ]
 
 
@@ -145,4 +189,5 @@ def read_task(
     keyed = with_key(function, len(args)) if noisy else None
     limits = read_constraints(constraints, args)
     options = catch, noisy, keyed is not None, whole("retries", retries, 0, 1000)
-    return Task(keyed or function, args, limits, bool(vectorized), layout, *options)
+    task = Task(keyed or function, args, limits, bool(vectorized), layout, *options)
+    return task._replace(returns_constraints=any(each.is_returned for each in limits))

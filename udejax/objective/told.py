@@ -19,6 +19,7 @@ class ToldObjective(HostObjective):
     is_constrained, can_be_called = True, False
 
     def __init__(self, domain: Domain, constraints: tuple[Constraint, ...], noisy: bool) -> None:
+        constraints = tuple(each for each in constraints if not each.is_returned)
         task = Task(None, (), constraints, False, domain.space.layout, noisy=noisy)  # type: ignore[arg-type]
         super().__init__(task, domain, Pool())
         self.limits, self._told = None, None

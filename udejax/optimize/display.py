@@ -37,6 +37,7 @@ def rows_of(result: Any) -> list[tuple[str, str]]:
     rows = [("message", result.message), ("success", verdict), ("fun", value)]
     rows += [(name, _short(leaf)) for name, leaf in named[:_MOST_ROWS]]
     rows += [("", f"and {len(named) - _MOST_ROWS} more")] * (len(named) > _MOST_ROWS)
+    rows += [("converged", "True")] * bool(np.all(result.converged))
     rows += [("violation", _short(violation.max()))] * bool(violation.any())
     counts = {name: int(np.sum(getattr(result, name))) for name in ("nfev", "njev", "nfail")}
     return rows + [(name, f"{n:,}") for name, n in counts.items() if n or name == "nfev"]

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from udejax.algorithms.adapter import AnyAlgorithm, adapted
-from udejax.algorithms.registry import DEFAULT, with_horizon
+from udejax.algorithms.registry import with_horizon
 from udejax.backend.devices import cores
 from udejax.backend.settings import default_float, precision
 from udejax.engine.history import MOST_EVALS
@@ -71,6 +71,7 @@ def minimize(
     noisy: bool = False,
     retries: int = 0,
     batch_size: int | None = None,
+    tol: float | None = None,
 ) -> Result:
     """Minimise `fun(x, *args)` in a box.
 
@@ -79,6 +80,7 @@ def minimize(
             the host in float64. NaN counts as the worst value.
         bounds: (lower, upper) pairs, `scipy.optimize.Bounds`, or a pytree of pairs, in whose
             shape `fun` then gets its point. `Integer` and `LogScale` can stand for any pair.
+            A bound may be infinite; `x0` then gives the scale, or else 1 does.
         algorithm: A name, or an object such as `udejax.ushade(gensize=50)`.
         max_evals: The most evaluations a run may count, in total if it is resumed. By default
             10,000 for each variable, or no limit if `max_time` is given.
@@ -86,7 +88,8 @@ def minimize(
         runs: Makes this many independent runs, and gives the result a leading axis.
         args: Further arguments of `fun`. Arrays and floats can change without recompiling.
         x0: One point or several, evaluated first, also on resuming. The result is never worse.
-        constraints: Functions g with g(x) <= 0 where feasible, or SciPy's constraints.
+        constraints: Functions g with g(x) <= 0 where feasible, or SciPy's constraints. With
+            "returned", alone or among them, `fun` returns `(value, g)`.
         integrality: One flag for each variable, true where it is an integer.
         target: Stop once a feasible value is this low.
         max_time: Stop after about this many seconds.
@@ -113,6 +116,7 @@ def minimize(
         retries: Try a point that fails this many times more. It still counts as one evaluation.
         batch_size: Fill each batch up with spare points to a multiple of this, to keep that many
             workers busy in a run that stays reproducible.
+        tol: Stop once independent searches agree on the best value within this much.
 
     Returns:
         A `Result`. If `fun` raises, the exception has the result so far as `udejax_result`.
@@ -138,8 +142,10 @@ def minimize(
     given = None if x0 is None else space.checked_points(x0, "x0")
     if given is not None and len(given) > max_evals:
         raise ValueError(f"x0 holds {len(given)} points, more than max_evals={max_evals}")
-    limits_of(max_evals, target, patience, float)  # Refuses before `fun` is ever called.
+    limits_of(max_evals, target, patience, float, tol)  # Refuses before `fun` is ever called.
     _check_options(callback, gradient, on_change, timeout, noisy and polish)
+    if noisy and tol is not None:
+        raise ValueError("tol cannot go with noisy: no two searches end on one value")
     runs = None if runs is None else whole("runs", runs, 1)
     batch_size = None if batch_size is None else whole("batch_size", batch_size, 1, 2**16)
     source = resuming.state_to_resume(resume)
@@ -188,11 +194,10 @@ def minimize(
 
         domain = objective.domain
         least = np.int32(0 if domain.given is None else len(domain.given))
-        limits = limits_of(max_evals, target, patience, domain.dtype)._replace(least=least)
-        batch_size = batch_size or _batch_size_for(pool, plan, space.layout.dim)
-        manner = Manner(
-            gradient and not noisy, polish, inline, asynchronous, batch_size, file, table
-        )
+        limits = limits_of(max_evals, target, patience, domain.dtype, tol)._replace(least=least)
+        batch_size = batch_size or _batch_size_for(pool, plan, objective)
+        ways = gradient and not noisy, polish, inline, asynchronous, batch_size
+        manner = Manner(*ways, file, table, tol is not None)
         with precision(domain.dtype), stop.interrupts:
             share = polish_share(objective, manner, max_evals, max_evals - int(least))
             plan = plan._replace(algorithm=with_horizon(plan.algorithm, max_evals - share))
@@ -229,11 +234,14 @@ def _plan(asked: Plan, earlier: Snapshot | StoredRuns | None, space: Space, task
     return asked.settled()
 
 
-def _batch_size_for(pool: Pool, plan: Plan, dim: int) -> int:
-    """Workers change no run, unless `auto` has more of them than its widest batch could use."""
-    if plan.name != DEFAULT or plan.noisy or not pool.width:
+def _batch_size_for(pool: Pool, plan: Plan, objective: Any) -> int:
+    """Workers change no run but one of `auto` or `model`, whose own batches can be one point."""
+    algorithm = adapted(plan.algorithm)
+    if plan.noisy or not (pool.width and algorithm.is_economical):
         return 1
-    return pool.width if pool.width > (adapted(plan.algorithm).width(dim) or 0) else 1
+    dim = objective.task.layout.dim
+    has_model = algorithm.suited_to(objective.spec(False)).archive_size(dim)
+    return pool.width if has_model or pool.width > (algorithm.width(dim) or 0) else 1
 
 
 def _jit(jit: bool | None, on_host: dict[str, bool], inline: bool) -> bool | None:

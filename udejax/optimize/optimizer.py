@@ -47,7 +47,7 @@ class Optimizer:
         bounds, algorithm, seed, x0, integrality, record, noisy, log: As in `minimize`.
         constraints: As in `minimize`; they are called in `tell`. Constraints that only your
             evaluation can compute go to `tell` instead.
-        max_evals, target, patience: When `done` becomes true. `max_evals` is also the horizon of
+        max_evals, target, patience, tol: When `done` becomes true. `max_evals` is also the horizon of
             `lshade`. None of them ever keeps `ask` from giving points.
         polish: Once the search is done, `ask` gives points of the local solver, within `max_evals`.
         checkpoint: A file that holds every `ask` and `tell`, and is gone on from if it exists.
@@ -79,10 +79,11 @@ class Optimizer:
         noisy: bool = False,
         checkpoint: Any = None,
         log: Any = None,
+        tol: float | None = None,
     ) -> None:
         self._space = space = read_space(bounds, integrality)
         horizon = None if max_evals is None else whole("max_evals", max_evals, 1, MOST_EVALS)
-        self._limits = limits_of(horizon or MOST_EVALS, target, patience, float)
+        self._limits = limits_of(horizon or MOST_EVALS, target, patience, float, tol)
         given = None if x0 is None else space.checked_points(x0, "x0")
         if noisy and polish:
             raise ValueError("polish cannot go with noisy: differences of noise say nothing")
@@ -100,7 +101,7 @@ class Optimizer:
             table = files.enter_context(closing(log_at(log, space))) if log else None
             domain = domain_of(space, np.float64, stored.x0 if stored else given)
             objective = ToldObjective(domain, read_constraints(constraints), bool(noisy))
-            manner = Manner(polishes=polish, checkpoint=file, log=table)
+            manner = Manner(polishes=polish, checkpoint=file, log=table, has_tol=tol is not None)
             self._search = Search(objective, plan, manner, stored, keeps_pending=True)
             self._files: Any = weakref.finalize(self, files.pop_all().close)
         self._owned = [each.path for each in (file, table) if each]
@@ -174,7 +175,7 @@ class Optimizer:
 
     @property
     def done(self) -> bool:
-        """Whether `max_evals`, `target` or `patience` is met, and any polish is over."""
+        """Whether `max_evals`, `target`, `patience` or `tol` is met, and any polish is over."""
         with jax.enable_x64(True), Interrupts():
             self._polish_if_due()
             return not self._run.is_running(self._phase_limits())

@@ -1,18 +1,17 @@
-"""What a finished or paused optimisation hands back, with its verdict."""
+"""What a finished or paused optimisation hands back."""
 
 import warnings
-from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from udejax.engine.history import default_marks
 from udejax.engine.outcome import History, Outcome, history_of
-from udejax.engine.stopping import CALLED_OFF, INTERRUPTED, OUT_OF_TIME, Limits
+from udejax.engine.stopping import Limits
 from udejax.objective.space import Space
-from udejax.optimize import display
+from udejax.optimize import display, verdict
 from udejax.storage.snapshot import Snapshot
-from udejax.support.checks import array_module, is_traced
+from udejax.support.checks import is_traced
 from udejax.support.pytree import part, static
 
 
@@ -37,6 +36,8 @@ class Result:
         history: The best value over the evaluations.
         state: What `resume` reads.
         stderr: With `noisy`, the standard error of `fun`.
+        converged: Whether independent searches agree on `fun`: within `tol`, or without one to
+            about six digits. Also true once a discrete space is used up.
 
     Example:
         >>> import udejax
@@ -58,6 +59,7 @@ class Result:
     njev: Any = 0
     nfail: Any = 0
     stderr: Any = None
+    converged: Any = False
 
     def __repr__(self) -> str:
         return display.as_text(self)
@@ -83,12 +85,12 @@ def result_of(
     space: Space,
     limits: Limits,
     cause: str | None,
-    stagnant: Any,
+    ending: Any,
     runs: int | None,
     state: Snapshot | None,
     trusted: Any = True,
 ) -> Result:
-    """`cause` is the host's for a stop. After a polish, `stagnant` says which searches were so."""
+    """`cause` is the host's for a stop. After a polish, `ending` is that of the searches."""
     last = int(limits.max_evals if is_traced(outcome) else outcome.nfev.max())
     history = history_of(outcome, default_marks(), last)
 
@@ -97,6 +99,8 @@ def result_of(
             return array
         return array[0] if is_traced(array) or array.ndim > 1 else array[0].item()
 
+    if space.is_open.any():
+        trusted &= ~verdict.has_run_away(outcome.x, space).any(axis=1)
     with np.errstate(invalid="ignore"):
         x = space.layout.unpack(space.exactly(shaped(outcome.x)))
     return Result(
@@ -104,7 +108,7 @@ def result_of(
         fun=shaped(outcome.fun),
         nfev=shaped(outcome.nfev),
         nit=shaped(outcome.nit),
-        success=shaped(_succeeded(outcome, limits, cause) & trusted),
+        success=shaped(verdict.succeeded(outcome, limits, cause) & trusted),
         violation=shaped(outcome.violation),
         past_capacity=shaped(outcome.past_capacity),
         history=History(history.evaluations, *map(shaped, history[1:])),
@@ -112,7 +116,9 @@ def result_of(
         njev=shaped(outcome.njev),
         nfail=shaped(0 * outcome.nfev),
         stderr=shaped(outcome.stderr),
-        message=_message(outcome, limits, cause, stagnant),
+        converged=shaped(verdict.converged(outcome, limits) & trusted),
+        message=verdict.message(outcome, limits, cause, ending)
+        + verdict.on_bounds(outcome.x, space),
     )
 
 
@@ -125,45 +131,3 @@ def warn_past_capacity(counts: Any) -> None:
             CapacityWarning,
             stacklevel=3,
         )
-
-
-def _succeeded(outcome: Outcome, limits: Limits, cause: str | None) -> Any:
-    found = (outcome.fun < np.inf) & (outcome.violation <= 0)
-    has_no_target = array_module(outcome, limits).isnan(limits.target)
-    return found & (has_no_target | outcome.progress.has_reached(limits)) & (cause != INTERRUPTED)
-
-
-def _message(outcome: Outcome, limits: Limits, cause: str | None, stagnant: Any) -> str:
-    if is_traced(outcome):
-        return "Ran under a JAX transformation; see success and nfev."
-    polished = stagnant is not None and not cause
-    if not polished:
-        # Of many runs, some may have stagnated before the host stopped the others.
-        may_have = stagnant is None and (cause is None or len(outcome.nfev) > 1)
-        stagnant = outcome.progress.is_stagnant(limits) & may_have
-
-    def why(fun: float, violation: float, nfev: int, has_reached: bool, is_stagnant: bool) -> str:
-        if has_reached and cause != INTERRUPTED:
-            return "Reached the target."
-        if is_stagnant:
-            stop = f"Stagnated: no improvement in {limits.patience:,} evaluations."
-        elif cause is None or (nfev >= limits.max_evals and cause in (OUT_OF_TIME, CALLED_OFF)):
-            stop = "Used the budget of evaluations (max_evals)."
-            if nfev < limits.max_evals and polished:
-                stop = "Used the budget (max_evals), but for what the polish did not need."
-        else:
-            stop = cause
-        if nfev == 0:
-            return f"Nothing was evaluated. {stop}"
-        if not violation <= 0:
-            return f"No feasible point was found; the least violation is {violation:.3g}. {stop}"
-        if not fun < np.inf:
-            return f"The objective was NaN or +inf at every feasible point tried. {stop}"
-        is_missed = not (has_reached or np.isnan(limits.target))
-        return f"{stop} The target was not reached." if is_missed else stop
-
-    reached = outcome.progress.has_reached(limits)
-    counts = Counter(map(why, outcome.fun, outcome.violation, outcome.nfev, reached, stagnant))
-    if len(counts) == 1:
-        return next(iter(counts))
-    return " ".join(f"{n} run(s): {text}" for text, n in counts.most_common(5))

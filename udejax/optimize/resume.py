@@ -147,7 +147,7 @@ def _check_space(stored: StoredRuns, space: Space, constrained: bool) -> None:
     header = stored.header
     if len(header["bounds"]) != space.layout.dim:
         _refuse(stored, f"the dimension was {len(header['bounds'])}, now {space.layout.dim}")
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         bounds, was = space.rounded_to(stored.dtype).pairs(), np.array(header["bounds"])
         # Earlier releases kept subnormal bounds, which are now rounded.
         changed = (

@@ -16,7 +16,9 @@ from udejax.engine.stopping import ALL_FAILED, Limits, Stop
 from udejax.objective.fingerprint import SAMPLES, Fingerprint, Sample
 from udejax.objective.host import HostObjective
 from udejax.optimize.plan import Plan
+from udejax.optimize.refit import refitted
 from udejax.optimize.result import Result, result_of
+from udejax.optimize.verdict import ending_of
 from udejax.population.archive import DONE, Entry, StoredRows
 from udejax.storage.checkpoint_file import CheckpointFile
 from udejax.storage.logs import EvaluationLog
@@ -35,6 +37,7 @@ class Manner(NamedTuple):
     batch_size: int = 1
     checkpoint: CheckpointFile | None = None
     log: EvaluationLog | None = None
+    has_tol: bool = False
 
 
 def polish_share(objective: Any, manner: Manner, max_evals: int, most: int = 2**31) -> int:
@@ -59,8 +62,8 @@ class Search:
         self.driver = self._driver(stored.constraints if isinstance(stored, StoredRuns) else None)
         self._samples: tuple[Sample, ...] = ()
         self._polished_at: int | None = None
-        self._stagnant: Any = None
-        """For each run, whether its search had stagnated when the polish began."""
+        self._ending: Any = None
+        """For each run, what had ended its search when the polish began."""
         logged = 0
         if isinstance(stored, Snapshot):
             self.driver.resume_blocks(stored.blocks)
@@ -119,7 +122,7 @@ class Search:
     def begin_polish(self, search: Limits, max_evals: int, share: int) -> Limits | None:
         """Returns the polish's limits, or None if the runs have had it already."""
         outcome = self.outcome()
-        self._stagnant = outcome.progress.is_stagnant(search)
+        self._ending = ending_of(outcome.progress, search)
         if not self.manner.inline and self._polished_at == outcome.nfev.sum():
             return None
         self.driver.begin_polish()
@@ -143,7 +146,7 @@ class Search:
     ) -> Result:
         if outcome is None:
             outcome = self.outcome() if state is None else outcome_of(state.blocks)
-        ending = limits, cause, self._stagnant
+        ending = limits, cause, self._ending
         result = result_of(
             outcome, self.objective.domain.exact, *ending, self.plan.runs, state, trusted
         )
@@ -176,7 +179,8 @@ class Search:
             pairs = zip(self.driver.searches, unobserved, strict=True)
             archives = tuple(run.archive.stored(rows, run.polish_rows) for run, rows in pairs)
             fingerprint = Fingerprint(self._first_samples())
-        arrays = list(blocks), algorithm, seed, domain.space.pairs(), domain.given, fingerprint
+        bounds = domain.exact.rounded_to(domain.dtype).pairs()
+        arrays = list(blocks), algorithm, seed, bounds, domain.given, fingerprint
         settings = runs, name, bool(record), domain.space.scales(), noisy
         return Snapshot(*arrays, *settings, archives, self.failures(), self._polished_at)
 
@@ -192,7 +196,8 @@ class Search:
             spec.limits.shape[1],
         ):
             spec = dataclasses.replace(spec, limits=np.zeros((2, stored_constraints)))
-        start = Start(spec, objective.is_constrained, bool(self.plan.record))
+        agrees = manner.has_tol or adapted(algorithm).is_economical
+        start = Start(spec, objective.is_constrained, bool(self.plan.record), agrees=agrees)
         if isinstance(objective, HostObjective):
             return HostDriver(algorithm, start, objective, manner.asynchronous, manner.batch_size)
         kind = InlineDriver if manner.inline else CompiledDriver
@@ -200,6 +205,7 @@ class Search:
 
     def _resume(self, stored: StoredRuns, keeps_pending: bool) -> None:
         self.driver.require_room(2 * len(stored.arrays))
+        stored = refitted(stored, self.driver, self.plan, self.objective.domain)
         runs = stored.runs(self.driver.run_shapes())
         self._samples, self._polished_at = (
             stored.fingerprint().samples,

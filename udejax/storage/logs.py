@@ -180,7 +180,7 @@ class ParquetLog(EvaluationLog):
 
         self._left = ()  # The Parquet file itself may have been harmed.
         self.repair_if_harmed()
-        example = [*self._space.cells(self._space.lower), 0.0, 0.0, "", 0.0, 0]
+        example = [*self._space.cells(np.clip(0, *self._space.pairs().T)), 0.0, 0.0, "", 0.0, 0]
         types = [pyarrow.scalar(cell).type for cell in example]
         about = {"udejax": json.dumps({"format": "udejax-log", "version": VERSION})}
         schema = pyarrow.schema(list(zip(self._columns, types, strict=True)), about)

@@ -54,9 +54,32 @@ def _from_2(header: dict[str, Any], arrays: Arrays) -> Arrays:
     )
     if header["noisy"]:
         new |= {f".best.{name}": new[f".search.estimate.{name}"] for name in ("stderr", "margin")}
-        for i in range(3):
-            squares = np.maximum(new[f".search.moments[{i}].squares"], 0)
-            new[f".search.moments[{i}].deviation"] = np.sqrt(squares)
+        new |= _tallies(new)
+    for name in [name for name in new if name.endswith(".differences.values")]:
+        local, values = name.removesuffix(".differences.values"), new[name]
+        new[name] = np.pad(values, ((0, 3), (0, 0)))
+        new[f"{local}.differences.noise"] = np.zeros((), values.dtype)
+        new[f"{local}.descent.is_independent"] = np.zeros((), bool)
+    return new
+
+
+def _tallies(arrays: Arrays) -> Arrays:
+    """Version 2 had the moments of the fitness, the objective and the violation, and no others."""
+    sizes, means, squares = (
+        np.stack([arrays[f".search.moments[{i}].{name}"] for i in range(3)])
+        for name in ("size", "mean", "squares")
+    )
+    count = arrays[".constraints"].shape[1]
+    new = {".search.spreads": np.full(2 + count, np.nan, means.dtype)}
+    for half in range(2):
+        tally = f".search.tallies[{half}]"
+        new[f"{tally}.is_infinite"] = np.zeros(sizes.shape[1], bool)
+        moments = {"size": sizes, "mean": means, "deviation": np.sqrt(squares.clip(0))}
+        # Without constraints the fitness was the objective. With them, the leaders begin again.
+        for name, rows in moments.items():
+            kept = np.pad(rows[[half, 2]], ((0, count), (0, 0)))
+            new[f"{tally}.moments.{name}"] = kept * (not count)
+        new[f"{tally}.tried"] = new[f"{tally}.moments.size"][0]
     return new
 
 

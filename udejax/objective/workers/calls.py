@@ -119,4 +119,6 @@ class Calls(NamedTuple):
 
 def own_copy(value: Any) -> Any:
     """Each function gets its own copy of a point, and may reuse the array that it returns."""
+    if type(value) in (tuple, list):
+        return type(value)(map(own_copy, value))
     return value.copy() if isinstance(value, np.ndarray) else value

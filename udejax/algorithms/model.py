@@ -1,0 +1,369 @@
+"""`model`: for costly functions, a model of the archive picks each point among many of DE's trials.
+
+A search opens with a Latin hypercube (McKay, Beckman and Conover, 1979), follows its best point
+until it stalls, and then begins afresh. docs/auto.md has the method.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from udejax.algorithms.adapter import WithAskTell
+from udejax.algorithms.projected import projected
+from udejax.algorithms.protocol import CHOICE, REAL, Evaluations, Lineage, ProblemSpec, Proposal
+from udejax.backend.barriers import any_lane
+from udejax.operators import gaussian_process
+from udejax.operators.draws import Draws, hashed
+from udejax.operators.gaussian import product
+from udejax.operators.gaussian_process import Hyperparameters, Posterior, Sample, mismatch
+from udejax.operators.screening import Screen, inputs_of
+from udejax.population.fixed_archive import FixedArchive
+from udejax.population.incumbent import Incumbent
+from udejax.population.individuals import take
+from udejax.support.checks import is_traced
+from udejax.support.pytree import part, static, tree_where
+
+
+class Settings(NamedTuple):
+    """The numbers of the search. Those of the model stand in `operators/gaussian_process.py`."""
+
+    archive: int = 512
+    """The latest evaluations that it reads."""
+    most_rows: int = 96
+    """It learns from the 8 (D + 1) rows nearest the best, but from 32 at least, and this at most."""
+    most_design: int = 12
+    """A design has 2 D + 1 points, at most these; or one for each option of a choice."""
+    most_options: int = 64
+    boldness: tuple[float, ...] = 0, 2, 0.6, 4
+    """The weights of the deviation in the lower confidence bound, in turn."""
+    most_radius: float = 3
+    """Of the trust region, in root mean square distances of the sample."""
+    least_radius: tuple[float, float] = 0.3, 1
+    """With real variables, and without any."""
+    growth: float = 1.5
+    """After a gain the trust region is at least this many times the step."""
+    shrinkage: float = 0.8
+    patience: tuple[int, int] = 4, 20
+    """A search ends after this many times D + 4 steps without a gain: with real variables, and
+    without any."""
+    least_gain: float = 1e-6
+    """As a share of the value."""
+
+
+SETTINGS = Settings()
+MOST_DIM = 500
+
+
+class Search(NamedTuple):
+    """One search from its design to its end."""
+
+    number: Array
+    began: Array
+    """The archive's count when its design began; -1 until then."""
+    oldest: Array
+    """It reads the archive from this evaluation on; -1 for `began`."""
+    is_independent: Array
+    hyper: Hyperparameters
+    best: Incumbent
+    mark: Array
+    """The best fitness at the last real gain."""
+    idle: Array
+    radius: Array
+    seen: Array
+    """The archive's count at its last step."""
+
+
+class State(NamedTuple):
+    draws: Draws
+    box: Array
+    kinds: Array
+    limits: Array
+    spread: Array
+    """How far a design reaches around the `origin`."""
+    start: Array
+    origin: Incumbent
+    """The best point known before the first design."""
+    search: Search
+    evaluations: Array
+    generations: Array
+    past_capacity: Array
+
+
+@part
+class Model(WithAskTell):
+    """Its generations are its searches."""
+
+    choices: tuple[int, ...] = static(default=())
+    spec: ProblemSpec | None = None
+    only_designs: bool = static(default=False)
+
+    @property
+    def reads_constraints(self) -> bool:
+        return True
+
+    @property
+    def is_large(self) -> bool:
+        return True
+
+    @property
+    def is_economical(self) -> bool:
+        return True
+
+    def width(self, dim: int) -> int:
+        return 1
+
+    def archive_size(self, dim: int) -> int:
+        return SETTINGS.archive
+
+    def suited_to(self, spec: ProblemSpec) -> Model:
+        kinds = [] if is_traced(spec.kinds) else np.asarray(spec.kinds)
+        choices = tuple(np.flatnonzero(np.equal(kinds, CHOICE)).tolist())
+        return dataclasses.replace(self, choices=choices, spec=spec.without_x0())
+
+    def opener(self, dim: int) -> Model:
+        return dataclasses.replace(self, only_designs=True)
+
+    def lineage(self, state: State) -> Lineage:
+        return Lineage(0, jnp.where(state.search.is_independent, state.search.number, -1))
+
+    def has_spares(self, state: State) -> Any:
+        return True
+
+    def begin(self, key: Array, spec: ProblemSpec) -> State:
+        box, zero = jnp.asarray(spec.box).T, jnp.int32(0)
+        if (dim := box.shape[1]) > MOST_DIM:
+            raise ValueError(f"model takes up to {MOST_DIM} variables, not {dim}; use auto")
+        start = jnp.asarray([] if spec.x0 is None else spec.x0, box.dtype).reshape(-1, dim)
+        spread = 0.25 * box[1] - 0.25 * box[0] if spec.spread is None else spec.spread
+        problem = box, jnp.asarray(spec.kinds), jnp.asarray(spec.limits, box.dtype), spread
+        centre = jnp.clip(0, *box) if spec.spread is not None else 0.5 * box[0] + 0.5 * box[1]
+        origin = Incumbent.none(start[0] if len(start) else centre)
+        search = _new_search(zero, origin.x)._replace(oldest=zero)
+        return State(Draws.from_key(key), *problem, start, origin, search, zero, zero, zero)
+
+    def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
+        assert archive is not None
+        out, salt = (archive.pending.size, archive.pending.salt) if archive.pending else (0, -1)
+        is_given = (state.evaluations < len(state.start)) & (archive.pending is None)
+        search = state.search
+        now = jnp.where(
+            (search.number == 0) & bool(len(state.start)), len(state.start), archive.added
+        )
+        began = jnp.where((search.began < 0) & ~is_given, now, search.began)
+        search = search._replace(
+            began=began, oldest=jnp.where(search.oldest < 0, began, search.oldest)
+        )
+        draws = state.draws.at(state.evaluations).at(salt)
+        designed, is_designing = _design(state, search, archive.added - began + out, draws)
+        valued = (archive.numbers >= search.oldest) & (archive.fitness < jnp.inf)
+        screens = ~is_given & ~is_designing & (valued.sum() > 2)
+
+        def screened() -> tuple[Array, Search]:
+            x, is_new, after = self._screened(state, search, archive, draws)
+            return jnp.where(screens & is_new, x, designed), tree_where(screens, after, search)
+
+        x = designed
+        if not self.only_designs:
+            x, search = lax.cond(any_lane(screens), screened, lambda: (designed, search))
+        if len(state.start):
+            given = take(state.start, jnp.minimum(state.evaluations, len(state.start) - 1))
+            x = jnp.where(is_given, given, x)
+        return Proposal.of(x[None], own=~is_given)._replace(notes=search)
+
+    def observe(self, state: State, evaluations: Evaluations) -> State:
+        size, search = evaluations.size, evaluations.notes
+        before_design = jnp.where(search.began < 0, size, 0)
+        patience = jnp.where(has_reals(state), *SETTINGS.patience)
+        ends = search.idle > patience * (len(search.best.x) + 4)
+        search = tree_where(ends, _new_search(search.number + 1, search.best.x), search)
+        return state._replace(
+            origin=state.origin.after(evaluations.x, evaluations.fitness, before_design),
+            search=tree_where(size > 0, search, state.search),
+            evaluations=state.evaluations + size,
+            generations=state.generations + (ends & (size > 0)),
+        )
+
+    def receive(self, state: State, incumbent: Incumbent) -> State:
+        """The first design lies around it. A search under way will find it in the archive."""
+        search = state.search
+        fitness = jnp.where((search.number == 0) & (search.began < 0), incumbent.fitness, jnp.inf)
+        is_alone = (search.began < 0) | (incumbent.fitness == jnp.inf)
+        return state._replace(
+            origin=state.origin.or_better(Incumbent(incumbent.x, fitness)),
+            search=search._replace(is_independent=search.is_independent & is_alone),
+        )
+
+    def _rounded(self, state: State, x: Array) -> Array:
+        if self.spec is None or self.spec.decoder is None:
+            whole = jnp.clip(jnp.round(x), jnp.ceil(state.box[0]), jnp.floor(state.box[1]))
+        else:
+            whole = self.spec.decoder.searched(self.spec.decoder(x, 0))
+        return jnp.where(state.kinds == REAL, jnp.clip(x, *state.box), whole)
+
+    def _admissible(self, state: State, x: Array) -> Array:
+        x = self._rounded(state, x)
+        return x if self.spec is None or self.spec.linear is None else projected(self.spec, x)
+
+    def _screened(
+        self, state: State, search: Search, archive: FixedArchive, draws: Draws
+    ) -> tuple[Array, Array, Search]:
+        """The next point, whether it is new, and the search as it then stands."""
+        archive = archive.mapped(lambda x: self._rounded(state, x))
+        sample, rows, failed, best = _sample(state, search, archive, np.array(self.choices, int))
+        news = jnp.clip(archive.added - search.seen, 1, 8)
+        hyper = search.hyper
+        if archive.pending is None:
+            # A sample that is still growing changes much with each row.
+            steps = news * jnp.where(sample.present.all(), 2, 6)
+            hyper = lax.fori_loop(
+                jnp.int32(0), steps, lambda _, h: gaussian_process.improved(h, sample), hyper
+            )
+        posterior = Posterior.of(hyper, sample)
+        search = _judged(search._replace(hyper=hyper), best, posterior, state, news)
+        cycle = jnp.array(SETTINGS.boldness, rows.dtype)
+        turn = state.evaluations + (archive.pending.size if archive.pending else 0)
+        taken = jnp.where(archive.filled, hashed(archive.x), 0)
+        if archive.pending:
+            taken = jnp.concatenate([taken, hashed(archive.pending.x)])
+        screen = Screen(
+            posterior,
+            rows,
+            failed,
+            state.box,
+            state.kinds != REAL,
+            lambda x: self._admissible(state, x),
+            taken,
+            state.limits[:, : sample.constraints.shape[1]],
+            take(cycle, turn % len(cycle)),
+            search.radius,
+        )
+        return *screen.choice(draws), search._replace(seen=archive.added)
+
+
+def has_reals(state: State) -> Array:
+    return ((state.kinds == REAL) & (state.box[0] < state.box[1])).any()
+
+
+def _new_search(number: Array, x: Array) -> Search:
+    unknown, best, one = jnp.int32(-1), Incumbent.none(x), jnp.ones((), x.dtype)
+    hyper, counts = Hyperparameters.usual(len(x), x.dtype), (number, unknown, unknown)
+    return Search(*counts, jnp.bool_(True), hyper, best, best.fitness, 0 * one, one, jnp.int32(0))
+
+
+def _design(state: State, search: Search, row: Array, draws: Draws) -> tuple[Array, Array]:
+    """That row of the search's Latin hypercube, and whether it has one; if not, a random point."""
+    (lower, upper), dim = state.box, state.box.shape[1]
+    is_choice, options = state.kinds == CHOICE, jnp.round(upper - lower).astype(jnp.int32)
+    size = min(2 * dim + 1, SETTINGS.most_design)
+    size *= (search.number > 0) | (len(state.start) < size)
+    size = jnp.maximum(size, jnp.where(is_choice, options, 0).max()).clip(0, SETTINGS.most_options)
+    keys = state.draws.at(-1 - search.number).uniform("design", (SETTINGS.most_options, dim))
+    own = take(keys, jnp.clip(row, 0, len(keys) - 1))
+    stratum = ((keys < own) & (jnp.arange(len(keys)) < size)[:, None]).sum(axis=0)
+    jitter, is_row = draws.uniform("jitter", (dim,)).astype(lower.dtype), row < size
+    share = jnp.where(is_row, (stratum + jitter) / jnp.maximum(size, 1), jitter)
+    is_around = (search.number == 0) & is_row
+    is_around &= bool(len(state.start)) | (state.origin.fitness < jnp.inf)
+    # Where bounds are open or generous, even a later design keeps to the likely part.
+    reach = jnp.where(is_around, 1, 4) * state.spread
+    low = jnp.where(is_choice, lower, jnp.maximum(state.origin.x - reach, lower))
+    high = jnp.where(is_choice, upper, jnp.minimum(state.origin.x + reach, upper))
+    x = low * (1 - share) + high * share
+    covers = is_choice & is_row & (options <= size)
+    return jnp.where(covers, lower + 0.5 + stratum % jnp.maximum(options, 1), x), is_row
+
+
+def _sample(
+    state: State, search: Search, archive: FixedArchive, choices: np.ndarray
+) -> tuple[Sample, Array, Array, Incumbent]:
+    """The rows nearest the best: as a sample, as points, which have failed, and the best."""
+    x, hyper, dim = archive.x, search.hyper, archive.x.shape[1]
+    is_read = archive.numbers >= search.oldest
+    fitness = jnp.where(is_read, archive.fitness, jnp.inf)
+    best = Incumbent(x[fitness.argmin()], fitness.min())
+    offsets, options = inputs_of(x, best.x, state.box, choices)
+    distances = (product(offsets * jnp.exp(hyper.weights), hyper.shear) ** 2).sum(axis=1)
+    if len(choices):
+        differing = mismatch(hyper.weights, choices, options, best.x[None, choices])[:, 0]
+        distances = distances * jnp.where(differing > 0, 4, 1) + differing
+    nearness = jnp.where(is_read, -jnp.log(distances).astype(jnp.float32), -jnp.inf)
+    chosen = lax.top_k(nearness, min(max(8 * dim + 8, 32), SETTINGS.most_rows))[1]
+
+    values, constraints = _targets(state, archive, is_read)
+    has_values = is_read & jnp.isfinite(values) & jnp.isfinite(constraints).all(axis=1)
+    worst = jnp.finfo(x.dtype).max
+    order = jnp.where(
+        has_values, jnp.minimum(fitness, worst / 2), jnp.where(is_read, worst, np.inf)
+    )
+    chosen = take(chosen, jnp.argsort(take(order, chosen)))
+    rows, values, constraints, valued, present = (
+        take(each, chosen) for each in (x, values, constraints, has_values, is_read)
+    )
+    failed = present & ~valued
+    if pending := archive.pending:
+        rows, extra = jnp.concatenate([rows, pending.x]), len(pending.x)
+        present = jnp.concatenate([present, jnp.arange(extra) < pending.size])
+        values, valued, failed = (jnp.pad(each, (0, extra)) for each in (values, valued, failed))
+        constraints = jnp.pad(constraints, ((0, extra), (0, 0)))
+
+    gaps = jnp.where(valued, 0.5 * values - 0.5 * jnp.where(valued, values, jnp.inf).min(), 0)
+    count = valued.sum()
+    ranked = jnp.sort(jnp.where(valued, gaps, jnp.inf)) if constraints.size else gaps
+    unit = jnp.where(ranked[count // 2] > 0, ranked[count // 2], jnp.maximum(gaps.max(), 1 / worst))
+    least_shift = jnp.clip(ranked[jnp.maximum(count * 3 // 20, 1)] / unit, 1e-3, 1)
+    inputs = inputs_of(rows, rows[0], state.box, choices)
+    gaps = jnp.minimum(gaps / unit, 1e15)
+    return (
+        Sample(inputs, choices, gaps, least_shift, constraints, valued, present),
+        rows,
+        failed,
+        best,
+    )
+
+
+def _targets(state: State, archive: FixedArchive, is_read: Array) -> tuple[Array, Array]:
+    """The values and constraints to model.
+
+    Where the archive has only their summed violation, it models that until a point is feasible.
+    From then on an infeasible point counts as failed.
+    """
+    if archive.constraints.shape[1] and archive.constraints.shape[1] == state.limits.shape[1]:
+        return archive.fun, archive.constraints
+    is_feasible = is_read & (archive.violation <= 0)
+    values = jnp.where(is_feasible, archive.fun, jnp.inf)
+    return jnp.where(is_feasible.any(), values, archive.violation), archive.constraints[:, :0]
+
+
+def _judged(
+    search: Search, best: Incumbent, posterior: Posterior, state: State, news: Array
+) -> Search:
+    """With the trust region and the patience that the `news` since the last step have earned."""
+    step = inputs_of(search.best.x[None], best.x, state.box, posterior.sample.choices).offsets
+    grown = SETTINGS.growth * jnp.linalg.norm(product(step, posterior.metric))
+    radius = jnp.where(
+        best.fitness < search.best.fitness,
+        jnp.maximum(search.radius, jnp.where(search.best.fitness < jnp.inf, grown, 0)),
+        SETTINGS.shrinkage * search.radius,
+    )
+    least = jnp.where(has_reals(state), *SETTINGS.least_radius).astype(radius.dtype)
+    gains = best.fitness < search.mark - SETTINGS.least_gain * jnp.abs(best.fitness)
+    return search._replace(
+        best=best,
+        mark=jnp.where(gains, best.fitness, search.mark),
+        idle=jnp.where(gains, 0, search.idle + jnp.sqrt(news.astype(radius.dtype))),
+        radius=jnp.clip(jnp.nan_to_num(radius), least, SETTINGS.most_radius),
+    )
+
+
+def model() -> Model:
+    """Make the search for costly functions, which `auto` also opens with.
+
+    Differential evolution makes some hundreds of trials from the archive, and a Gaussian process
+    picks the one to evaluate. That takes about a millisecond. docs/auto.md describes the method.
+    """
+    return Model()

@@ -1,0 +1,166 @@
+"""A wrapper for bounds that may be far too wide: it searches their outer parts on a log scale.
+
+`x0` tells where the inner part is. Without one, a few probes tell whether the wide variables
+belong near 0, or are meant to range over their whole box.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from udejax.algorithms.protocol import REAL, Evaluations, ProblemSpec, Proposal
+from udejax.algorithms.wrapper import Wrapper
+from udejax.operators.draws import Draws
+from udejax.operators.quasi_newton import Gradients
+from udejax.operators.tails import Tails, centre_and_scale
+from udejax.population.fixed_archive import FixedArchive
+from udejax.population.incumbent import Incumbent
+from udejax.population.individuals import take
+from udejax.support.checks import is_traced
+from udejax.support.pytree import part, static, tree_where
+
+_WIDE = 1e4
+_PROBES = np.array([0, 0.3, -0.3, 0.03, -0.03, 0.003, -0.003])
+"""Their distances from the centre, as shares of the range."""
+
+
+class State(NamedTuple):
+    search: Any
+    tails: Tails
+    box: Array
+    """Lower and upper rows, outside and then inside."""
+    probes: Array
+    centre: Incumbent
+    is_generous: Array
+    """If not, the inner box maps evenly to the outer one."""
+    evaluations: Array
+    generations: Array
+    past_capacity: Array
+
+
+def wide_variables(spec: ProblemSpec) -> tuple[bool, ...]:
+    """Which real variables have bounds that may be generous."""
+    if is_traced(spec.box, spec.decoder):
+        return ()
+    lower, upper = np.asarray(spec.box, float).T
+    wide = (upper / 2 - lower / 2 >= _WIDE / 2) & (np.asarray(spec.kinds) == REAL)
+    if spec.x0 is None:
+        wide &= np.abs(np.clip(0, lower, upper)) < 1e-3 * upper - 1e-3 * lower
+    if spec.linear is not None:
+        wide &= ~(spec.linear.matrix != 0).any(axis=0)
+    if spec.decoder.tails is not None:
+        wide &= np.isinf(spec.decoder.tails.ends).all(axis=0)
+    return tuple(wide.tolist())
+
+
+@part
+class Rescaled(Wrapper):
+    wide: tuple[bool, ...] = static()
+
+    def inner_state(self, state: State) -> Any:
+        return state.search
+
+    def begin(self, key: Array, spec: ProblemSpec) -> State:
+        outer, wide, zero = jnp.asarray(spec.box).T, np.array(self.wide), jnp.int32(0)
+        x0 = None if spec.x0 is None else jnp.asarray(spec.x0)
+        centre, scale = centre_and_scale(None if x0 is None else x0 * wide, *outer)
+        tails = Tails.around(centre, scale, *outer, wide)
+        inner = tails.shrunk(outer)
+        usual = 0.25 * (inner[1] - inner[0]) if spec.spread is None else spec.spread
+        spread = jnp.where(jnp.isfinite(tails.ends).any(axis=0), 1.5 * scale, usual)
+        search = self.inner.begin(key, dataclasses.replace(spec, box=inner.T, spread=spread))
+        probes = _probes(Draws.from_key(key), centre, outer, wide)[: len(_PROBES) * (x0 is None)]
+        parts = tails, jnp.stack([outer, inner]), probes, Incumbent.none(centre)
+        return State(search, *parts, jnp.bool_(True), zero, zero, zero)
+
+    def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
+        archive = archive and archive.mapped(lambda x: _inward(state, x))
+        proposal = self.inner.propose(state.search, archive)
+        proposal = proposal._replace(x=_outward(state, proposal.x))
+        left, n = len(state.probes) - state.evaluations, len(proposal.x)
+        if not len(state.probes) or (archive and archive.pending):
+            return proposal
+        x = take(state.probes, jnp.minimum(state.evaluations + jnp.arange(n), len(_PROBES) - 1))
+        probing = proposal._replace(x=x, size=jnp.minimum(left, n), own=jnp.ones(n, bool))
+        flags = probing.needs_gradients, probing.is_differencing
+        needs_gradients, is_differencing = jax.tree.map(jnp.zeros_like, flags)
+        probing = probing._replace(needs_gradients=needs_gradients, is_differencing=is_differencing)
+        return tree_where(left > 0, probing, proposal)
+
+    def observe(self, state: State, evaluations: Evaluations) -> State:
+        size, is_probing = evaluations.size, state.evaluations < len(state.probes)
+        gradients, rate = evaluations.gradients, _derivative(state, evaluations.x[0])
+        inside = evaluations._replace(
+            x=_inward(state, evaluations.x),
+            size=jnp.where(is_probing, 0, size),
+            gradients=gradients and Gradients(*(each * rate for each in gradients)),
+        )
+        search = self.inner.observe(state.search, inside)
+        if len(state.probes):
+            state, centre = _probed(state, evaluations, jnp.where(is_probing, size, 0))
+            search = self.inner.receive(search, centre)
+        return state._replace(
+            search=search,
+            evaluations=state.evaluations + size,
+            generations=search.generations,
+            past_capacity=search.past_capacity,
+        )
+
+    def receive(self, state: State, incumbent: Incumbent) -> State:
+        inside = incumbent._replace(x=_inward(state, incumbent.x))
+        return state._replace(search=self.inner.receive(state.search, inside))
+
+
+def _probes(draws: Draws, centre: Array, box: Array, wide: np.ndarray) -> Array:
+    """Pairs of opposite moves. Where a bound is in the way, the second goes another way."""
+    (lower, upper), dtype = box, box.dtype
+    shares = 0.5 + draws.uniform("probe", (len(_PROBES), len(centre))).astype(dtype)
+    signs = jnp.sign(draws.normal("side", centre.shape)).astype(dtype)
+    sizes = _PROBES.astype(dtype)[:, None]
+    moves = signs * shares * (sizes * upper - sizes * lower)
+    # At 0 itself many a formula has no value.
+    moves = moves.at[0].set(signs * shares[0])
+    moves = jnp.where((centre + moves < lower) | (centre + moves > upper), -moves, moves)
+    return jnp.clip(jnp.where(wide, centre + moves, 0.5 * lower + 0.5 * upper), lower, upper)
+
+
+def _probed(state: State, evaluations: Evaluations, size: Array) -> tuple[State, Incumbent]:
+    """The box is generous unless a far probe beats the centre. Also what to search around."""
+    x, fitness = evaluations.x, evaluations.fitness
+    centre = state.centre.after(x, fitness, jnp.where(state.evaluations == 0, size.clip(0, 1), 0))
+    row = jnp.arange(len(x))
+    is_far = (row < size) & (state.evaluations + row > 0)
+    is_generous = state.is_generous & ~(is_far & (fitness < centre.fitness)).any()
+    ends = (size > 0) & (state.evaluations + size >= len(state.probes))
+    state = state._replace(centre=centre, is_generous=is_generous)
+    given = jnp.where(ends & is_generous, centre.fitness, jnp.inf)
+    return state, Incumbent(_inward(state, centre.x), given)
+
+
+def _ratio(state: State) -> tuple[Array, Array]:
+    """Which variables have tails, and for those the outer range over the inner one."""
+    (lower, upper), (low, high) = state.box
+    has_tails = jnp.isfinite(state.tails.ends).any(axis=0)
+    return has_tails, (0.5 * upper - 0.5 * lower) / jnp.where(has_tails, 0.5 * (high - low), 1)
+
+
+def _outward(state: State, x: Array) -> Array:
+    ((lower, upper), (low, high)), (has_tails, ratio) = state.box, _ratio(state)
+    even = jnp.where(has_tails, lower + (x - low) * ratio, x)
+    points = jnp.where(state.is_generous, state.tails.stretched(x), even)
+    return jnp.where(x <= low, lower, jnp.where(x >= high, upper, jnp.clip(points, lower, upper)))
+
+
+def _inward(state: State, x: Array) -> Array:
+    ((lower, _), (low, high)), (has_tails, ratio) = state.box, _ratio(state)
+    even = jnp.where(has_tails, low + (x - lower) / ratio, x)
+    return jnp.clip(jnp.where(state.is_generous, state.tails.shrunk(x), even), low, high)
+
+
+def _derivative(state: State, x: Array) -> Array:
+    has_tails, ratio = _ratio(state)
+    return jnp.where(state.is_generous, state.tails.derivative(x), jnp.where(has_tails, ratio, 1))

@@ -1,0 +1,82 @@
+"""The base of algorithms that change a little about another."""
+
+import dataclasses
+from typing import Any
+
+from jax import Array
+
+from udejax.algorithms.protocol import (
+    Algorithm,
+    Deferral,
+    Diagnostics,
+    Estimate,
+    Evaluations,
+    Lineage,
+    ProblemSpec,
+    Proposal,
+)
+from udejax.population.fixed_archive import FixedArchive
+from udejax.population.incumbent import Incumbent
+from udejax.support.pytree import part
+
+
+@part
+class Wrapper(Algorithm):
+    """Passes everything on. A subclass with a state of its own says where the `inner` one is."""
+
+    inner: Algorithm
+
+    def inner_state(self, state: Any) -> Any:
+        return state
+
+    def begin(self, key: Array, spec: ProblemSpec) -> Any:
+        return self.inner.begin(key, spec)
+
+    def propose(self, state: Any, archive: FixedArchive | None) -> Proposal:
+        return self.inner.propose(state, archive)
+
+    def observe(self, state: Any, evaluations: Evaluations) -> Any:
+        return self.inner.observe(state, evaluations)
+
+    def receive(self, state: Any, incumbent: Incumbent) -> Any:
+        return self.inner.receive(state, incumbent)
+
+    @property
+    def reads_constraints(self) -> bool:
+        return self.inner.reads_constraints
+
+    @property
+    def is_large(self) -> bool:
+        return self.inner.is_large
+
+    @property
+    def is_economical(self) -> bool:
+        return self.inner.is_economical
+
+    def archive_size(self, dim: int) -> int:
+        return self.inner.archive_size(dim)
+
+    def width(self, dim: int) -> int | None:
+        return self.inner.width(dim)
+
+    def estimate(self, state: Any) -> Estimate | None:
+        return self.inner.estimate(self.inner_state(state))
+
+    def diagnostics(self, state: Any, proposal: Proposal) -> Diagnostics | None:
+        return self.inner.diagnostics(self.inner_state(state), proposal)
+
+    def lineage(self, state: Any) -> Lineage | None:
+        return self.inner.lineage(self.inner_state(state))
+
+    def has_spares(self, state: Any) -> Any:
+        return self.inner.has_spares(self.inner_state(state))
+
+    def is_exhausted(self, state: Any) -> Any:
+        return self.inner.is_exhausted(self.inner_state(state))
+
+    def deferral(self, dim: int) -> Deferral:
+        light, period = self.inner.deferral(dim)
+        return Deferral(dataclasses.replace(self, inner=light), period)
+
+    def caught_up(self, before: Any, after: Any) -> Any:
+        return self.inner.caught_up(before, after)

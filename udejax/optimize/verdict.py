@@ -1,0 +1,113 @@
+"""Judging a run: whether it succeeded or converged, and the message that says why it stopped."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from udejax.engine.outcome import Outcome
+from udejax.engine.stopping import CALLED_OFF, INTERRUPTED, OUT_OF_TIME, Limits, Progress
+from udejax.objective.space import Space
+from udejax.support.checks import array_module, is_traced
+
+_ENDINGS = (
+    "",
+    "Every point of the space has been evaluated.",
+    "Converged: independent searches agree on the best value within {tol:g}.",
+    "Stagnated: no improvement in {patience:,} evaluations.",
+)
+
+
+def succeeded(outcome: Outcome, limits: Limits, cause: str | None) -> Any:
+    found = (outcome.fun < np.inf) & (outcome.violation <= 0)
+    has_no_target = array_module(outcome, limits).isnan(limits.target)
+    return found & (has_no_target | outcome.progress.has_reached(limits)) & (cause != INTERRUPTED)
+
+
+def converged(outcome: Outcome, limits: Limits) -> Any:
+    progress = outcome.progress
+    if progress.level is None:
+        return outcome.nfev < 0
+    xp, eps = array_module(outcome, limits), np.finfo(outcome.fun.dtype).eps
+    # The second term is for a best value of 0, which has no digits to agree on.
+    usual = max(1e-6, 64 * eps) * abs(outcome.fun) + xp.minimum(1e-10 * outcome.drop, 1e-8)
+    tol = xp.where(xp.isnan(limits.tol), usual, limits.tol)
+    return progress.agrees_within(tol) & (progress.value < np.inf)
+
+
+def ending_of(progress: Progress, limits: Limits) -> Any:
+    """For each run, the index in `_ENDINGS` of the rule that has stopped it, or 0."""
+    xp = array_module(progress, limits)
+    rules = [False if progress.level is None else progress.level == -np.inf]
+    rules += [progress.agrees_within(limits.tol), progress.is_stagnant(limits)]
+    return xp.select(xp.broadcast_arrays(*rules), [1, 2, 3], 0)
+
+
+def has_run_away(x: Any, space: Space) -> Any:
+    """Which variables are near the far end that stands in for an open bound."""
+    closed = space.closed()
+    below, above = (
+        np.isinf(bound) & (abs(x - space.centre) > 0.5 * abs(end - space.centre))
+        for bound, end in ((space.lower, closed.lower), (space.upper, closed.upper))
+    )
+    return (below & (x < space.centre)) | (above & (x > space.centre))
+
+
+def on_bounds(x: Any, space: Space) -> str:
+    if is_traced(x, space.lower, space.upper, space.centre):
+        return ""
+    if space.is_open.any() and (far := has_run_away(x, space).any(axis=0)).any():
+        return f" The function may have no minimum: {_names(far, space)} ran towards infinity."
+    lower, upper = bounds = space.pairs().T[:, None]
+    with np.errstate(over="ignore", invalid="ignore"):
+        play = 1e-9 * np.minimum(upper - lower, 1) + 4 * np.finfo(x.dtype).eps * np.abs(bounds)
+        is_near = np.isfinite(bounds) & (np.abs(x - bounds) <= play)
+    # With a flag or a choice, an end is nothing to remark on.
+    is_ranged = space.upper > space.lower + (0 if space.integer is None else space.integer)
+    is_ranged[[index for index, _ in space.layout.choices]] = False
+    hit = is_near.any(axis=0) & is_ranged
+    if not hit.any():
+        return ""
+    runs = f" in {hit.any(axis=1).sum()} run(s)" if len(x) > 1 else ""
+    return f" On a bound{runs}: {_names(hit.any(axis=0), space)}."
+
+
+def _names(chosen: np.ndarray, space: Space) -> str:
+    first = ", ".join(space.layout.label(i) for i in np.flatnonzero(chosen)[:4].tolist())
+    return first + (f" and {chosen.sum() - 4:,} more" if chosen.sum() > 4 else "")
+
+
+def message(outcome: Outcome, limits: Limits, cause: str | None, ending: Any) -> str:
+    if is_traced(outcome):
+        return "Ran under a JAX transformation; see success and nfev."
+    polished = ending is not None and not cause
+    if not polished:
+        # Of many runs, some may have ended before the host stopped the others.
+        may_have = ending is None and (cause is None or len(outcome.nfev) > 1)
+        ending = ending_of(outcome.progress, limits) * may_have
+
+    def why(fun: float, violation: float, nfev: int, has_reached: bool, ending: int) -> str:
+        if has_reached and cause != INTERRUPTED:
+            return "Reached the target."
+        if ending:
+            stop = _ENDINGS[ending].format(tol=limits.tol, patience=limits.patience)
+        elif cause is None or (nfev >= limits.max_evals and cause in (OUT_OF_TIME, CALLED_OFF)):
+            stop = "Used the budget of evaluations (max_evals)."
+            if nfev < limits.max_evals and polished:
+                stop = "Used the budget (max_evals), but for what the polish did not need."
+        else:
+            stop = cause
+        if nfev == 0:
+            return f"Nothing was evaluated. {stop}"
+        if not violation <= 0:
+            return f"No feasible point was found; the least violation is {violation:.3g}. {stop}"
+        if not fun < np.inf:
+            return f"The objective was NaN or +inf at every feasible point tried. {stop}"
+        is_missed = not (has_reached or np.isnan(limits.target))
+        return f"{stop} The target was not reached." if is_missed else stop
+
+    reached = outcome.progress.has_reached(limits)
+    counts = Counter(map(why, outcome.fun, outcome.violation, outcome.nfev, reached, ending))
+    if len(counts) == 1:
+        return next(iter(counts))
+    return " ".join(f"{n} run(s): {text}" for text, n in counts.most_common(5))
