@@ -37,16 +37,16 @@ class Allowance(NamedTuple):
 class Settings(NamedTuple):
     """Every number of `auto` that was set by hand."""
 
-    model: Allowance = Allowance(0.6, 0, 0, 0.1, 40)
-    local: Allowance = Allowance(0.3, 0.15, 0.12, 0.6, 50)
+    model: Allowance = Allowance(0.8, 0, 0, 0.1, 80)
+    local: Allowance = Allowance(0.15, 0.15, 0.12, 0.6, 50)
     coordinates: Allowance = Allowance(0.02, 0.15, 0.01, 0.02, 64)
     cmaes: Allowance = Allowance(0.05, 0.6, 0.17, 0.08, 100)
     evolution: Allowance = Allowance(0.01, 0.1, 0.7, 0.3, 60)
     modelled_evaluations: tuple[int, int, int] = 100, 600, 1200
     """The model takes part for this many evaluations a variable, at least, and at most."""
-    modelled_local_turn: float = 0.5
+    modelled_local_turn: float = 0.25
     """Meanwhile the local solver's turn is multiplied by this."""
-    constrained_model_turn: float = 0.15
+    constrained_model_turn: float = 0.06
     """Under constraints, where SQP is hard to beat, the model's is multiplied by this."""
     most_model_dim: int = 64
     """Above this many variables the model is left out, since a step costs D^3."""

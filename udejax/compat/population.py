@@ -10,6 +10,7 @@ _OPENING = 110
 """Evaluations a variable within which the first descents of `auto` end."""
 _PATIENCE = {True: 70, False: 300}
 """Evaluations a variable and digit of tolerance, by whether the opening found the best value."""
+_UNCONFIRMED = 4
 
 
 class BestPoints:
@@ -39,7 +40,8 @@ class BestPoints:
 
     def _floor(self) -> float:
         # SciPy's points lie on a grid of eps times the box, which ends a descent towards 0.
-        return self._first_spread * _EPS**2
+        # Where the function explodes, the first spread says nothing of that grid's effect.
+        return min(self._first_spread, 1e6) * _EPS**2
 
     def _tolerance(self) -> float:
         # Capping the relative part keeps a constant added to the objective from loosening it.
@@ -55,10 +57,11 @@ class BestPoints:
         collapsed = (np.ptp(self.points, axis=0) <= 100 * _EPS * self.width).all()
         return 1 / _EPS if collapsed or spread == 0 else float(self._tolerance() / spread)
 
-    def settled(self, iteration: int) -> bool:
+    def settled(self, iteration: int, level: float) -> bool:
         """Whether the points have agreed on one value for the latter half of the run.
 
         A local solver's points agree at once, so the global search must also have had its time.
+        That is far longer unless independent searches have got to a `level` near the best value.
         """
         if not self.convergence() >= 1:
             self._agreed = None
@@ -74,4 +77,6 @@ class BestPoints:
         patience = _PATIENCE[bool(self._agreed[0] * per_variable <= _OPENING)]
         # Descents stop at the first constraint, since the objective is unknown beyond it.
         patience *= 3 if self._met_constraints else 1
+        is_confirmed = level - self.energies[0] <= max(self._tolerance(), 1e-12)
+        patience *= 1 if is_confirmed else _UNCONFIRMED
         return bool(iteration * per_variable >= patience * np.clip(digits, 0.5, 6))

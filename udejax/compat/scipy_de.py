@@ -106,7 +106,7 @@ def differential_evolution(
         stack.enter_context(objective.errors_in_scipys_words())
         with jax.enable_x64(True):
             plan = Plan(_SEARCH, int(random.integers(2**63)), None, False).settled()
-            search = Search(objective, plan, Manner())
+            search = Search(objective, plan, Manner(has_tol=True))
         limits = limits_of(best.size, None, None, float)
         best.add(*_run(search, limits))
         nit, message = 0, "Maximum number of iterations has been exceeded."
@@ -123,7 +123,7 @@ def differential_evolution(
             ):
                 message = "callback function requested stop early"
                 break
-            if best.settled(nit) or (nit == iterations and best.convergence() >= 1):
+            if best.settled(nit, _level(search)) or (nit == iterations and best.convergence() >= 1):
                 message = _SUCCESS
                 break
         extras = polished(polish, best, objective, constraints, disp) if polish else {}
@@ -138,6 +138,11 @@ def _run(search: Search, limits: Limits) -> tuple[np.ndarray, np.ndarray, np.nda
         search.run(limits, Stop(), lambda has_ended: None)
     new = archive.table[max(first - archive.first, 0) :]
     return new["x"], *new["values"][:, :2].T
+
+
+def _level(search: Search) -> float:
+    with jax.enable_x64(True):
+        return float(search.driver.searches[0].batches.present().level)
 
 
 def _result(
