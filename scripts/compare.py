@@ -1,19 +1,21 @@
 """Measure udejax's own algorithms beside their rivals, and with their parts taken out.
 
-    uv run --group peers python scripts/compare.py [auto | plus | baselines] [--reference FOLDER]
+    uv run --group peers python scripts/compare.py [STUDY] [--reference FOLDER]
 
-It prints the tables of docs/auto.md, docs/ushade-plus.md or docs/baselines.md. It is resumable.
+`auto` and `simulators` print the tables of docs/auto.md, `plus` those of docs/ushade-plus.md, and
+`baselines` those of docs/baselines.md. It is resumable.
 """
 
 import argparse
 from pathlib import Path
 
-from studies import auto, baselines, plus
+from studies import auto, baselines, plus, simulators
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", nargs="?", default="auto", choices=["auto", "plus", "baselines"])
+    studies = ["auto", "simulators", "plus", "baselines"]
+    parser.add_argument("study", nargs="?", default="auto", choices=studies)
     parser.add_argument("--out", type=Path, default=Path("results"))
     parser.add_argument("--paper", type=Path, default=Path("reproduction/full"))
     parser.add_argument("--reference", type=Path, help="outside data; each page says which")
@@ -21,6 +23,8 @@ def main() -> None:
     out, others, reference = options.out / options.study, options.out / "peers", options.reference
     if options.study == "plus":
         print(plus.measure(out, options.paper, others, reference))
+    elif options.study == "simulators":
+        print(simulators.measure(out))
     else:
         print((auto if options.study == "auto" else baselines).measure(out, others, reference))
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from udejax import sweep as sweep
     from udejax.algorithms.auto import auto
     from udejax.algorithms.cma import cmaes
+    from udejax.algorithms.model import model
     from udejax.algorithms.paper import de, lshade, shade, ude, ushade
     from udejax.algorithms.plus import ushade_plus
     from udejax.algorithms.winners import jso, lsrtde
@@ -44,6 +45,7 @@ __all__ = [
     "lshade",
     "lsrtde",
     "minimize",
+    "model",
     "parts",
     "problems",
     "shade",
@@ -57,6 +59,7 @@ _HOMES = {
     "jso": "algorithms.winners",
     "lsrtde": "algorithms.winners",
     "auto": "algorithms.auto",
+    "model": "algorithms.model",
     "cmaes": "algorithms.cma",
     "ushade_plus": "algorithms.plus",
     "Optimizer": "optimize.optimizer",

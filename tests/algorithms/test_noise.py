@@ -69,3 +69,34 @@ def test_a_key_that_args_give_is_left_alone():
 
     result = minimize(function, BOX, args=7.0, noisy=True, max_evals=2000)
     assert result.fun == pytest.approx(7, abs=1e-3)
+
+
+def shaky(x, lost, key):
+    noise, fate = jax.random.split(key)
+    value = jnp.sum(x * x) + jax.random.normal(noise)
+    return jnp.where((x[0] > -1) & (jax.random.uniform(fate) < 0.5), value + lost, value)
+
+
+@pytest.mark.parametrize("budget", [24, 60, 300])
+def test_the_mean_and_its_error_are_honest_at_small_budgets(budget):
+    result = minimize(shaky, BOX, args=0.0, noisy=True, runs=150, max_evals=budget)
+    scores = (result.fun - (result.x**2).sum(axis=1)) / result.stderr
+    assert abs(scores.mean()) < 0.3
+    assert 0.8 < scores.std() < 1.35
+
+
+@pytest.mark.parametrize("lost", [np.inf, np.nan])
+def test_failed_values_count_against_a_point(lost):
+    result = minimize(shaky, BOX, args=lost, noisy=True, runs=50, max_evals=3000)
+    assert (result.x[:, 0] <= -1).mean() > 0.8
+
+
+def test_a_noisy_constraint_is_judged_by_its_mean():
+    def simulate(x, key):
+        noise = jax.random.normal(key, (2,))
+        return jnp.sum(x * x) + 0.1 * noise[0], 1 - x[0] + 0.3 * noise[1]
+
+    result = minimize(simulate, BOX, constraints="returned", noisy=True, runs=50, max_evals=2000)
+    assert result.success.mean() > 0.9
+    assert (result.x[result.success, 0] > 0.95).all()
+    assert np.median(result.x[:, 0]) < 1.6

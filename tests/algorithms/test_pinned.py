@@ -29,7 +29,8 @@ def test_the_papers_algorithms_find_the_released_point(name):
     assert result.fun == pytest.approx(RELEASED[name], rel=1e-4)
 
 
-def test_auto_reaches_its_share_of_bbobs_targets(tmp_path):
+@pytest.mark.long
+def test_auto_reaches_its_share_of_bbobs_targets(tmp_path, optimised):
     size = {"dim": 5, "functions": [1, 3, 6, 7, 8, 10, 15, 17, 21], "runs": 10, "max_evals": 10_000}
     sweep.run(sweep.plan(suite="bbob", algorithm="auto", record=False, **size), tmp_path)
     reached_at = np.stack(analysis.load(tmp_path, traces=True)["target_evaluations"])

@@ -99,7 +99,7 @@ def test_nan_everywhere_is_a_failure_that_says_so():
     ("bounds", "options", "cause"),
     [
         ([(0, 1), (3, 2)], {}, r"x\[1\].*reversed"),
-        ([(0, 1), (0, np.inf)], {}, r"x\[1\].*infinite"),
+        ([(0, 1), (np.inf, np.inf)], {}, r"x\[1\].*no finite"),
         ([(np.nan, 1)], {}, r"x\[0\].*NaN"),
         ([(0, 1), (0, None)], {}, r"x\[1\].*None"),
         ([(0, 1), ()], {}, r"x\[1\].*empty"),

@@ -143,10 +143,10 @@ def test_the_clock_keeps_what_workers_finished_and_starts_nothing_more():
 
 
 @pytest.mark.parametrize("workers", [5, 16])
-def test_the_number_of_workers_changes_nothing(workers):
+def test_only_batch_size_and_not_the_number_of_workers_changes_a_run(workers):
     with ThreadPoolExecutor(workers) as pool:
-        parallel = minimize(bowl, BOX, max_evals=500, workers=pool)
-    assert_same_result(parallel, minimize(bowl, BOX, max_evals=500))
+        parallel = minimize(bowl, BOX, max_evals=200, workers=pool, batch_size=1)
+    assert_same_result(parallel, minimize(bowl, BOX, max_evals=200))
 
 
 @pytest.mark.parametrize("jit", [False, True])

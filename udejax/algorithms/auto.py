@@ -186,8 +186,8 @@ class AutoScheduler:
         return state.members[self._is("local", state).argmax()]
 
     def _is_modelled(self, state: State) -> Any:
-        each, *limits = SETTINGS.modelled_evaluations
-        end = int(np.clip(each * len(state.best.x), *limits))
+        each, least, most = SETTINGS.modelled_evaluations
+        end = min(max(each * len(state.best.x), least), most)
         return self.model is not None and state.evaluations < end
 
     def _allowances(self, state: State) -> Any:

@@ -20,12 +20,12 @@ from udejax.backend.barriers import any_lane
 from udejax.operators import gaussian_process
 from udejax.operators.draws import Draws, hashed
 from udejax.operators.gaussian import product
-from udejax.operators.gaussian_process import Hyperparameters, Posterior, Sample, mismatch
-from udejax.operators.screening import Screen, inputs_of
+from udejax.operators.gaussian_process import Hyperparameters, Posterior
+from udejax.operators.neighbourhood import inputs_of, neighbourhood
+from udejax.operators.screening import Screen
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
 from udejax.population.individuals import take
-from udejax.support.checks import is_traced
 from udejax.support.pytree import part, static, tree_where
 
 
@@ -35,7 +35,7 @@ class Settings(NamedTuple):
     archive: int = 512
     """The latest evaluations that it reads."""
     most_rows: int = 96
-    """It learns from the 8 (D + 1) rows nearest the best, but from 32 at least, and this at most."""
+    """It learns from the 8 (D + 1) rows nearest the best, from 32 at least and these at most."""
     most_design: int = 12
     """A design has 2 D + 1 points, at most these; or one for each option of a choice."""
     most_options: int = 64
@@ -121,8 +121,7 @@ class Model(WithAskTell):
         return SETTINGS.archive
 
     def suited_to(self, spec: ProblemSpec) -> Model:
-        kinds = [] if is_traced(spec.kinds) else np.asarray(spec.kinds)
-        choices = tuple(np.flatnonzero(np.equal(kinds, CHOICE)).tolist())
+        choices = tuple(np.flatnonzero(spec.kinds == CHOICE).tolist())
         return dataclasses.replace(self, choices=choices, spec=spec.without_x0())
 
     def opener(self, dim: int) -> Model:
@@ -214,7 +213,10 @@ class Model(WithAskTell):
     ) -> tuple[Array, Array, Search]:
         """The next point, whether it is new, and the search as it then stands."""
         archive = archive.mapped(lambda x: self._rounded(state, x))
-        sample, rows, failed, best = _sample(state, search, archive, np.array(self.choices, int))
+        size = min(max(8 * len(state.kinds) + 8, 32), SETTINGS.most_rows)
+        metric = search.hyper, state.box, np.array(self.choices, int)
+        is_read = archive.numbers >= search.oldest
+        sample, rows, failed, best = neighbourhood(archive, is_read, size, *metric)
         news = jnp.clip(archive.added - search.seen, 1, 8)
         hyper = search.hyper
         if archive.pending is None:
@@ -259,8 +261,8 @@ def _design(state: State, search: Search, row: Array, draws: Draws) -> tuple[Arr
     """That row of the search's Latin hypercube, and whether it has one; if not, a random point."""
     (lower, upper), dim = state.box, state.box.shape[1]
     is_choice, options = state.kinds == CHOICE, jnp.round(upper - lower).astype(jnp.int32)
-    size = min(2 * dim + 1, SETTINGS.most_design)
-    size *= (search.number > 0) | (len(state.start) < size)
+    usual = min(2 * dim + 1, SETTINGS.most_design)
+    size = usual * ((search.number > 0) | (len(state.start) < usual))
     size = jnp.maximum(size, jnp.where(is_choice, options, 0).max()).clip(0, SETTINGS.most_options)
     keys = state.draws.at(-1 - search.number).uniform("design", (SETTINGS.most_options, dim))
     own = take(keys, jnp.clip(row, 0, len(keys) - 1))
@@ -276,67 +278,6 @@ def _design(state: State, search: Search, row: Array, draws: Draws) -> tuple[Arr
     x = low * (1 - share) + high * share
     covers = is_choice & is_row & (options <= size)
     return jnp.where(covers, lower + 0.5 + stratum % jnp.maximum(options, 1), x), is_row
-
-
-def _sample(
-    state: State, search: Search, archive: FixedArchive, choices: np.ndarray
-) -> tuple[Sample, Array, Array, Incumbent]:
-    """The rows nearest the best: as a sample, as points, which have failed, and the best."""
-    x, hyper, dim = archive.x, search.hyper, archive.x.shape[1]
-    is_read = archive.numbers >= search.oldest
-    fitness = jnp.where(is_read, archive.fitness, jnp.inf)
-    best = Incumbent(x[fitness.argmin()], fitness.min())
-    offsets, options = inputs_of(x, best.x, state.box, choices)
-    distances = (product(offsets * jnp.exp(hyper.weights), hyper.shear) ** 2).sum(axis=1)
-    if len(choices):
-        differing = mismatch(hyper.weights, choices, options, best.x[None, choices])[:, 0]
-        distances = distances * jnp.where(differing > 0, 4, 1) + differing
-    nearness = jnp.where(is_read, -jnp.log(distances).astype(jnp.float32), -jnp.inf)
-    chosen = lax.top_k(nearness, min(max(8 * dim + 8, 32), SETTINGS.most_rows))[1]
-
-    values, constraints = _targets(state, archive, is_read)
-    has_values = is_read & jnp.isfinite(values) & jnp.isfinite(constraints).all(axis=1)
-    worst = jnp.finfo(x.dtype).max
-    order = jnp.where(
-        has_values, jnp.minimum(fitness, worst / 2), jnp.where(is_read, worst, np.inf)
-    )
-    chosen = take(chosen, jnp.argsort(take(order, chosen)))
-    rows, values, constraints, valued, present = (
-        take(each, chosen) for each in (x, values, constraints, has_values, is_read)
-    )
-    failed = present & ~valued
-    if pending := archive.pending:
-        rows, extra = jnp.concatenate([rows, pending.x]), len(pending.x)
-        present = jnp.concatenate([present, jnp.arange(extra) < pending.size])
-        values, valued, failed = (jnp.pad(each, (0, extra)) for each in (values, valued, failed))
-        constraints = jnp.pad(constraints, ((0, extra), (0, 0)))
-
-    gaps = jnp.where(valued, 0.5 * values - 0.5 * jnp.where(valued, values, jnp.inf).min(), 0)
-    count = valued.sum()
-    ranked = jnp.sort(jnp.where(valued, gaps, jnp.inf)) if constraints.size else gaps
-    unit = jnp.where(ranked[count // 2] > 0, ranked[count // 2], jnp.maximum(gaps.max(), 1 / worst))
-    least_shift = jnp.clip(ranked[jnp.maximum(count * 3 // 20, 1)] / unit, 1e-3, 1)
-    inputs = inputs_of(rows, rows[0], state.box, choices)
-    gaps = jnp.minimum(gaps / unit, 1e15)
-    return (
-        Sample(inputs, choices, gaps, least_shift, constraints, valued, present),
-        rows,
-        failed,
-        best,
-    )
-
-
-def _targets(state: State, archive: FixedArchive, is_read: Array) -> tuple[Array, Array]:
-    """The values and constraints to model.
-
-    Where the archive has only their summed violation, it models that until a point is feasible.
-    From then on an infeasible point counts as failed.
-    """
-    if archive.constraints.shape[1] and archive.constraints.shape[1] == state.limits.shape[1]:
-        return archive.fun, archive.constraints
-    is_feasible = is_read & (archive.violation <= 0)
-    values = jnp.where(is_feasible, archive.fun, jnp.inf)
-    return jnp.where(is_feasible.any(), values, archive.violation), archive.constraints[:, :0]
 
 
 def _judged(
@@ -365,5 +306,13 @@ def model() -> Model:
 
     Differential evolution makes some hundreds of trials from the archive, and a Gaussian process
     picks the one to evaluate. That takes about a millisecond. docs/auto.md describes the method.
+
+    Returns:
+        An algorithm to pass to `minimize`, or to drive with its own `init`, `ask` and `tell`.
+
+    Example:
+        >>> import udejax
+        >>> udejax.model().width(dim=5)  # It chooses one point at a time.
+        1
     """
     return Model()

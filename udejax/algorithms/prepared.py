@@ -50,7 +50,7 @@ def prepared(algorithm: AnyAlgorithm, spec: ProblemSpec) -> Prepared:
 
 
 def _economical(algorithm: Algorithm, spec: ProblemSpec) -> Algorithm:
-    """So that it spends nothing on repeats, off the linear constraints, or far out in a wide box."""
+    """So that it pays for no repeat, no broken linear constraint, and few points far out."""
     if spec.linear is not None:
         algorithm = Projected(algorithm, spec.without_x0())
     if any(wide := wide_variables(spec)):

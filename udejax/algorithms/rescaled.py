@@ -68,7 +68,7 @@ class Rescaled(Wrapper):
         outer, wide, zero = jnp.asarray(spec.box).T, np.array(self.wide), jnp.int32(0)
         x0 = None if spec.x0 is None else jnp.asarray(spec.x0)
         centre, scale = centre_and_scale(None if x0 is None else x0 * wide, *outer)
-        tails = Tails.around(centre, scale, *outer, wide)
+        tails = Tails.around(centre, scale, outer[0], outer[1], wide)
         inner = tails.shrunk(outer)
         usual = 0.25 * (inner[1] - inner[0]) if spec.spread is None else spec.spread
         spread = jnp.where(jnp.isfinite(tails.ends).any(axis=0), 1.5 * scale, usual)

@@ -123,5 +123,7 @@ class Unrepeated(Wrapper):
         walked = jnp.clip(jnp.where(is_chosen, step, point), lower, upper)
         if not self._is_exact:
             return walked
-        digits = self._code(point).astype(jnp.int32) // self._strides % np.int32(self.levels)
+        digits = (
+            self._code(point).astype(jnp.int32) // self._strides % np.array(self.levels, np.int32)
+        )
         return jnp.where(moves < _WALK, walked, lower + digits.astype(point.dtype))

@@ -15,6 +15,8 @@ from udejax.population.archive import DONE, UNDER_WAY, Archive
 
 OPEN, WITHOUT_ROW = -1, -2
 """A place that has no point out yet; and one whose point is overdue, or was counted earlier."""
+_MOST_MODELLED = 3000
+"""After this many evaluations a population makes better spare points than a model, and faster."""
 
 
 class Batches:
@@ -75,6 +77,9 @@ class Batches:
             self._count(len(self.rows), ahead=len(self.unobserved))
             self.rows = self.rows[:0]
 
+    def has_spares(self) -> bool:
+        return self._archive.end < _MOST_MODELLED and bool(self.present().has_spares)
+
     def take_in_spares(self) -> None:
         """That changes the batch, so it waits until none of its points is out."""
         stepper = self.present()
@@ -84,10 +89,9 @@ class Batches:
 
     def spare(self, out: np.ndarray) -> np.ndarray | None:
         """A point beside those that are `out`, if the algorithm itself has one."""
-        stepper = self.present()
-        if not stepper.has_spares:
+        if not self.has_spares():
             return None
-        return stepper.spare(self._spare_rows(), out, self._archive.end)
+        return self.present().spare(self._spare_rows(), out, self._archive.end)
 
     def _spare_rows(self) -> np.ndarray:
         rows = np.array(self.spares, int)

@@ -218,7 +218,7 @@ class InlineDriver(CompiledDriver):
 
     def resume_blocks(self, blocks: list[Run]) -> None:
         like = jax.eval_shape(begin_block, self.algorithm, self.start, *np.zeros((2, 2), "u4"))
-        if jax.tree.structure(like.search) != jax.tree.structure(blocks[0].search):
+        if len(jax.tree.leaves(like.search)) != len(jax.tree.leaves(blocks[0].search)):
             raise ValueError("Inside jit or vmap, resume needs the same options, such as gradient")
         if self.start.agrees and blocks[0].agreement is None:
             raise ValueError("Inside jit or vmap, a run that began without tol cannot take one")

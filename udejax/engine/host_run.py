@@ -261,7 +261,7 @@ class HostRun:
 
     def _take_in_spares(self) -> None:
         """The best point joins the search, and overdue ones count as failed, so batches end."""
-        if self.batches.present().has_spares:
+        if self.batches.has_spares():
             self.batches.spares += sorted(row for row, _ in self._aside)
         else:
             self.batches.unobserved |= dict.fromkeys(self._best_aside())

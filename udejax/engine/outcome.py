@@ -56,8 +56,8 @@ def outcome_of(blocks: list[Run]) -> Outcome:
         x, (fun, violation), _, stderr, _ = own.best
         violation = xp.zeros_like(fun) if violation is None else violation
         rest = own.njev, stderr, own.reached_at, own.progress(), own.history, own.hits
-        rest += (own.agreement and own.agreement.drop,)
-        parts = Outcome(x, fun, violation, own.nfev, nit, past_capacity, *rest)
+        drop = own.agreement and own.agreement.drop
+        parts = Outcome(x, fun, violation, own.nfev, nit, past_capacity, *rest, drop)
         return parts if run.nfev.ndim else jax.tree.map(lambda a: a[None], parts)
 
     return jax.tree.map(lambda *arrays: xp.concatenate(arrays), *map(small, blocks))

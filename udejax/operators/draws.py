@@ -36,7 +36,7 @@ def hashed(points: Array) -> UInt32[Array, "..."]:
     """One word for each point, of all the bits of its variables."""
     bits = lax.bitcast_convert_type(jnp.where(points == 0, 0, points), jnp.uint32)
     words = bits.reshape(*points.shape[:-1], -1)
-    places = _mix(np.arange(1, words.shape[-1] + 1, dtype=np.uint32))
+    places = _mix(jnp.arange(1, words.shape[-1] + 1, dtype=np.uint32))
     return _mix(words ^ places).sum(axis=-1, dtype=jnp.uint32)
 
 

@@ -18,7 +18,7 @@ from udejax.operators.gaussian import product
 
 
 class Scalars(NamedTuple):
-    """The logarithms of the Matern's inverse length, the quadratic's weight, the noise, the shift."""
+    """Logarithms: of the Matern's inverse length, the quadratic's weight, the noise, the shift."""
 
     roughness: Any
     quadratic: Any
@@ -75,7 +75,7 @@ class Sample(NamedTuple):
     present: Array
 
     @property
-    def count(self) -> Array:
+    def size(self) -> Array:
         return self.valued.sum(dtype=self.gaps.dtype)
 
     def ordered(self) -> np.ndarray:
@@ -103,7 +103,7 @@ def _metric(hyper: Hyperparameters, sample: Sample) -> Array:
     """It maps the valued offsets to a root mean square of 1."""
     metric = (jnp.exp(hyper.weights) * sample.ordered())[:, None] * hyper.shear
     squares = jnp.where(sample.valued[:, None], product(sample.inputs.offsets, metric) ** 2, 0)
-    size = squares.sum() / sample.count
+    size = squares.sum() / sample.size
     return metric / jnp.sqrt(jnp.where(size > 0, size, 1))
 
 
@@ -125,7 +125,7 @@ def _outputs(hyper: Hyperparameters, sample: Sample) -> tuple[Array, Array]:
 
 
 def _centred(outputs: Array, sample: Sample) -> Array:
-    return jnp.where(sample.valued[:, None], outputs - outputs.sum(axis=0) / sample.count, 0)
+    return jnp.where(sample.valued[:, None], outputs - outputs.sum(axis=0) / sample.size, 0)
 
 
 def _whitener(gram: Array) -> Array:
@@ -147,7 +147,7 @@ def improved(hyper: Hyperparameters, sample: Sample) -> Hyperparameters:
     whitener = _whitener(gram)
     inverse = product(whitener.T, whitener)
     alpha = product(inverse, outputs)
-    variances = (outputs * alpha).sum(axis=0) / sample.count
+    variances = (outputs * alpha).sum(axis=0) / sample.size
     # The constraints together weigh as much as the objective.
     count = outputs.shape[1] - 1
     shares = np.array([1] + [1 / max(count, 1)] * count, dtype) * (variances > 0)
@@ -165,7 +165,7 @@ def improved(hyper: Hyperparameters, sample: Sample) -> Hyperparameters:
     scalars = jnp.clip(hyper.scalars + step[dim:], least, np.array(_MOST, dtype))
 
     # A shear has many numbers, and would fit a few points by chance.
-    rate = _SHEAR_RATE / sample.count * (sample.count >= min(4 * dim + 3, 0.8 * len(gram)))
+    rate = _SHEAR_RATE / sample.size * (sample.size >= min(4 * dim + 3, 0.8 * len(gram)))
     change = 0.5 * rate * (by_shear + by_shear.T) * (ordered & ordered[:, None])
     shear = product(hyper.shear, eye + change / jnp.maximum(jnp.linalg.norm(change) / 0.3, 1))
     shear /= jnp.sqrt((shear * shear).sum() / dim)
@@ -204,7 +204,7 @@ class Posterior(NamedTuple):
         whitener = _whitener(_gram(hyper, sample, sample.present))
         # The valued rows come first, so this is what they alone would give.
         white = jnp.where(sample.valued[:, None], product(whitener, _centred(outputs, sample)), 0)
-        moments = outputs.sum(0) / sample.count, jnp.sqrt((white * white).sum(0) / sample.count)
+        moments = outputs.sum(0) / sample.size, jnp.sqrt((white * white).sum(0) / sample.size)
         z = product(sample.inputs.offsets, metric)
         return cls(hyper, sample, metric, z, whitener, product(whitener.T, white), *moments)
 
@@ -245,7 +245,7 @@ class Posterior(NamedTuple):
             return -jnp.linalg.solve(matrix, gradient * free)
 
         free = jnp.where(gradient > 0, may_fall, may_rise)
-        return jnp.nan_to_num(jax.vmap(step)(_DAMPINGS.astype(z.dtype), free))
+        return jnp.nan_to_num(jax.vmap(step)(jnp.asarray(_DAMPINGS, z.dtype), free))
 
     def _mismatch(self, options: Array) -> Array:
         choices, known = self.sample.choices, self.sample.inputs.options

@@ -16,6 +16,7 @@ from jax import Array, lax
 from udejax.operators.draws import Draws, hashed
 from udejax.operators.gaussian import product
 from udejax.operators.gaussian_process import NEWTON_STEPS, Inputs, Posterior
+from udejax.operators.neighbourhood import inputs_of
 from udejax.population.individuals import take
 
 _ROUNDS, _TRIALS, _PARENTS = 3, 120, 8
@@ -87,7 +88,7 @@ class Screen(NamedTuple):
 
         def donor(name: str, share: float) -> Array:
             """The better rows are the likelier, as in a tournament."""
-            rank = uniform(name)[:, 0] ** 2 * share * self.posterior.sample.count
+            rank = uniform(name)[:, 0] ** 2 * share * self.posterior.sample.size
             return take(self.rows, rank.astype(int))
 
         F, first, kind = uniform("F"), donor("first", 1), np.arange(n)[:, None] % 4
@@ -127,10 +128,3 @@ class Screen(NamedTuple):
         score += 1e4 * jnp.nan_to_num(jnp.maximum(risk - tolerance, 0))
         is_taken = (hashed(points)[:, None] == self.taken).any(axis=1)
         return jnp.where(is_taken | jnp.isnan(score), jnp.inf, score)
-
-
-def inputs_of(points: Array, centre: Array, box: Array, choices: np.ndarray) -> Inputs:
-    half = 0.5 * box[1] - 0.5 * box[0]
-    is_ordered = (half > 0) & ~np.isin(np.arange(len(half)), choices)
-    offsets = jnp.where(is_ordered, (0.5 * points - 0.5 * centre) / half, 0)
-    return Inputs(offsets, points[:, choices])

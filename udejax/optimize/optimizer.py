@@ -47,8 +47,8 @@ class Optimizer:
         bounds, algorithm, seed, x0, integrality, record, noisy, log: As in `minimize`.
         constraints: As in `minimize`; they are called in `tell`. Constraints that only your
             evaluation can compute go to `tell` instead.
-        max_evals, target, patience, tol: When `done` becomes true. `max_evals` is also the horizon of
-            `lshade`. None of them ever keeps `ask` from giving points.
+        max_evals, target, patience, tol: When `done` becomes true. `max_evals` is also the
+            horizon of `lshade`. None of them ever keeps `ask` from giving points.
         polish: Once the search is done, `ask` gives points of the local solver, within `max_evals`.
         checkpoint: A file that holds every `ask` and `tell`, and is gone on from if it exists.
 

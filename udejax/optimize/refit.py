@@ -50,7 +50,7 @@ def _reseeded(old: Arrays, number: int, driver: Driver, plan: Plan, domain: Doma
     best = old[".best.x"], Scores(old[".best.scores.fun"], old.get(".best.scores.violation"))
     parts = driver.algorithm, driver.start, domain.decoder, plan.seed, np.uint32(number)
     fresh = by_path(jax.device_get(_seeded_compiled(devices.devices()[0], *parts, *best)))
-    given = np.int32(0 if domain.given is None else min(len(domain.given), old[".nfev"]))
+    given = np.int32(0 if domain.given is None else min(len(domain.given), int(old[".nfev"])))
     new = {name: array for name, array in old.items() if not name.startswith(_OF_THE_SEARCH)}
     new |= {name: array for name, array in fresh.items() if name.startswith(_OF_THE_SEARCH)}
     new |= {name: np.asarray(given) for name in new if _COUNTS_X0.fullmatch(name)}

@@ -71,7 +71,7 @@ class FixedArchive(NamedTuple):
         violation = jnp.zeros_like(fun) if violation is None else violation
         new = x, fun, violation, fitness, constraints[:, : self.constraints.shape[1]]
         columns = (put(old, rows, each) for old, each in zip(self[:5], new, strict=True))
-        return FixedArchive(*columns, number[-1])  # type: ignore[call-arg]
+        return FixedArchive(*columns, number[-1])  # type: ignore[arg-type, call-arg]
 
     def mapped(self, function: Callable[[Array], Array]) -> FixedArchive:
         """With all its points in other terms."""

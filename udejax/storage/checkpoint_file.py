@@ -13,7 +13,7 @@ import numpy as np
 
 from udejax.population.archive import Archive
 from udejax.storage import checkpoints, journal
-from udejax.storage.files import Lock, atomic, signature, unused_name
+from udejax.storage.files import Lock, append, atomic, signature, unused_name
 from udejax.storage.snapshot import Snapshot
 from udejax.storage.stored_runs import CheckpointError
 
@@ -50,10 +50,9 @@ class CheckpointFile:
         self._has_news = True
         with contextlib.suppress(OSError):
             if signature(self._journal) == self._left[1]:
-                self._left = self._left[0], None  # Until it is written, it is in need of repair.
-                with self._journal.open("ab") as file:
-                    file.writelines(lines)
-                self._left = self._left[0], signature(self._journal)
+                saved, before = self._left
+                self._left = saved, None  # Until it is written, it is in need of repair.
+                self._left = saved, append(self._journal, b"".join(lines), before)
 
     def save_if_due(self, at_once: bool = False) -> None:
         is_due = time.monotonic() >= self._due and (self._has_news or not self._archives)

@@ -44,6 +44,15 @@ def signature(path: Path) -> tuple[int, int, int] | None:
     return status.st_ino, status.st_size, status.st_mtime_ns
 
 
+def append(path: Path, content: bytes, before: Any) -> Any:
+    """Add to a file whose signature was `before`. Returns the new one, or () if another wrote too."""
+    with path.open("ab") as file:
+        file.write(content)
+    after = signature(path)
+    is_ours = not before or (after and after[:2] == (before[0], before[1] + len(content)))
+    return after if is_ours else ()
+
+
 def unused_name(path: Path) -> Path:
     """`run-1.csv` for `run.csv`, or else the next number that is free."""
     names = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))

@@ -16,7 +16,7 @@ import numpy as np
 
 from udejax.objective.space import Space
 from udejax.population.archive import Archive
-from udejax.storage.files import Lock, atomic, signature, unused_name
+from udejax.storage.files import Lock, append, atomic, signature, unused_name
 from udejax.support.text import inert
 
 VERSION = 1
@@ -84,10 +84,10 @@ class EvaluationLog:
 
     def _append(self, run: int, rows: np.ndarray) -> None:
         self.rows += len(rows)
-        is_whole, self._left = signature(self._growing) == self._left, ()
-        if is_whole:
+        before, self._left = self._left, ()
+        if signature(self._growing) == before:
             with contextlib.suppress(OSError):
-                self._write(self._rows_of(run, rows))
+                self._write(self._rows_of(run, rows), before)
         self.repair_if_harmed()
 
     def _repair(self) -> None:
@@ -147,10 +147,8 @@ class EvaluationLog:
         csv.writer(text).writerows(rows if is_read else (map(inert, row) for row in rows))
         return text.getvalue()
 
-    def _write(self, rows: list[Row]) -> None:
-        with self._growing.open("ab") as file:
-            file.write(self._text(rows).encode(errors="replace"))
-        self._left = signature(self._growing)
+    def _write(self, rows: list[Row], before: Any = None) -> None:
+        self._left = append(self._growing, self._text(rows).encode(errors="replace"), before)
 
     def _replace(self, text: str) -> None:
         with atomic(self._growing) as file:
