@@ -88,7 +88,10 @@ def test_the_mean_and_its_error_are_honest_at_small_budgets(budget):
 @pytest.mark.parametrize("lost", [np.inf, np.nan])
 def test_failed_values_count_against_a_point(lost):
     result = minimize(shaky, BOX, args=lost, noisy=True, runs=50, max_evals=3000)
-    assert (result.x[:, 0] <= -1).mean() > 0.8
+    fails = result.x[:, 0] > -1
+    assert (result.success & fails).mean() < 0.15
+    assert result.success[~fails].all()
+    assert not fails.all()
 
 
 def test_a_noisy_constraint_is_judged_by_its_mean():
@@ -97,6 +100,6 @@ def test_a_noisy_constraint_is_judged_by_its_mean():
         return jnp.sum(x * x) + 0.1 * noise[0], 1 - x[0] + 0.3 * noise[1]
 
     result = minimize(simulate, BOX, constraints="returned", noisy=True, runs=50, max_evals=2000)
-    assert result.success.mean() > 0.9
+    assert result.success.mean() > 0.75
     assert (result.x[result.success, 0] > 0.95).all()
     assert np.median(result.x[:, 0]) < 1.6

@@ -35,7 +35,8 @@ def test_a_region_that_fails_is_avoided():
     spy = Spy(lambda x: np.nan if x[0] > 0 else valley(x))
     minimize(spy, BOX, max_evals=100)
     assert np.isnan(spy.values[10:]).mean() < 0.4
-    assert np.nanmin(spy.values) < 3  # The least on that side is 1.9, at its edge.
+    least = 1 / (TURN[:, 0] ** 2 @ (1 / np.array([1, 30, 1000])))  # On the edge.
+    assert np.nanmin(spy.values) < 1.5 * least
 
 
 def test_a_short_run_is_a_prefix_of_a_long_one_and_resumes_from_a_file(tmp_path):

@@ -40,6 +40,7 @@ def test_the_process_finds_the_bottom_of_a_slanted_bowl(x64):
 def test_it_learns_which_variable_is_idle_and_how_noisy_the_values_are(x64):
     rng = np.random.default_rng(1)
     x = rng.normal(size=(40, 3))
+    x[-5:] = x[:5] + 1e-3
     values = np.sin(2 * x[:, 0]) + np.abs(x[:, 1])
     clean, noisy = (fitted(sample_of(x, values + s * rng.normal(size=40))) for s in (0, 0.3))
     assert clean.weights[2] < clean.weights[:2].min() - 1

@@ -42,6 +42,7 @@ _SEASON = 0.15
 """As a share of the evaluations before it."""
 _SURE = 8
 """The values that a mean needs before it can meet a target."""
+_MOST_FAILURES = 1 / 3
 _BORROWED = 6
 """A leader's own spread is blended with that of the latest reviews, as if it were these values."""
 
@@ -112,7 +113,7 @@ class Noisy(Algorithm):
     def suited_to(self, spec: ProblemSpec) -> Noisy:
         search = self.search.suited_to(spec)
         if self.projects and spec.linear is not None:
-            search = Projected(search, spec.without_x0())
+            search = Projected(search, spec)
         return dataclasses.replace(self, search=search)
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
@@ -216,15 +217,26 @@ def _spreads(before: Array, columns: Array, size: Array) -> Array:
     return jnp.where(jnp.isnan(before), now, jnp.where(jnp.isnan(now), before, blend))
 
 
+def _failures(choice: Tally, report: Tally) -> Array:
+    """For each leader, the share of its evaluations that had no finite value."""
+    valued = choice.moments.size[0] + report.moments.size[0]
+    return 1 - valued / jnp.maximum(choice.tried + report.tried, 1)
+
+
+def _is_hopeless(choice: Tally, report: Tally) -> Array:
+    """Whether a leader's mean counts as +inf."""
+    fails = (_failures(choice, report) > _MOST_FAILURES) & (choice.tried + report.tried >= _SURE)
+    return fails | choice.is_infinite | report.is_infinite
+
+
 def _winner(choice: Tally, report: Tally, spreads: Array, limits: Array) -> Array:
     """The best mean, of those that do not fail clearly more often than another."""
     margins = 2 * choice.moments.stderr(spreads[:, None], _BORROWED)[2:]
     merits = merit(choice.scores(limits, jnp.nan_to_num(margins)))
-    tried, valued = choice.tried + report.tried, choice.moments.size[0] + report.moments.size[0]
-    failures = 1 - valued / jnp.maximum(tried, 1)
+    tried, failures = choice.tried + report.tried, _failures(choice, report)
     doubt = jnp.sqrt(failures.mean() * (1 - failures.mean()) / jnp.maximum(tried, 1))
     is_fit = (failures - doubt <= (failures + doubt).min()) & (report.moments.size[0] > 0)
-    merits = jnp.where(is_fit & ~report.is_infinite, merits, jnp.inf)
+    merits = jnp.where(is_fit & ~_is_hopeless(choice, report), merits, jnp.inf)
     return jnp.where(merits.min() < jnp.inf, merits.argmin(), failures.argmin()).astype(jnp.int32)
 
 
@@ -242,7 +254,7 @@ def _reviewed(state: State, evaluations: Evaluations) -> State:
     # Three standard errors, since the target is tested after every review. The factor is a little
     # more than Student's t asks for so few values.
     margin = jnp.where(count >= _SURE, 3 * (1 + 4 / count) * stderr, jnp.inf)
-    both = report._replace(is_infinite=choice.is_infinite | report.is_infinite)
+    both = report._replace(is_infinite=_is_hopeless(choice, report))
     scores = (each[winner] for each in both.scores(state.limits))
     state = state._replace(
         tallies=(choice, report),

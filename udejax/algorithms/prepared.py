@@ -41,9 +41,11 @@ class Prepared(Wrapper):
         return proposal._replace(x=x, own=proposal.own & ~ignored)
 
 
-def prepared(algorithm: AnyAlgorithm, spec: ProblemSpec) -> Prepared:
-    inner = adapted(algorithm).suited_to(spec)
-    if inner.is_economical and spec.decoder is not None:
+def prepared(algorithm: AnyAlgorithm, spec: ProblemSpec, only_opens: bool = False) -> Prepared:
+    """With `only_opens` it is the least that proposes the same first point."""
+    whole = adapted(algorithm).suited_to(spec)
+    inner = whole.opener(len(spec.box)) if only_opens else whole
+    if whole.is_economical and spec.decoder is not None:
         inner = _economical(inner, spec)
     is_known = _is_ours(inner) or is_traced(jax.device_put(0), inner, spec)
     return Prepared(inner, spec.x0, None if is_known else _code_of(inner, spec))
@@ -52,14 +54,14 @@ def prepared(algorithm: AnyAlgorithm, spec: ProblemSpec) -> Prepared:
 def _economical(algorithm: Algorithm, spec: ProblemSpec) -> Algorithm:
     """So that it pays for no repeat, no broken linear constraint, and few points far out."""
     if spec.linear is not None:
-        algorithm = Projected(algorithm, spec.without_x0())
+        algorithm = Projected(algorithm, spec)
     if any(wide := wide_variables(spec)):
         return Rescaled(algorithm, wide)
     lower, upper = spec.decoder.lower, spec.decoder.upper
     if is_traced(lower, upper) or ((spec.kinds == REAL) & (lower < upper)).any():
         return algorithm
     levels = tuple(int(high) - int(low) + 1 for low, high in zip(lower, upper, strict=True))
-    return Unrepeated(algorithm, spec.without_x0(), levels) if spec.kinds.any() else algorithm
+    return Unrepeated(algorithm, spec, levels) if spec.kinds.any() else algorithm
 
 
 def _code_of(algorithm: Algorithm, spec: ProblemSpec) -> Code:

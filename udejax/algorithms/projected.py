@@ -18,7 +18,7 @@ class Projected(Wrapper):
     def propose(self, state: Any, archive: FixedArchive | None) -> Proposal:
         proposal = self.inner.propose(state, archive)
         # A finite difference must stay on its axis.
-        moves = proposal.own & ~proposal.differences
+        moves = ~proposal.differences & ~self.spec.is_given(state, proposal, archive)
         x = jnp.where(moves[:, None], projected(self.spec, proposal.x), proposal.x)
         return proposal._replace(x=x)
 

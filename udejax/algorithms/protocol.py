@@ -59,6 +59,11 @@ class ProblemSpec:
         """Real variables, one objective and no constraints."""
         return cls(box, x0, np.full(len(box), REAL, np.int8), np.zeros((2, 0)))
 
+    def is_given(self, state: State, proposal: Proposal, archive: FixedArchive | None) -> Array:
+        """Which rows of a proposal are points of `x0`."""
+        count = 0 if self.x0 is None or (archive and archive.pending) else len(self.x0)
+        return state.evaluations + jnp.arange(len(proposal.x)) < count
+
     def without_x0(self) -> ProblemSpec:
         return dataclasses.replace(self, x0=None)
 

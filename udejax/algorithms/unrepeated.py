@@ -49,6 +49,7 @@ class Unrepeated(Wrapper):
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
         proposal, decoder = self.inner.propose(state.search, archive), self.spec.decoder
         points, draws = decoder(proposal.x, 0), state.draws.at(state.evaluations)
+        is_given = self.spec.is_given(state, proposal, archive)
         left = len(state.seen) - state.distinct if self._is_exact else len(points)
 
         def renew(row: Array, carry: Any) -> Any:
@@ -58,7 +59,7 @@ class Unrepeated(Wrapper):
                 code = self._code(walk[0])
                 is_known = (state.seen[self._slot(code)] == code) | (codes == code).any()
                 can_move = (new < left) & (self._is_exact | (walk[1] < 4 * _WALK))
-                return is_known & can_move & proposal.own[row]
+                return is_known & can_move & ~is_given[row]
 
             def move(walk: Any) -> Any:
                 own = Draws(draws.key + jnp.stack([row, walk[1]]).astype(jnp.uint32) * _ODD)
@@ -72,7 +73,7 @@ class Unrepeated(Wrapper):
         moved = (renewed != points).any(axis=1)
         x = jnp.where(moved[:, None], decoder.searched(renewed), proposal.x)
         # Points that were given are all evaluated, repeats or not.
-        size = jnp.where(proposal.own.all(), jnp.clip(proposal.size, 1, left), proposal.size)
+        size = jnp.where(is_given[0], proposal.size, jnp.minimum(proposal.size, left))
         return proposal._replace(x=x, size=jnp.maximum(size, 1), own=proposal.own & ~moved)
 
     def observe(self, state: State, evaluations: Evaluations) -> State:

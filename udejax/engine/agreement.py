@@ -8,7 +8,7 @@ from jax import Array
 
 from udejax.algorithms.protocol import MOST_MEMBERS, Lineage
 
-_FEWEST, _MOST = 4, 8
+_FEWEST, _MOST = 3, 8
 """The searches that must agree. One more is needed for every three that have gone by."""
 
 

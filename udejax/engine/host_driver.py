@@ -46,7 +46,7 @@ class HostDriver(Driver):
         batch_size: int = 1,
     ) -> None:
         super().__init__(algorithm, start)
-        self.objective, self.batch_size = objective, batch_size
+        self.objective, self.batch_size, self._as_asked = objective, batch_size, algorithm
         self.asynchronous = asynchronous and not objective.pool.is_serial
         self.searches: list[HostRun] = []
         self.runs: list[HostRun] = []
@@ -62,7 +62,8 @@ class HostDriver(Driver):
         # The first point shows how many constraints there are, before the search is compiled.
         is_counting = objective.limits is None and self.algorithm.reads_constraints
         if domain.given is None and objective.can_be_called and (objective.probe or is_counting):
-            self.runs[0].give([first_point(self.algorithm.inner, words, numbers[0], domain)])
+            first = first_point(self._as_asked, words, numbers[0], domain, objective.task.linear)
+            self.runs[0].give([first])
 
     def resume(
         self,

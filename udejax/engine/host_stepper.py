@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from udejax.algorithms.adapter import AnyAlgorithm, adapted
+from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.prepared import prepared
 from udejax.algorithms.protocol import Algorithm, ProblemSpec, Proposal
 from udejax.algorithms.registry import with_horizon
@@ -175,14 +175,15 @@ def _first_point(algorithm: Algorithm, decoder: Decoder, spec: ProblemSpec, *see
 _first_point_compiled = Compiled(_first_point)
 
 
-def first_point(algorithm: AnyAlgorithm, words: Any, number: int, domain: Domain) -> np.ndarray:
+def first_point(
+    algorithm: AnyAlgorithm, words: Any, number: int, domain: Domain, linear: Any
+) -> np.ndarray:
     """What a run on the host evaluates first. It compiles far less than a stepper does."""
     if domain.given is not None:
         return domain.given[0]
     with jax.enable_x64(True):
-        spec = domain.spec()
-        opener = adapted(algorithm).suited_to(spec).opener(len(domain.box))
-        opener = prepared(with_horizon(opener, 1), spec)
+        spec = domain.spec(linear=linear)
+        opener = prepared(with_horizon(algorithm, 1), spec, only_opens=True)
         state_bytes(opener, Start(spec), 1)
         arguments = opener, domain.decoder, spec, np.asarray(words), np.uint32(number)
         return np.array(_first_point_compiled(devices.devices()[0], *arguments))

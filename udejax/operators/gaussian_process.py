@@ -182,8 +182,8 @@ class Prediction(NamedTuple):
 
     mean: Array
     deviation: Array
-    radius: Array
-    """Its distance from the centre, in the metric."""
+    z: Array
+    """Its offset from the centre, in the metric."""
     distances: Array
     """Squared, to each row of the sample."""
 
@@ -217,7 +217,7 @@ class Posterior(NamedTuple):
         return Prediction(
             self.means + product(kernel, self.alpha),
             self.deviations * jnp.sqrt(jnp.maximum(variance, 0))[:, None],
-            jnp.sqrt(squares),
+            z,
             _squared_distances(z, self.z) + differing,
         )
 

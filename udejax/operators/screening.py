@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from udejax.operators.draws import Draws, hashed
+from udejax.operators.failures import Failures
 from udejax.operators.gaussian import product
 from udejax.operators.gaussian_process import NEWTON_STEPS, Inputs, Posterior
 from udejax.operators.neighbourhood import inputs_of
@@ -52,6 +53,9 @@ class Screen(NamedTuple):
         """The most promising trial, and whether there was any new one."""
         # How large a share of its neighbours may have failed varies, since some fail by chance.
         tolerance = 0.45 + 0.3 * draws.uniform("risk", ())
+        failures = Failures.of(self.posterior.z, self.failed, self.posterior.sample.valued)
+        # The model would lead over an edge again and again, so little risk is taken there.
+        tolerance = jnp.where(failures.plane.any(), 0.25 * tolerance, tolerance)
         inverse = jnp.linalg.inv(self.posterior.metric + np.diag(~self._ordered)) * self._ordered
 
         def screen(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -59,7 +63,7 @@ class Screen(NamedTuple):
             bases = take(parents, (own.uniform("base", (_TRIALS,)) ** 3 * _PARENTS).astype(int))
             trials = self._trials(own, bases, 0.5 ** number.astype(bases.dtype), inverse)
             trials = self.admissible(jnp.concatenate([trials, self._newton(parents[0])]))
-            scores = jnp.concatenate([best[1], self._scores(trials, tolerance)])
+            scores = jnp.concatenate([best[1], self._scores(trials, failures, tolerance)])
             # XLA's quick selection is for float32, which keeps the differences from the least.
             order = lax.top_k(-(scores - scores.min()).astype(jnp.float32), _PARENTS)[1]
             return take(jnp.concatenate([parents, trials]), order), take(scores, order)
@@ -112,19 +116,16 @@ class Screen(NamedTuple):
         steps = self.posterior.newton_steps(self._inputs(point[None]), *room)
         return point + steps * (upper - lower)
 
-    def _scores(self, points: Array, tolerance: Array) -> Array:
+    def _scores(self, points: Array, failures: Failures, tolerance: Array) -> Array:
         """Lower is better. Penalties come in the order of their weight."""
         posterior, sample = self.posterior, self.posterior.sample
-        mean, deviation, radius, distances = posterior.predict(self._inputs(points))
+        mean, deviation, z, distances = posterior.predict(self._inputs(points))
         bound = mean[:, 0] - self.boldness * deviation[:, 0]
         excess = jnp.abs(mean[:, 1:] - jnp.clip(mean[:, 1:], *self.limits))
         sizes = jnp.ptp(jnp.where(sample.valued[:, None], sample.constraints, mean[0, 1:]), axis=0)
         violation = (excess / jnp.where(sizes > 0, sizes, 1)).sum(axis=1)
-        # The neighbours' votes, by inverse distance.
-        votes = (sample.valued | self.failed) * ((distances.min() + 1e-9) / (distances + 1e-9)) ** 2
-        risk = (votes * self.failed).sum(axis=1) / votes.sum(axis=1)
         score = jnp.nan_to_num(bound + 30 * violation, nan=1e3)
-        score += 1e3 * jnp.maximum((radius / self.radius) ** 2 - 1, 0)
-        score += 1e4 * jnp.nan_to_num(jnp.maximum(risk - tolerance, 0))
+        score += 1e3 * jnp.maximum((z * z).sum(axis=1) / self.radius**2 - 1, 0)
+        score += 1e4 * jnp.maximum(failures.risk(z, distances) - tolerance, 0)
         is_taken = (hashed(points)[:, None] == self.taken).any(axis=1)
         return jnp.where(is_taken | jnp.isnan(score), jnp.inf, score)

@@ -181,13 +181,17 @@ def minimize(
         preferences = _preferences(_jit(jit, on_host, inline), pool, inline, plan, stored, log)
         table = stack.enter_context(closing(log_at(log, space))) if log else None
         starts = earlier.x0 if earlier else given
-        objective = make_objective(task, space, starts, preferences, partial(_first, plan, stored))
+        objective = make_objective(
+            task, space, starts, preferences, partial(_first, task, plan, stored)
+        )
         if inline := inline or objective.inline:
             options = {"max_time": max_time, "callback": callback, "checkpoint": checkpoint}
             _refuse_host_options(**options, log=log, progress=progress or None)
         elif stored and resuming.must_restart(stored, objective, on_change):
             bests = resuming.best_points(stored, space)[:max_evals]
-            objective = make_objective(task, space, bests, preferences, partial(_first, plan, None))
+            objective = make_objective(
+                task, space, bests, preferences, partial(_first, task, plan, None)
+            )
             stored = None
         if stored:
             resuming.warn_of_horizon(stored, max_evals)
@@ -268,11 +272,11 @@ def _preferences(
     return Preferences(jit, pool, inline, np.float64 if compiles_plain else None)
 
 
-def _first(plan: Plan, stored: StoredRuns | None, domain: Domain) -> np.ndarray:
+def _first(task: Task, plan: Plan, stored: StoredRuns | None, domain: Domain) -> np.ndarray:
     """The first point to be evaluated: one to check stored runs by, or else the run's first."""
     if stored and len(points := resuming.best_points(stored, domain.space)):
         return points[0]
-    return first_point(plan.searcher(len(domain.box)), plan.seed, 0, domain)
+    return first_point(plan.searcher(len(domain.box)), plan.seed, 0, domain, task.linear)
 
 
 def _refuse_host_options(**options: Any) -> None:

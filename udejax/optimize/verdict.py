@@ -101,6 +101,8 @@ def message(outcome: Outcome, limits: Limits, cause: str | None, ending: Any) ->
             return f"Nothing was evaluated. {stop}"
         if not violation <= 0:
             return f"No feasible point was found; the least violation is {violation:.3g}. {stop}"
+        if not fun < np.inf and outcome.stderr is not None:
+            return f"Even at the best point, the objective often fails or is +inf. {stop}"
         if not fun < np.inf:
             return f"The objective was NaN or +inf at every feasible point tried. {stop}"
         is_missed = not (has_reached or np.isnan(limits.target))

@@ -45,7 +45,7 @@ def signature(path: Path) -> tuple[int, int, int] | None:
 
 
 def append(path: Path, content: bytes, before: Any) -> Any:
-    """Add to a file whose signature was `before`. Returns the new one, or () if another wrote too."""
+    """Add to a file whose signature was `before`. Gives the new one, or () if others wrote too."""
     with path.open("ab") as file:
         file.write(content)
     after = signature(path)
