@@ -109,6 +109,22 @@ def test_a_wide_box_without_x0_whether_it_is_meant_or_not(centre):
     assert result.x == pytest.approx([centre] * 3, rel=1e-3)
 
 
+def test_a_wide_box_is_still_searched_evenly_when_the_centre_looks_best():
+    def resonances(x):
+        near, far = ((x - 50) / 40) ** 2, ((x[0] - 6.2e5) / 4e4) ** 2
+        return -0.5 / (1 + near.sum()) - 1 / (1 + far)
+
+    for seed in range(3):
+        result = minimize(resonances, [(-1e6, 1e6)] * 3, tol=1e-4, max_evals=3000, seed=seed)
+        assert result.fun < -0.999
+
+
+def test_open_bounds_reach_far_from_an_x0_that_is_only_rounding():
+    bounds, x0 = [(-np.inf, np.inf)] * 3, [1e-15] * 3
+    result = minimize(Spy(), bounds, x0=x0, algorithm="ushade-plus", max_evals=10_000)
+    assert result.x == pytest.approx([1, 1, 1], abs=1e-3)
+
+
 @pytest.mark.parametrize("algorithm", ["auto", "ushade-plus"])
 def test_open_bounds_take_their_scale_from_x0_and_resume(algorithm, tmp_path):
     best, bounds = np.array([3e-9, -4e15, 5000]), [(0, np.inf), (-np.inf, np.inf), (1, np.inf)]
@@ -132,7 +148,7 @@ def test_a_function_without_a_minimum_is_no_success_and_a_bound_is_named():
 def test_tol_stops_once_searches_agree_and_not_on_a_plateau():
     result = minimize(rosen, BOX, tol=1e-6)
     assert (result.converged, result.fun < 1e-6, result.nfev < 3000) == (True, True, True)
-    assert result.message.startswith("Converged")
+    assert result.message.startswith("Independent searches agree")
     assert minimize(rosen, BOX, max_evals=5000).converged
     assert not minimize(rosen, BOX, tol=1e-6, max_evals=100).converged
     assert minimize(lambda x: 1.0, BOX, tol=1e-6, max_evals=3000).nfev == 3000

@@ -224,3 +224,12 @@ def test_the_search_reaches_an_equality_by_the_constraints_values():
     result = differential_evolution(spy, BOX, constraints=sphere, maxiter=2, polish=False, rng=0)
     assert result.maxcv == 0
     np.testing.assert_allclose(np.square(spy.points).sum(axis=1), 1, atol=1.01e-6)
+
+
+def test_one_descent_in_a_short_run_is_no_convergence():
+    def rastrigin(x):
+        return np.sum(x * x - 10 * np.cos(2 * np.pi * x) + 10)
+
+    box = [(-5, 5)] * len(BOX)
+    results = [differential_evolution(rastrigin, box, maxiter=3, rng=seed) for seed in range(12)]
+    assert not any(result.success and result.fun > 0.5 for result in results)

@@ -248,3 +248,16 @@ def test_resuming_something_else_is_refused_and_lshade_warns_of_its_horizon():
         on_host(Spy(), max_evals=400, resume=result)
     with pytest.raises(FileNotFoundError):
         on_host(Spy(), resume=Path("no such checkpoint"))
+
+
+def test_tol_is_refused_before_anything_is_paid_for():
+    spy = Spy()
+    with pytest.raises(ValueError, match="makes only one"):
+        minimize(spy, BOX, algorithm="de", tol=1e-3)
+    assert not spy.points
+
+
+def test_x0_may_be_a_list_of_dicts():
+    spy, x0 = Spy(lambda p: p["a"] + p["b"]), [{"a": 0.25, "b": 0.5}, {"a": 1.0, "b": 0.0}]
+    minimize(spy, {"a": (0, 1), "b": (0, 1)}, x0=x0, algorithm="de", max_evals=2)
+    assert spy.points == x0

@@ -90,3 +90,44 @@ def test_it_polishes_within_its_budget_however_often_it_is_opened(tmp_path):
         optimizer = udejax.Optimizer(BOX, **options)
         optimizer.tell(points, ((points - 1) ** 2).sum(axis=1))
     assert optimizer.result.fun < 1e-12 and 900 < optimizer.result.nfev <= 1000
+
+
+def test_told_constraints_are_still_expected_and_polished_after_reopening(tmp_path):
+    options = {"algorithm": "de", "max_evals": 1000, "polish": True, "checkpoint": tmp_path / "c"}
+    optimizer = udejax.Optimizer(BOX, **options)
+    while not optimizer.done:
+        points = optimizer.ask()
+        values = ((points - 1) ** 2).sum(axis=1)
+        optimizer.tell(points, values, constraints=points.sum(axis=1, keepdims=True) - 1.5)
+        optimizer = udejax.Optimizer(BOX, **options)
+    assert optimizer.result.fun == pytest.approx(0.75, abs=1e-6)
+    with pytest.raises(ValueError, match="came with 1 constraints"):
+        optimizer.tell([1, 1, 1], 0.0)
+
+
+def test_an_overdue_point_is_still_pending_after_reopening(tmp_path):
+    options = {"algorithm": "de", "checkpoint": tmp_path / "c"}
+    with udejax.Optimizer(BOX, **options) as optimizer:
+        slow, *others = optimizer.ask()
+        optimizer.tell(others, np.sum(others, axis=1))
+        for _ in range(30):
+            point = optimizer.ask(1)
+            optimizer.tell(point, point.sum())
+    with udejax.Optimizer(BOX, **options) as optimizer:
+        np.testing.assert_array_equal(optimizer.pending, [slow])
+        optimizer.tell(slow, -100.0)
+        assert (optimizer.result.nfev, optimizer.result.fun) == (130, -100)
+
+
+def test_a_space_is_not_used_up_while_a_point_is_out():
+    optimizer = udejax.Optimizer([udejax.Integer(0, 7)] * 2, tol=0)
+    slow, seen = optimizer.ask(1), set()
+    for _ in range(63):
+        point = optimizer.ask(1)
+        optimizer.tell(point, 1.0)
+        seen.add(point.tobytes())
+    optimizer.ask(1)
+    assert len(seen) == 63 and not optimizer.done and not optimizer.result.converged
+    optimizer.tell(slow, -100.0)
+    assert optimizer.done and optimizer.result.fun == -100
+    assert optimizer.result.message.startswith("Every point")

@@ -109,3 +109,16 @@ def test_an_optimizer_cloned_in_mid_batch_goes_on_exactly(clone):
     for optimizer in [original, cloned] * 30:
         step(optimizer)
     assert_same_result(cloned.result, original.result)
+
+
+def test_a_noisy_run_on_the_host_is_checked_against_its_function():
+    rng = np.random.default_rng(0)
+    spy = Spy(lambda x: x @ x + 0.1 * rng.normal())
+    options = {"bounds": BOX, "noisy": True, "max_evals": 600}
+    first = minimize(spy, **options)
+    for on_change in ("refuse", "restart"):
+        again = minimize(spy, resume=first, on_change=on_change, **options)
+        assert (again.fun, again.nfev) == (first.fun, 600)
+    assert len(spy.points) <= 604
+    with pytest.raises(CheckpointError, match="the mean was"):
+        minimize(lambda x: 100 + rng.normal(), resume=first, **options)

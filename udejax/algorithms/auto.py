@@ -35,7 +35,7 @@ class Allowance(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """Every number of `auto` that was set by hand."""
+    """The portfolio's hand-set numbers. A member's own stand at the top of its file."""
 
     model: Allowance = Allowance(0.8, 0, 0, 0.1, 80)
     local: Allowance = Allowance(0.15, 0.15, 0.12, 0.6, 50)

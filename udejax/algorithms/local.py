@@ -178,7 +178,7 @@ class Local(WithAskTell):
         state = state._replace(
             descent=tree_where(retries, retried, descent),
             differences=differences.at_a_new_point(retries)._replace(
-                caution=differences.caution + (retries & ~descent.exact)
+                fallbacks=differences.fallbacks + (retries & ~descent.exact)
             ),
             futile=jnp.where(ends, jnp.where(descent.steps < 3, state.futile + 1, 0), state.futile),
             generations=state.generations + ends,
@@ -196,7 +196,7 @@ class Local(WithAskTell):
         )
         x = jnp.where(hops, near, uniform_points(draws, 1, *box)[0])
         kind = len(state.move.penalties), state.has_gradients, state.refined & ~hops
-        fresh, (_, _, caution, noise) = (
+        fresh, (_, _, fallbacks, noise) = (
             _descent(jnp.where(state.refined, x, best), *kind),
             state.differences,
         )
@@ -205,7 +205,7 @@ class Local(WithAskTell):
         return state._replace(
             descent=tree_where(flag, fresh, state.descent),
             differences=state.differences._replace(
-                caution=jnp.where(flag, 0, caution), noise=noise
+                fallbacks=jnp.where(flag, 0, fallbacks), noise=noise
             ),
             refined=state.refined | flag,
         )

@@ -39,7 +39,7 @@ class Settings(NamedTuple):
     most_design: int = 12
     """A design has 2 D + 1 points, at most these; or one for each option of a choice."""
     most_options: int = 64
-    boldness: tuple[float, ...] = 0, 2, 0.6, 4
+    exploration: tuple[float, ...] = 0, 2, 0.6, 4
     """The weights of the deviation in the lower confidence bound, in turn."""
     most_radius: float = 3
     """Of the trust region, in root mean square distances of the sample."""
@@ -70,7 +70,7 @@ class Search(NamedTuple):
     is_independent: Array
     hyper: Hyperparameters
     best: Incumbent
-    mark: Array
+    last_gain: Array
     """The best fitness at the last real gain."""
     idle: Array
     radius: Array
@@ -96,7 +96,7 @@ class State(NamedTuple):
 
 @part
 class Model(WithAskTell):
-    """Its generations are its searches."""
+    """Proposes one point at a time. Each search that ends counts as a generation."""
 
     choices: tuple[int, ...] = static(default=())
     spec: ProblemSpec | None = None
@@ -217,17 +217,17 @@ class Model(WithAskTell):
         metric = search.hyper, state.box, np.array(self.choices, int)
         is_read = archive.numbers >= search.oldest
         sample, rows, failed, best = neighbourhood(archive, is_read, size, *metric)
-        news = jnp.clip(archive.added - search.seen, 1, 8)
+        added = jnp.clip(archive.added - search.seen, 1, 8)
         hyper = search.hyper
         if archive.pending is None:
             # A sample that is still growing changes much with each row.
-            steps = news * jnp.where(sample.present.all(), 2, 6)
+            steps = added * jnp.where(sample.present.all(), 2, 6)
             hyper = lax.fori_loop(
                 jnp.int32(0), steps, lambda _, h: gaussian_process.improved(h, sample), hyper
             )
         posterior = Posterior.of(hyper, sample)
-        search = _judged(search._replace(hyper=hyper), best, posterior, state, news)
-        cycle = jnp.array(SETTINGS.boldness, rows.dtype)
+        search = _judged(search._replace(hyper=hyper), best, posterior, state, added)
+        cycle = jnp.array(SETTINGS.exploration, rows.dtype)
         turn = state.evaluations + (archive.pending.size if archive.pending else 0)
         taken = jnp.where(archive.filled, hashed(archive.x), 0)
         if archive.pending:
@@ -253,8 +253,18 @@ def has_reals(state: State) -> Array:
 
 def _new_search(number: Array, x: Array) -> Search:
     unknown, best, one = jnp.int32(-1), Incumbent.none(x), jnp.ones((), x.dtype)
-    hyper, counts = Hyperparameters.usual(len(x), x.dtype), (number, unknown, unknown)
-    return Search(*counts, jnp.bool_(True), hyper, best, best.fitness, 0 * one, one, jnp.int32(0))
+    return Search(
+        number=number,
+        began=unknown,
+        oldest=unknown,
+        is_independent=jnp.bool_(True),
+        hyper=Hyperparameters.usual(len(x), x.dtype),
+        best=best,
+        last_gain=best.fitness,
+        idle=0 * one,
+        radius=one,
+        seen=jnp.int32(0),
+    )
 
 
 def _design(state: State, search: Search, row: Array, draws: Draws) -> tuple[Array, Array]:
@@ -281,9 +291,9 @@ def _design(state: State, search: Search, row: Array, draws: Draws) -> tuple[Arr
 
 
 def _judged(
-    search: Search, best: Incumbent, posterior: Posterior, state: State, news: Array
+    search: Search, best: Incumbent, posterior: Posterior, state: State, added: Array
 ) -> Search:
-    """With the trust region and the patience that the `news` since the last step have earned."""
+    """Update the trust region and the idle count, after `added` new rows of the archive."""
     step = inputs_of(search.best.x[None], best.x, state.box, posterior.sample.choices).offsets
     grown = SETTINGS.growth * jnp.linalg.norm(product(step, posterior.metric))
     radius = jnp.where(
@@ -292,11 +302,11 @@ def _judged(
         SETTINGS.shrinkage * search.radius,
     )
     least = jnp.where(has_reals(state), *SETTINGS.least_radius).astype(radius.dtype)
-    gains = best.fitness < search.mark - SETTINGS.least_gain * jnp.abs(best.fitness)
+    gains = best.fitness < search.last_gain - SETTINGS.least_gain * jnp.abs(best.fitness)
     return search._replace(
         best=best,
-        mark=jnp.where(gains, best.fitness, search.mark),
-        idle=jnp.where(gains, 0, search.idle + jnp.sqrt(news.astype(radius.dtype))),
+        last_gain=jnp.where(gains, best.fitness, search.last_gain),
+        idle=jnp.where(gains, 0, search.idle + jnp.sqrt(added.astype(radius.dtype))),
         radius=jnp.clip(jnp.nan_to_num(radius), least, SETTINGS.most_radius),
     )
 

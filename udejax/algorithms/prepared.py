@@ -56,7 +56,7 @@ def _economical(algorithm: Algorithm, spec: ProblemSpec) -> Algorithm:
     if spec.linear is not None:
         algorithm = Projected(algorithm, spec)
     if any(wide := wide_variables(spec)):
-        return Rescaled(algorithm, wide)
+        return Rescaled(algorithm, wide, 0 if spec.x0 is None else len(spec.x0))
     lower, upper = spec.decoder.lower, spec.decoder.upper
     if is_traced(lower, upper) or ((spec.kinds == REAL) & (lower < upper)).any():
         return algorithm

@@ -1,7 +1,8 @@
 """A wrapper for bounds that may be far too wide: it searches their outer parts on a log scale.
 
 `x0` tells where the inner part is. Without one, a few probes tell whether the wide variables
-belong near 0, or are meant to range over their whole box.
+belong near 0, or are meant to range over their whole box. Either guess may be wrong, so later
+probes go on trying the whole box evenly.
 """
 
 import dataclasses
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from udejax.algorithms.protocol import REAL, Evaluations, ProblemSpec, Proposal
+from udejax.algorithms.protocol import REAL, Evaluations, Lineage, ProblemSpec, Proposal
 from udejax.algorithms.wrapper import Wrapper
 from udejax.operators.draws import Draws
 from udejax.operators.quasi_newton import Gradients
@@ -26,6 +27,10 @@ from udejax.support.pytree import part, static, tree_where
 _WIDE = 1e4
 _PROBES = np.array([0, 0.3, -0.3, 0.03, -0.03, 0.003, -0.003])
 """Their distances from the centre, as shares of the range."""
+_PROBE_PERIOD = 16
+"""One in this many evaluations is a later probe, and ever fewer after the first thousand."""
+_LEAST_PROBES = 48
+"""No search counts towards agreement before this many probes, since all begin near the centre."""
 
 
 class State(NamedTuple):
@@ -33,8 +38,10 @@ class State(NamedTuple):
     tails: Tails
     box: Array
     """Lower and upper rows, outside and then inside."""
+    draws: Draws
     probes: Array
-    centre: Incumbent
+    """The first ones."""
+    best: Incumbent
     is_generous: Array
     """If not, the inner box maps evenly to the outer one."""
     evaluations: Array
@@ -60,6 +67,8 @@ def wide_variables(spec: ProblemSpec) -> tuple[bool, ...]:
 @part
 class Rescaled(Wrapper):
     wide: tuple[bool, ...] = static()
+    given: int = static()
+    """How many points `x0` has."""
 
     def inner_state(self, state: State) -> Any:
         return state.search
@@ -73,26 +82,30 @@ class Rescaled(Wrapper):
         usual = 0.25 * (inner[1] - inner[0]) if spec.spread is None else spec.spread
         spread = jnp.where(jnp.isfinite(tails.ends).any(axis=0), 1.5 * scale, usual)
         search = self.inner.begin(key, dataclasses.replace(spec, box=inner.T, spread=spread))
-        probes = _probes(Draws.from_key(key), centre, outer, wide)[: len(_PROBES) * (x0 is None)]
-        parts = tails, jnp.stack([outer, inner]), probes, Incumbent.none(centre)
+        draws = Draws.from_key(key)
+        probes = _first_probes(draws, centre, outer, wide)[: len(_PROBES) * (x0 is None)]
+        parts = tails, jnp.stack([outer, inner]), draws, probes, Incumbent.none(centre)
         return State(search, *parts, jnp.bool_(True), zero, zero, zero)
 
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
         archive = archive and archive.mapped(lambda x: _inward(state, x))
         proposal = self.inner.propose(state.search, archive)
         proposal = proposal._replace(x=_outward(state, proposal.x))
-        left, n = len(state.probes) - state.evaluations, len(proposal.x)
-        if not len(state.probes) or (archive and archive.pending):
+        if archive and archive.pending:
             return proposal
-        x = take(state.probes, jnp.minimum(state.evaluations + jnp.arange(n), len(_PROBES) - 1))
-        probing = proposal._replace(x=x, size=jnp.minimum(left, n), own=jnp.ones(n, bool))
+        n, left = len(proposal.x), len(state.probes) - state.evaluations
+        x = jnp.tile(_later_probe(state, np.array(self.wide)), (n, 1))
+        if len(state.probes):
+            number = jnp.minimum(state.evaluations + jnp.arange(n), len(_PROBES) - 1)
+            x = jnp.where(left > 0, take(state.probes, number), x)
+        probing = proposal._replace(x=x, size=jnp.clip(left, 1, n), own=jnp.zeros(n, bool))
         flags = probing.needs_gradients, probing.is_differencing
         needs_gradients, is_differencing = jax.tree.map(jnp.zeros_like, flags)
         probing = probing._replace(needs_gradients=needs_gradients, is_differencing=is_differencing)
-        return tree_where(left > 0, probing, proposal)
+        return tree_where(self._is_probing(state), probing, proposal)
 
     def observe(self, state: State, evaluations: Evaluations) -> State:
-        size, is_probing = evaluations.size, state.evaluations < len(state.probes)
+        size, is_probing = evaluations.size, self._is_probing(state)
         gradients, rate = evaluations.gradients, _derivative(state, evaluations.x[0])
         inside = evaluations._replace(
             x=_inward(state, evaluations.x),
@@ -100,22 +113,37 @@ class Rescaled(Wrapper):
             gradients=gradients and Gradients(*(each * rate for each in gradients)),
         )
         search = self.inner.observe(state.search, inside)
+        best = state.best.after(evaluations.x, evaluations.fitness, size)
+        is_shared = is_probing & (best.fitness < state.best.fitness)
         if len(state.probes):
-            state, centre = _probed(state, evaluations, jnp.where(is_probing, size, 0))
-            search = self.inner.receive(search, centre)
+            state, is_shared = _after_first_probes(state, evaluations, is_shared)
+        found = Incumbent(_inward(state, best.x), jnp.where(is_shared, best.fitness, jnp.inf))
+        search = self.inner.receive(search, found)
         return state._replace(
             search=search,
+            best=best,
             evaluations=state.evaluations + size,
             generations=search.generations,
             past_capacity=search.past_capacity,
         )
 
+    def lineage(self, state: State) -> Lineage | None:
+        lineage = self.inner.lineage(state.search)
+        waits = state.is_generous & (state.evaluations - state.search.evaluations < _LEAST_PROBES)
+        return lineage and lineage._replace(number=jnp.where(waits, -1, lineage.number))
+
     def receive(self, state: State, incumbent: Incumbent) -> State:
         inside = incumbent._replace(x=_inward(state, incumbent.x))
         return state._replace(search=self.inner.receive(state.search, inside))
 
+    def _is_probing(self, state: State) -> Array:
+        searched, made = state.search.evaluations, state.evaluations - state.search.evaluations
+        since = jnp.maximum(searched - self.given, 0)
+        due = jnp.minimum(since // _PROBE_PERIOD, (2 * jnp.sqrt(since)).astype(jnp.int32))
+        return (state.evaluations < len(state.probes)) | (state.is_generous & (made < due))
 
-def _probes(draws: Draws, centre: Array, box: Array, wide: np.ndarray) -> Array:
+
+def _first_probes(draws: Draws, centre: Array, box: Array, wide: np.ndarray) -> Array:
     """Pairs of opposite moves. Where a bound is in the way, the second goes another way."""
     (lower, upper), dtype = box, box.dtype
     shares = 0.5 + draws.uniform("probe", (len(_PROBES), len(centre))).astype(dtype)
@@ -128,17 +156,27 @@ def _probes(draws: Draws, centre: Array, box: Array, wide: np.ndarray) -> Array:
     return jnp.clip(jnp.where(wide, centre + moves, 0.5 * lower + 0.5 * upper), lower, upper)
 
 
-def _probed(state: State, evaluations: Evaluations, size: Array) -> tuple[State, Incumbent]:
-    """The box is generous unless a far probe beats the centre. Also what to search around."""
-    x, fitness = evaluations.x, evaluations.fitness
-    centre = state.centre.after(x, fitness, jnp.where(state.evaluations == 0, size.clip(0, 1), 0))
-    row = jnp.arange(len(x))
-    is_far = (row < size) & (state.evaluations + row > 0)
-    is_generous = state.is_generous & ~(is_far & (fitness < centre.fitness)).any()
-    ends = (size > 0) & (state.evaluations + size >= len(state.probes))
-    state = state._replace(centre=centre, is_generous=is_generous)
-    given = jnp.where(ends & is_generous, centre.fitness, jnp.inf)
-    return state, Incumbent(_inward(state, centre.x), given)
+def _after_first_probes(
+    state: State, evaluations: Evaluations, is_shared: Array
+) -> tuple[State, Array]:
+    """The box is generous unless a far probe beats the centre, which the search then starts at."""
+    size, fitness, row = evaluations.size, evaluations.fitness, jnp.arange(len(evaluations.x))
+    is_first = (size > 0) & (state.evaluations < len(state.probes))
+    centre = jnp.where(state.evaluations == 0, fitness[0], state.best.fitness)
+    is_far = is_first & (row < size) & (state.evaluations + row > 0)
+    is_generous = state.is_generous & ~(is_far & (fitness < centre)).any()
+    ends = state.evaluations + size >= len(state.probes)
+    return state._replace(is_generous=is_generous), jnp.where(
+        is_first, ends & is_generous, is_shared
+    )
+
+
+def _later_probe(state: State, wide: np.ndarray) -> Array:
+    """The best point, with some of its wide variables anywhere in their range."""
+    luck, share = state.draws.at(state.evaluations).uniform("probe", (2, len(wide)))
+    luck, (lower, upper) = jnp.where(wide, luck, 1), state.box[0]
+    anywhere = jnp.clip(lower * (1 - share) + upper * share, lower, upper)
+    return jnp.where(luck <= jnp.maximum(luck.min(), 0.5), anywhere, state.best.x)
 
 
 def _ratio(state: State) -> tuple[Array, Array]:

@@ -64,7 +64,7 @@ def _lines(path: Path) -> list[str]:
 
 
 def _numbers(path: Path) -> list[int]:
-    """None of them if the file is missing, or says "max"."""
+    """The numbers in a file; none if it is missing or says "max"."""
     with contextlib.suppress(OSError, ValueError):
         return [int(word) for word in path.read_text().split()]
     return []

@@ -11,7 +11,7 @@ from jax.extend import core
 
 from udejax.backend.fastmath import full_precision_sine
 
-_WAVES = {
+_REPLACEMENTS = {
     lax.sin_p: jax.jit(partial(full_precision_sine, quarter_turns=0)),
     lax.cos_p: jax.jit(partial(full_precision_sine, quarter_turns=1)),
 }
@@ -37,9 +37,9 @@ def _rewritten_equation(equation: Any) -> Any:
         inner = _rewritten(equation.params["jaxpr"])
         if inner is not equation.params["jaxpr"]:
             return equation.replace(params=equation.params | {"jaxpr": inner})
-    elif equation.primitive in _WAVES:
+    elif equation.primitive in _REPLACEMENTS:
         angle = equation.invars[0].aval
         if angle.dtype == np.float64 and angle.size >= _WORTH_REPLACING:
-            (call,) = jax.make_jaxpr(_WAVES[equation.primitive])(angle).eqns
+            (call,) = jax.make_jaxpr(_REPLACEMENTS[equation.primitive])(angle).eqns
             return call.replace(invars=equation.invars, outvars=equation.outvars)
     return equation

@@ -57,12 +57,16 @@ class BestPoints:
         collapsed = (np.ptp(self.points, axis=0) <= 100 * _EPS * self.width).all()
         return 1 / _EPS if collapsed or spread == 0 else float(self._tolerance() / spread)
 
-    def settled(self, iteration: int, level: float) -> bool:
+    def settled(self, iteration: int, level: float, is_last: bool) -> bool:
         """Whether the points have agreed on one value for the latter half of the run.
 
         A local solver's points agree at once, so the global search must also have had its time.
         That is far longer unless independent searches have got to a `level` near the best value.
+        In the last iteration, such a level is enough.
         """
+        is_confirmed = level - self.energies[0] <= max(self._tolerance(), 1e-12)
+        if is_last and is_confirmed and self.convergence() >= 1:
+            return True
         if not self.convergence() >= 1:
             self._agreed = None
         elif self._agreed is None or self._agreed[1] - self.energies[0] > max(
@@ -77,6 +81,5 @@ class BestPoints:
         patience = _PATIENCE[bool(self._agreed[0] * per_variable <= _OPENING)]
         # Descents stop at the first constraint, since the objective is unknown beyond it.
         patience *= 3 if self._met_constraints else 1
-        is_confirmed = level - self.energies[0] <= max(self._tolerance(), 1e-12)
         patience *= 1 if is_confirmed else _UNCONFIRMED
         return bool(iteration * per_variable >= patience * np.clip(digits, 0.5, 6))

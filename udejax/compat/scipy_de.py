@@ -123,7 +123,7 @@ def differential_evolution(
             ):
                 message = "callback function requested stop early"
                 break
-            if best.settled(nit, _level(search)) or (nit == iterations and best.convergence() >= 1):
+            if best.settled(nit, _level(search), is_last=nit == iterations):
                 message = _SUCCESS
                 break
         extras = polished(polish, best, objective, constraints, disp) if polish else {}

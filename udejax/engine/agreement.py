@@ -10,6 +10,10 @@ from udejax.algorithms.protocol import MOST_MEMBERS, Lineage
 
 _FEWEST, _MOST = 3, 8
 """The searches that must agree. One more is needed for every three that have gone by."""
+NO_LINEAGE = (
+    "tol needs independent searches to compare, and this algorithm makes only one. Use auto, or "
+    "one that restarts, such as ushade-plus; or stop by patience."
+)
 
 
 class Agreement(NamedTuple):

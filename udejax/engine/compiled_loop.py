@@ -22,7 +22,7 @@ from udejax.algorithms.protocol import (
     width_of,
 )
 from udejax.backend.barriers import any_lane, computed
-from udejax.engine.agreement import Agreement
+from udejax.engine.agreement import NO_LINEAGE, Agreement
 from udejax.engine.history import HistoryBuffer, Hits, default_marks
 from udejax.engine.stopping import Limits, Progress
 from udejax.objective.compiled import Batch
@@ -110,10 +110,7 @@ def begin(algorithm: Algorithm, key: Array, start: Start) -> Run:
     count = 0 if constraints is None else constraints.shape[1]
     archive = FixedArchive.empty(algorithm.archive_size(dim), dim, dtype, count)
     if start.agrees and algorithm.lineage(search) is None:
-        raise ValueError(
-            "tol needs independent searches to compare, and this algorithm makes only one. Use "
-            "auto, or one that restarts, such as ushade-plus; or stop by patience."
-        )
+        raise ValueError(NO_LINEAGE)
     agreement = Agreement.none(dtype) if start.agrees else None
     records = history, start.hits, constraints, archive, None, agreement
     return Run(search, zero, zero, zero, best, unknown(n), zero, *records)

@@ -13,7 +13,7 @@ from udejax.engine.pending import Pending
 from udejax.engine.spare_points import SparePoints
 from udejax.engine.stopping import Limits, Progress
 from udejax.objective.domain import Domain
-from udejax.population.archive import Archive, Entry
+from udejax.population.archive import UNDER_WAY, Archive, Entry, StoredRows
 from udejax.population.feasibility import Scores, feasible_value, merit
 
 _TRIES = 30
@@ -40,7 +40,7 @@ class HostRun:
     Attributes:
         skips_repeats: A point that the archive has is neither evaluated nor counted again. If
             this is off, a repeat counts as an evaluation.
-        never_repeats: Nor is one handed out if no other can be found; a used-up space ends the run.
+        never_repeats: If no new point can be found, it hands out none, and not a repeat.
         recalls: A repeat that counts gets its old value. That is so where there are integers.
     """
 
@@ -58,10 +58,10 @@ class HostRun:
         self._given: list[np.ndarray] = []
         self._given_out: set[int] = set()
         self._spare: SparePoints | None = None
-        self._births: dict[int, Any] = {}
+        self._lessons: dict[int, Any] = {}
         """For each spare row that is out, what `SparePoints` needs back with its value."""
-        self._aside: list[tuple[int, Any]] = []
-        """Spare and overdue rows that have finished since the last `ask`, with their births."""
+        self._unbatched: list[tuple[int, Any]] = []
+        """Spare and overdue rows that have finished since the last `ask`, with their lessons."""
 
     def restart(self, run: Run) -> None:
         """Go on from a first state, which is to see the whole archive."""
@@ -73,8 +73,9 @@ class HostRun:
         """The best point, or else the one from which an unfinished polish began."""
         archive, best = self.archive, self.archive.summary()
         if not self.polish_rows or self.polish_rows[0] < archive.first:
-            is_held = best.row is not None and best.row >= archive.first
-            self.polish_rows = [best.row, archive.end] if is_held else []  # type: ignore[list-item]
+            rows = archive.finished_rows()
+            held = rows[(archive[rows]["x"] == best.x).all(axis=1)].tolist()
+            self.polish_rows = [held[0], archive.end] if held else []
         return archive[self.polish_rows[0]]["x"] if self.polish_rows else best.x
 
     def polish(self, setting: Setting, run: Run) -> "HostRun":
@@ -124,7 +125,7 @@ class HostRun:
         room, batches, self.polish_rows = self._room(limits, most), self.batches, ()
         if self._given and len(rows := self._ask_given(room)):
             return rows
-        if self._aside:
+        if self._unbatched:
             self._take_in_spares()
         if batches.spares:
             batches.take_in_spares()
@@ -142,22 +143,22 @@ class HostRun:
         """The rows of points from beside the batch. They are new, unless the space has no more."""
         self.skips_repeats, rows = True, []
         for _ in range(0 if self._is_polish else self._room(limits, most)):
-            for point, birth in self._spare_candidates():  # noqa: B007
+            for point, lesson in self._spare_candidates():  # noqa: B007
                 if not self._skips() or self.pending.row_with(point) is None:
                     break
             else:
                 if self.never_repeats:
                     break
             new = self._hand_out(point[None])[1].tolist()
-            self._births |= dict.fromkeys(new, birth)
+            self._lessons |= dict.fromkeys(new, lesson)
             rows += new
         return np.array(rows, int)
 
     def tell(self, rows: np.ndarray, values: np.ndarray, seconds: float, error: Any = None) -> None:
         """`values` has for each row the objective, the violation, and each constraint."""
         pending = self.pending
-        if self._births or pending.overdue:
-            rows = np.array([self._set_aside(row) for row in rows.tolist()], int)
+        if self._lessons or pending.overdue:
+            rows = np.array([self._noted(row) for row in rows.tolist()], int)
         pending.finish(rows, values, seconds, error)
         if self._given_out:
             self._given_out.difference_update(rows.tolist())
@@ -166,7 +167,14 @@ class HostRun:
         """Give up all that is out. A run that goes on will ask for the batch's points again."""
         if len(self.pending):
             self.batches.release(self.pending.withdraw(), OPEN)
-            self._births, self._given_out = {}, set()
+            self._lessons, self._given_out = {}, set()
+
+    def stored_rows(self, unobserved: list[int]) -> StoredRows:
+        """The archive as a checkpoint holds it, where an overdue point is still under way."""
+        archive = self.archive
+        table, overdue = archive.table.copy(), np.array([*self.pending.overdue], int)
+        table["status"][overdue[overdue >= archive.first] - archive.first] = UNDER_WAY
+        return StoredRows(table, archive.first, dict(archive.errors), unobserved, self.polish_rows)
 
     def state(self) -> tuple[Run, list[int]]:
         """The run with the archive's counts and best point, and the rows that it has not seen."""
@@ -179,23 +187,29 @@ class HostRun:
         history = run.history._replace(passed=np.int32(len(summary.history)), best_at=best_at)
         found_at = np.int32(summary.found_at)
         best = run.best._replace(x=summary.x, scores=summary.scores, found_at=found_at)
-        if run.agreement and self._is_used_up():
-            run = run._replace(agreement=run.agreement._replace(level=np.float64(-np.inf)))
-        return run._replace(best=best, history=history), unobserved + self._best_aside()
+        if run.agreement:
+            level = np.float64(self._checked_level(float(run.agreement.level)))
+            run = run._replace(agreement=run.agreement._replace(level=level))
+        return run._replace(best=best, history=history), unobserved + self._best_unbatched()
 
     def _level(self, limits: Limits) -> float | None:
-        if self._is_used_up():
-            return -math.inf
-        return None if math.isnan(limits.tol) or self.is_starting else self.batches.present().level
+        if math.isnan(limits.tol) or self.is_starting:
+            return -math.inf if self._is_used_up() else None
+        return self._checked_level(self.batches.present().level)
+
+    def _checked_level(self, level: float) -> float:
+        """Only the archive can say that a space is used up: the algorithm counts overdue points."""
+        return -math.inf if self._is_used_up() else math.inf if level == -math.inf else level
 
     def _is_used_up(self) -> bool:
-        size, archive = self.setting.domain.space.size, self.archive
-        if not self.never_repeats or archive.nfev < size:
+        (algorithm, domain, _, noisy), archive = self.setting, self.archive
+        size = domain.space.size
+        if archive.nfev < size or noisy or not algorithm.is_economical:
             return False
         return len(np.unique(archive[archive.finished_rows()]["x"], axis=0)) >= size
 
     def _spare_candidates(self) -> Iterator[tuple[np.ndarray, Any]]:
-        """With their births. The algorithm's own comes first."""
+        """With their lessons. The algorithm's own comes first."""
         out = self.archive[np.array(list(self.pending.out), int)]["x"]
         if (point := self.batches.spare(out)) is not None:
             yield point, None
@@ -245,30 +259,30 @@ class HostRun:
             self.batches.rows[place] = WITHOUT_ROW if row in self.pending.overdue else row
         return np.array(rows, int)
 
-    def _set_aside(self, row: int) -> int:
+    def _noted(self, row: int) -> int:
         """Note a finished row if it is in no batch. An overdue one gets a new number."""
-        if row not in self._births and row not in self.pending.overdue:
+        if row not in self._lessons and row not in self.pending.overdue:
             return row
-        birth = self._births.pop(row, None)
+        lesson = self._lessons.pop(row, None)
         row = self.pending.renewed(row) if row in self.pending.overdue else row
-        self._aside.append((row, birth))
+        self._unbatched.append((row, lesson))
         self.pending.spares_finished += 1
         return row
 
-    def _best_aside(self) -> list[int]:
-        best = self.archive.summary().row if self._aside else None
-        return [row for row, _ in self._aside if row == best]
+    def _best_unbatched(self) -> list[int]:
+        best = self.archive.summary().row if self._unbatched else None
+        return [row for row, _ in self._unbatched if row == best]
 
     def _take_in_spares(self) -> None:
         """The best point joins the search, and overdue ones count as failed, so batches end."""
         if self.batches.has_spares():
-            self.batches.spares += sorted(row for row, _ in self._aside)
+            self.batches.spares += sorted(row for row, _ in self._unbatched)
         else:
-            self.batches.unobserved |= dict.fromkeys(self._best_aside())
-        for row, birth in sorted(self._aside, key=lambda each: each[0]):
-            if birth and self._spare:
-                self._spare.learn(birth, float(merit(Scores(*self.archive[row]["values"][:2]))))
-        self._aside = []
+            self.batches.unobserved |= dict.fromkeys(self._best_unbatched())
+        for row, lesson in sorted(self._unbatched, key=lambda each: each[0]):
+            if lesson and self._spare:
+                self._spare.learn(lesson, float(merit(Scores(*self.archive[row]["values"][:2]))))
+        self._unbatched = []
         if overdue := self.pending.give_up_overdue(self._given_out):
             self.batches.release(overdue, WITHOUT_ROW)
 

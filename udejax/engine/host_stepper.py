@@ -35,14 +35,14 @@ def _propose(algorithm: Algorithm, decoder: Decoder, run: Run) -> tuple[Proposal
     return proposal, decoder(proposal.x, run.search.evaluations)
 
 
-def _step(algorithm: Algorithm, decoder: Decoder, state: Packed, sheet: Array) -> Any:
-    """A row of `sheet` has a point's values, and then the point if it came from outside.
+def _step(algorithm: Algorithm, decoder: Decoder, state: Packed, inputs: Array) -> Any:
+    """A row of `inputs` has a point's values, and then the point if it came from outside.
 
     The last row begins with how many rows count, and the run's evaluations outside its batches.
     """
     run, proposal, points = state.opened()
-    counted, outside = sheet[-1, :2].astype(jnp.int32)
-    values, others = jnp.split(sheet[:-1], [sheet.shape[1] - points.shape[1]], axis=1)
+    counted, outside = inputs[-1, :2].astype(jnp.int32)
+    values, others = jnp.split(inputs[:-1], [inputs.shape[1] - points.shape[1]], axis=1)
     stays = jnp.isnan(others[:, :1])
     x = jnp.where(stays, proposal.x, decoder.searched(others))
     proposal = proposal._replace(x=x, own=proposal.own & stays[:, 0])
@@ -54,12 +54,12 @@ def _step(algorithm: Algorithm, decoder: Decoder, state: Packed, sheet: Array) -
     _, own, value, idle, level = run.progress()
     flags = proposal.own.any(), algorithm.has_spares(run.search)
     numbers = proposal.size, run.search.evaluations, *flags, own, value, idle
-    news = jnp.array([*numbers, np.inf if level is None else level], points.dtype)
-    return packed((run, proposal, points)), jnp.concatenate([news, points.ravel()])
+    status = jnp.array([*numbers, np.inf if level is None else level], points.dtype)
+    return packed((run, proposal, points)), jnp.concatenate([status, points.ravel()])
 
 
 def _with_spares(decoder: Decoder, run: Run, rows: Array, count: Array) -> tuple[Any, Incumbent]:
-    """The archive with the first `count` rows, which are as in a sheet, and their best."""
+    """The archive with the first `count` rows, which are as in `_step`, and their best."""
     assert run.archive is not None
     values, points = jnp.split(rows, [rows.shape[1] - len(run.best.x)], axis=1)
     x, scores = decoder.searched(points), _scores(run, values)
@@ -109,10 +109,10 @@ class HostStepper:
         shapes = _propose_compiled.shapes(device, algorithm, decoder, run)
         proposal, points = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
         self.constraints = 0 if run.constraints is None else run.constraints.shape[1]
-        self._sheet = np.full((len(points) + 1, 2 + self.constraints + points.shape[1]), np.nan)
+        self._inputs = np.full((len(points) + 1, 2 + self.constraints + points.shape[1]), np.nan)
         # The first step counts nothing, and only proposes.
         state = packed((run, proposal._replace(size=np.int32(MOST_EVALS)), points), np)
-        program = _step_compiled.executable(device, algorithm, decoder, state, self._sheet)
+        program = _step_compiled.executable(device, algorithm, decoder, state, self._inputs)
         # A copy, since each step uses its state up and the caller's run must stay whole.
         self._state = jax.device_put(state, device, may_alias=False)
         self._parts = device, *jax.device_put((algorithm, decoder), device)
@@ -124,23 +124,23 @@ class HostStepper:
 
         `others` has the points that were evaluated in place of some, by their places.
         """
-        sheet, columns = self._sheet, 2 + self.constraints
+        inputs, columns = self._inputs, 2 + self.constraints
         kept = columns if values.shape[1] == columns else 2
-        sheet[: len(values), :kept], sheet[-1, :2] = values[:, :kept], (len(values), outside)
+        inputs[: len(values), :kept], inputs[-1, :2] = values[:, :kept], (len(values), outside)
         for place, point in others.items():
-            sheet[place, columns:] = point
-        self._state, news = self._step(*self._state.arrays(), sheet)
-        news = np.asarray(news)
-        sheet.fill(np.nan)
-        size, observed, self.is_searching, self.has_spares, own, *progress = news[:8].tolist()
+            inputs[place, columns:] = point
+        self._state, status = self._step(*self._state.arrays(), inputs)
+        status = np.asarray(status)
+        inputs.fill(np.nan)
+        size, observed, self.is_searching, self.has_spares, own, *progress = status[:8].tolist()
         (self.value, self.idle, self.level), self._outside = progress, outside
         self.observed, self.known = int(observed), int(own - observed)
-        self.points = news[8:].reshape(len(sheet) - 1, -1)[: int(size)]
+        self.points = status[8:].reshape(len(inputs) - 1, -1)[: int(size)]
 
     def take_in(self, spares: np.ndarray) -> None:
         """Add rows of the host's archive to the algorithm's, and propose the batch anew."""
         for first in range(0, len(spares), _SPARE_ROWS):
-            rows = self._as_sheet(spares[first : first + _SPARE_ROWS])
+            rows = self._as_inputs(spares[first : first + _SPARE_ROWS])
             self._state = _take_in_compiled(*self._parts, self._state, *rows)
         self.step(np.empty((0, 2)), {}, self._outside)
 
@@ -149,11 +149,11 @@ class HostStepper:
         latest = np.zeros((_ROWS_UNDER_WAY, out.shape[1]))
         latest[: len(out)] = out[-_ROWS_UNDER_WAY:]
         pending = UnderWay(latest, np.int32(len(out)), np.int32(salt % 2**31))  # type: ignore[arg-type]
-        rows = self._as_sheet(spares[-_SPARE_ROWS:])
+        rows = self._as_inputs(spares[-_SPARE_ROWS:])
         return np.array(_spare_compiled(*self._parts, self._state, pending, *rows))
 
-    def _as_sheet(self, table: np.ndarray) -> tuple[np.ndarray, np.int32]:
-        rows, columns = np.full((_SPARE_ROWS, self._sheet.shape[1]), np.nan), 2 + self.constraints
+    def _as_inputs(self, table: np.ndarray) -> tuple[np.ndarray, np.int32]:
+        rows, columns = np.full((_SPARE_ROWS, self._inputs.shape[1]), np.nan), 2 + self.constraints
         kept = columns if table["values"].shape[1] == columns else 2
         rows[: len(table), :kept], rows[: len(table), columns:] = (
             table["values"][:, :kept],

@@ -44,7 +44,7 @@ _learn_compiled = Compiled(_learn, donate=1)
 
 
 class SparePoints:
-    """Use it in 64-bit mode. A `birth` is what it needs back with a point's fitness."""
+    """Use it in 64-bit mode. A `lesson` is what it needs back with a point's fitness."""
 
     def __init__(self, domain: Domain, words: Any, number: int) -> None:
         domain = domain.without_x0()
@@ -62,18 +62,18 @@ class SparePoints:
         return vars(self) | {"_state": jax.tree.map(np.array, self._state)}
 
     def next(self, anywhere: bool = False) -> tuple[np.ndarray, Any]:
-        """A point and its birth. One from `anywhere` in the box has None for that."""
+        """A point and its lesson. One from `anywhere` in the box has None for that."""
         if not self._bred:
             self._batches += 1
             bred = self._call(_breed_compiled, self._decoder, self._state, np.int32(self._batches))
             rows, points, uniform, epoch = jax.device_get(bred)
-            births = [(jax.tree.map(lambda a, i=i: a[i], rows), epoch) for i in range(_BATCH)]
-            self._bred = list(zip(points, uniform, births, strict=True))
-        point, uniform, birth = self._bred.pop()
-        return (uniform, None) if anywhere else (point, birth)
+            lessons = [(jax.tree.map(lambda a, i=i: a[i], rows), epoch) for i in range(_BATCH)]
+            self._bred = list(zip(points, uniform, lessons, strict=True))
+        point, uniform, lesson = self._bred.pop()
+        return (uniform, None) if anywhere else (point, lesson)
 
-    def learn(self, birth: Any, fitness: float) -> None:
-        self._finished.append((birth, fitness))
+    def learn(self, lesson: Any, fitness: float) -> None:
+        self._finished.append((lesson, fitness))
         if len(self._finished) == _BATCH:
             (rows, epochs), fitness = jax.tree.map(lambda *a: np.array(a), *self._finished)
             self._state = self._call(_learn_compiled, self._state, rows, fitness, epochs)

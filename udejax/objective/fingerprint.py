@@ -10,6 +10,8 @@ from udejax.objective.task import Evaluation
 
 SAMPLES = 2
 NUDGE = 64
+FEWEST_REPEATS = 4
+"""A noisy function can be checked only at a point with this many stored values."""
 
 
 class Sample(NamedTuple):
@@ -59,6 +61,20 @@ def contradiction(objective: _Objective, best: Sample, stored: Fingerprint) -> s
             errors.append(error)
     is_unchecked = len(errors) > len(stored.samples)
     return f"it failed at every stored point that was tried ({errors[0]})" if is_unchecked else None
+
+
+def contradiction_under_noise(objective: _Objective, point: Any, values: np.ndarray) -> str | None:
+    """It differs if a dozen new values at the `point` are all far to one side of the stored ones.
+
+    For a function that has not changed, the first new value usually settles it.
+    """
+    low, high, sides = values.min() - np.ptp(values), values.max() + np.ptp(values), set()
+    for _ in range(12):
+        (now,) = (each.fun for each in objective.evaluations(point[None]))
+        sides.add(int(now > high) - int(now < low))
+        if sides not in ({1}, {-1}) or np.isclose(now, values, atol=0).any():
+            return None
+    return f"at the best point the mean was {values.mean():.6g}, and a value is now {now:.6g}"
 
 
 class _Failed(Exception):

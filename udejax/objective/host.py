@@ -156,16 +156,9 @@ class HostObjective:
     def _queue(self, request: Request) -> None:
         key = None
         if self.task.keyed:
-            key = (
-                np.random.SeedSequence(
-                    [
-                        *request.entropy,
-                        request.rows[0],
-                        *[request.failures] * bool(request.failures),
-                    ]
-                ).generate_state(2)
-                >> 8
-            )
+            retry = [request.failures] if request.failures else []
+            seeds = np.random.SeedSequence([*request.entropy, request.rows[0], *retry])
+            key = seeds.generate_state(2) >> 8
         self.pool.submit(request, self.task.job(request.points, key))
 
     def _read(self, request: Request, attempt: Attempt, may_retry: bool) -> None:

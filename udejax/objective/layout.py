@@ -64,6 +64,8 @@ class Layout:
     def pack(self, tree: Any, what: str) -> Any:
         """One point or several, as flat rows."""
         xp, start = array_module(tree), 0
+        if self._is_list_of_dicts(tree):
+            return xp.concatenate([self.pack(point, what) for point in tree])
         try:
             leaves = self.structure.flatten_up_to(tree)
         except (TypeError, ValueError) as error:
@@ -89,6 +91,10 @@ class Layout:
         if len({len(row) for row in rows}) > 1:
             raise ValueError(f"{what} holds more values of some variables than of others")
         return xp.concatenate(rows, axis=1)
+
+    def _is_list_of_dicts(self, tree: Any) -> bool:
+        root = self.structure.node_data()
+        return bool(root and issubclass(root[0], dict) and isinstance(tree, list | tuple) and tree)
 
     def label(self, index: int) -> str:
         for name, shape in zip(self.names, self.shapes, strict=True):

@@ -17,7 +17,7 @@ from udejax.objective.task import Evaluation, Task
 from udejax.support.checks import is_traced
 
 _gave_jax_arrays: weakref.WeakKeyDictionary[types.CodeType, Any] = weakref.WeakKeyDictionary()
-"""The code of objectives that did, with that of their constraints. It is only ever a hint."""
+"""A hint: for the code of an objective that gave a JAX array, the code of its constraints."""
 _KEEPS_OR_CONVERTS = {"append", "asarray", "float", "float64", "int", "item", "print", "tolist"}
 
 
@@ -65,10 +65,10 @@ def probe(task: Task, first_point: Callable[[], np.ndarray], any_point: np.ndarr
     constraints = (replace(c, function=f) for c, f in zip(task.constraints, limits, strict=True))
     watched = task._replace(function=objective, constraints=tuple(constraints))
     code, evaluations, error = _code_of(task.function), [], None
-    company = [_code_of(constraint.function) for constraint in task.constraints]
+    constraint_codes = [_code_of(constraint.function) for constraint in task.constraints]
     guess: list[Any] | None = [] if _reads_as_jax(task.function) else None
     functions = task.function, [constraint.function for constraint in task.constraints]
-    seems_jax = code and _gave_jax_arrays.get(code, guess) == company
+    seems_jax = code and _gave_jax_arrays.get(code, guess) == constraint_codes
     may_stage = seems_jax and not surroundings(functions, task.args).may_carry_state
     with jax.enable_x64(task.x64):
         if may_stage and _is_staged(watched, any_point):
@@ -81,7 +81,7 @@ def probe(task: Task, first_point: Callable[[], np.ndarray], any_point: np.ndarr
                 error = raised
     impurity = next((each.impurity for each in (objective, *limits) if each.impurity), None)
     if code:
-        _gave_jax_arrays[code] = None if objective.plain or impurity or error else company
+        _gave_jax_arrays[code] = None if objective.plain or impurity or error else constraint_codes
     # A constraint can hold values of the user's own vmap, and then it all has to be traced.
     traced = bool(evaluations or error) and any(each.traced for each in limits)
     plain = objective.plain and not traced

@@ -18,7 +18,7 @@ from udejax.support.checks import array_module, is_traced
 
 _FEWEST_STEPS = 2**12
 _REACH = 1e12
-"""Towards an open bound the search goes this many times the variable's scale."""
+"""Towards an open bound the search goes this many times the variable's scale, or times 1."""
 
 
 @dataclass(frozen=True)
@@ -58,11 +58,10 @@ class Space:
         if not self.is_open.any():
             return self
         xp, is_log = array_module(self.centre), False if self.log is None else self.log
-        reach = xp.minimum(_REACH * self.scale, 1e300)
+        reach = xp.clip(_REACH * self.scale, _REACH, 1e300)
         if self.integer is not None:
             reach = xp.where(self.integer, 2.0**52 - xp.abs(self.centre), reach)
-        ends = xp.ceil(self.centre - reach), xp.floor(self.centre + reach)
-        ends = xp.where(reach > 1e6, xp.stack(ends), self.centre + xp.stack([-reach, reach]))
+        ends = xp.stack([xp.ceil(self.centre - reach), xp.floor(self.centre + reach)])
         lower, upper = xp.where(np.isinf(self.pairs().T), ends, self.pairs().T)
         tails = Tails.around(
             self.centre, self.scale, lower, upper, self.is_open & ~np.array(is_log)

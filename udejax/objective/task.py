@@ -137,7 +137,7 @@ class Task(NamedTuple):
         return self.read(points, self.calls({})(self.job(points, None)))
 
     def calls(self, settings: dict[str, Any]) -> Calls:
-        """With `job` and `read`, the same in three steps, of which this can run anywhere."""
+        """What a worker runs. It takes what `job` makes, and `read` takes what it returns."""
         return Calls((self.function, self.args), self._constraint_calls(), settings, self.catch)
 
     def _constraint_calls(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:

@@ -22,7 +22,8 @@ class ToldObjective(HostObjective):
         constraints = tuple(each for each in constraints if not each.is_returned)
         task = Task(None, (), constraints, False, domain.space.layout, noisy=noisy)  # type: ignore[arg-type]
         super().__init__(task, domain, Pool())
-        self.limits, self._told = None, None
+        self.limits = None
+        self._told: int | None = None
 
     def rows(self, points: np.ndarray, values: Any, violations: Any, told: Any) -> np.ndarray:
         """For each point the objective, the violation, and then each constraint."""
@@ -46,12 +47,19 @@ class ToldObjective(HostObjective):
         violation = np.maximum(violation, 0) + [total for total, _ in own]
         violation += np.where(np.isnan(told), np.inf, np.maximum(told, 0)).sum(axis=1)
         if has_values and self._told is None:
-            below_zero = np.tile([[-np.inf], [0]], told.shape[1])
-            self.limits = np.hstack([self.task.limits(own[0][1]), below_zero])
-            self._told = told.shape[1]
+            self._expect(self.task.limits(own[0][1]), told.shape[1])
         called = [np.concatenate([[], *each], axis=None) for _, each in own]
         rows = np.column_stack([fun, violation, called, told])
         return rows if has_values else rows[:, :2]
+
+    def go_on_from(self, point: np.ndarray, row: np.ndarray) -> None:
+        """Expect as many constraints as came with an evaluation that an earlier process stored."""
+        limits = self.task.limits(self.task.violation(point)[1])
+        if (told := len(row) - 2 - limits.shape[1]) >= 0:
+            self._expect(limits, told)
+
+    def _expect(self, limits: np.ndarray, told: int) -> None:
+        self.limits, self._told = np.hstack([limits, np.tile([[-np.inf], [0]], told)]), told
 
 
 def _numbers(value: Any) -> np.ndarray:

@@ -25,7 +25,7 @@ class Differences(NamedTuple):
     """A row holds the objective, and then the constraints. The last rows are the noise's probes."""
     done: Array
     """Negative while the noise is probed."""
-    caution: Array
+    fallbacks: Array
     """0 for one-sided differences; more for central ones, with ever longer steps."""
     noise: Array
     """As a share of the value; 0 if only rounding shows, and NaN until it has been probed."""
@@ -37,7 +37,7 @@ class Differences(NamedTuple):
 
     @property
     def central(self) -> Array:
-        return self.caution > 0
+        return self.fallbacks > 0
 
     @property
     def left(self) -> Array:
@@ -54,7 +54,7 @@ class Differences(NamedTuple):
         number = jnp.clip(place, 0, 2 * len(x) - 1)
         own = (number % len(x))[:, None] == jnp.arange(len(x))
         points = jnp.where(own, take(self._neighbours(x, box).ravel(), number)[:, None], x)
-        step = _steps(x, box, self.caution * 0, 0)
+        step = _steps(x, box, self.fallbacks * 0, 0)
         step = jnp.where(x + _PROBES * step > box[1], -step, step)
         probes = jnp.clip(x + jnp.minimum(place + _PROBES + 1, _PROBES)[:, None] * step, *box)
         return jnp.where(self.done < 0, probes, points)
@@ -65,7 +65,7 @@ class Differences(NamedTuple):
         values, done = put(self.values, places, values), self.done + size
         probed = jnp.concatenate([here[:1], values[-_PROBES:, 0]])
         noise = jnp.where((self.done < 0) & (done == 0), _noise(probed), self.noise)
-        return Differences(values, done, self.caution, noise)
+        return Differences(values, done, self.fallbacks, noise)
 
     def gradients(self, x: Array, box: Array, here: Array) -> Gradients:
         """For a move across the whole box."""
@@ -80,13 +80,13 @@ class Differences(NamedTuple):
         return Gradients(gradients[0], gradients[1:])
 
     def _neighbours(self, x: Array, box: Array) -> Array:
-        step = _steps(x, box, self.caution, jnp.nan_to_num(self.noise))
+        step = _steps(x, box, self.fallbacks, jnp.nan_to_num(self.noise))
         step = jnp.where(x + step > box[1], -step, step)
         return jnp.clip(jnp.stack([x + step, x - step]), *box)
 
 
-def _steps(x: Array, box: Array, caution: Array, noise: Any) -> Array:
-    eps, width, level = jnp.finfo(x.dtype).eps, box[1] - box[0], jnp.minimum(caution, 2)
+def _steps(x: Array, box: Array, fallbacks: Array, noise: Any) -> Array:
+    eps, width, level = jnp.finfo(x.dtype).eps, box[1] - box[0], jnp.minimum(fallbacks, 2)
     share = take(jnp.asarray(float(eps) ** np.array([0.6, 0.5, 0.3]), x.dtype), level)
     step = jnp.maximum(
         share * jnp.clip(jnp.abs(x), 0.01 * width, 10 * width), 16 * eps * jnp.abs(x)

@@ -34,7 +34,7 @@ class Screen(NamedTuple):
         admissible: Rounds points, and moves them into the box and onto linear constraints.
         taken: The hashes of the points that must not come again.
         limits: Of the constraints that the posterior has.
-        boldness: How many deviations the bound lies below the mean.
+        exploration: How many deviations the bound lies below the mean.
         radius: Of the trust region, in the posterior's metric.
     """
 
@@ -46,7 +46,7 @@ class Screen(NamedTuple):
     admissible: Callable[[Array], Array]
     taken: Array
     limits: Array
-    boldness: Array
+    exploration: Array
     radius: Array
 
     def choice(self, draws: Draws) -> tuple[Array, Array]:
@@ -120,7 +120,7 @@ class Screen(NamedTuple):
         """Lower is better. Penalties come in the order of their weight."""
         posterior, sample = self.posterior, self.posterior.sample
         mean, deviation, z, distances = posterior.predict(self._inputs(points))
-        bound = mean[:, 0] - self.boldness * deviation[:, 0]
+        bound = mean[:, 0] - self.exploration * deviation[:, 0]
         excess = jnp.abs(mean[:, 1:] - jnp.clip(mean[:, 1:], *self.limits))
         sizes = jnp.ptp(jnp.where(sample.valued[:, None], sample.constraints, mean[0, 1:]), axis=0)
         violation = (excess / jnp.where(sizes > 0, sizes, 1)).sum(axis=1)

@@ -12,9 +12,11 @@ import jax
 import numpy as np
 
 from udejax.algorithms.adapter import AnyAlgorithm, adapted
+from udejax.algorithms.protocol import Algorithm
 from udejax.algorithms.registry import with_horizon
 from udejax.backend.devices import cores
 from udejax.backend.settings import default_float, precision
+from udejax.engine.agreement import NO_LINEAGE
 from udejax.engine.history import MOST_EVALS
 from udejax.engine.host_stepper import first_point
 from udejax.engine.stopping import Stop, limits_of
@@ -25,7 +27,7 @@ from udejax.objective.task import Task, read_task
 from udejax.objective.workers.pools import MapPool, Pool, is_parallel, pool_of
 from udejax.optimize import resume as resuming
 from udejax.optimize.optimizer import take_over
-from udejax.optimize.plan import Plan
+from udejax.optimize.plan import Plan, check_options
 from udejax.optimize.result import Result, warn_past_capacity
 from udejax.optimize.search import Manner, Search, polish_share
 from udejax.optimize.supervisor import Supervisor
@@ -143,9 +145,8 @@ def minimize(
     if given is not None and len(given) > max_evals:
         raise ValueError(f"x0 holds {len(given)} points, more than max_evals={max_evals}")
     limits_of(max_evals, target, patience, float, tol)  # Refuses before `fun` is ever called.
-    _check_options(callback, gradient, on_change, timeout, noisy and polish)
-    if noisy and tol is not None:
-        raise ValueError("tol cannot go with noisy: no two searches end on one value")
+    _check_arguments(callback, gradient, on_change, timeout)
+    check_options(noisy, polish, tol)
     runs = None if runs is None else whole("runs", runs, 1)
     batch_size = None if batch_size is None else whole("batch_size", batch_size, 1, 2**16)
     source = resuming.state_to_resume(resume)
@@ -166,6 +167,8 @@ def minimize(
         traced = source if isinstance(source, Snapshot) and is_traced(source) else None
         stored = None if traced else resuming.stored_runs(source, file, on_change == "restart")
         earlier, plan = traced or stored, _plan(asked, traced or stored, space, task)
+        if tol is not None and type(adapted(plan.algorithm)).lineage is Algorithm.lineage:
+            raise ValueError(NO_LINEAGE)
 
         # Where to run it: compiled, or on the host.
         on_host = {
@@ -200,8 +203,16 @@ def minimize(
         least = np.int32(0 if domain.given is None else len(domain.given))
         limits = limits_of(max_evals, target, patience, domain.dtype, tol)._replace(least=least)
         batch_size = batch_size or _batch_size_for(pool, plan, objective)
-        ways = gradient and not noisy, polish, inline, asynchronous, batch_size
-        manner = Manner(*ways, file, table, tol is not None)
+        manner = Manner(
+            gradients=gradient and not noisy,
+            polishes=polish,
+            inline=inline,
+            asynchronous=asynchronous,
+            batch_size=batch_size,
+            checkpoint=file,
+            log=table,
+            has_tol=tol is not None,
+        )
         with precision(domain.dtype), stop.interrupts:
             share = polish_share(objective, manner, max_evals, max_evals - int(least))
             plan = plan._replace(algorithm=with_horizon(plan.algorithm, max_evals - share))
@@ -215,9 +226,7 @@ def minimize(
     return result
 
 
-def _check_options(
-    callback: Any, gradient: Any, on_change: str, timeout: Any, polishes_noise: bool
-) -> None:
+def _check_arguments(callback: Any, gradient: Any, on_change: str, timeout: Any) -> None:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r}")
     if not isinstance(gradient, bool):
@@ -225,8 +234,6 @@ def _check_options(
     if on_change not in resuming.ON_CHANGE:
         choices = ", ".join(resuming.ON_CHANGE)
         raise ValueError(f"on_change must be one of {choices}, not {on_change!r}")
-    if polishes_noise:
-        raise ValueError("polish cannot go with noisy: it would keep a lucky value")
     within("timeout", 1 if timeout is None else timeout, 1e-3)
 
 

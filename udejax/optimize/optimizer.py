@@ -21,7 +21,7 @@ from udejax.objective.domain import domain_of
 from udejax.objective.space import read_space
 from udejax.objective.told import ROUNDING, ToldObjective, matches
 from udejax.optimize import resume as resuming
-from udejax.optimize.plan import Plan
+from udejax.optimize.plan import Plan, check_options
 from udejax.optimize.result import Result
 from udejax.optimize.search import Manner, Search, polish_share
 from udejax.population.archive import Entry
@@ -85,8 +85,7 @@ class Optimizer:
         horizon = None if max_evals is None else whole("max_evals", max_evals, 1, MOST_EVALS)
         self._limits = limits_of(horizon or MOST_EVALS, target, patience, float, tol)
         given = None if x0 is None else space.checked_points(x0, "x0")
-        if noisy and polish:
-            raise ValueError("polish cannot go with noisy: differences of noise say nothing")
+        check_options(noisy, polish, tol)
         take_over(checkpoint, log)
         with ExitStack() as files, jax.enable_x64(True):
             file = files.enter_context(closing(CheckpointFile(checkpoint))) if checkpoint else None
@@ -101,6 +100,9 @@ class Optimizer:
             table = files.enter_context(closing(log_at(log, space))) if log else None
             domain = domain_of(space, np.float64, stored.x0 if stored else given)
             objective = ToldObjective(domain, read_constraints(constraints), bool(noisy))
+            valued = (each for each in stored.done() if not np.isnan(each[1][0])) if stored else ()
+            if latest := next(iter(valued), None):
+                objective.go_on_from(*latest)
             manner = Manner(polishes=polish, checkpoint=file, log=table, has_tol=tol is not None)
             self._search = Search(objective, plan, manner, stored, keeps_pending=True)
             self._files: Any = weakref.finalize(self, files.pop_all().close)

@@ -31,3 +31,10 @@ class Plan(NamedTuple):
 
     def searcher(self, dim: int) -> AnyAlgorithm:
         return under_noise(self.algorithm, dim, self.noisy) if self.noisy else self.algorithm
+
+
+def check_options(noisy: bool, polish: bool, tol: Any) -> None:
+    if noisy and polish:
+        raise ValueError("polish cannot go with noisy: it would keep a lucky value")
+    if noisy and tol is not None:
+        raise ValueError("tol cannot go with noisy: no two searches end on one value")

@@ -10,7 +10,7 @@ import numpy as np
 from udejax.algorithms.registry import read_algorithm, with_horizon
 from udejax.engine.blocks import seed_words
 from udejax.objective.choice import Objective
-from udejax.objective.fingerprint import contradiction
+from udejax.objective.fingerprint import FEWEST_REPEATS, contradiction, contradiction_under_noise
 from udejax.objective.host import HostObjective
 from udejax.objective.space import Space
 from udejax.optimize.plan import Plan
@@ -126,14 +126,18 @@ def must_restart(stored: StoredRuns, objective: Objective, on_change: str) -> bo
     if dtype != was or on_change == "continue" or not bests:
         return bool(dtype != was)
     best, fingerprint = bests[0], stored.fingerprint()
-    if stored.header["noisy"]:
+    if not stored.header["noisy"]:
+        if sum(stored.header["failures"]) and np.isnan(best.values[0]) and not fingerprint.samples:
+            return False  # Every evaluation has failed, so there is no value to contradict.
+        found = contradiction(objective, best, fingerprint)
+    elif not (isinstance(objective, HostObjective) or stored.archives) and fingerprint.samples:
         # A mean cannot be evaluated again, but a compiled function can be given its old key.
-        if isinstance(objective, HostObjective) or stored.archives or not fingerprint.samples:
+        found = contradiction(objective, fingerprint.samples[0], fingerprint)
+    else:
+        values = np.array([row[0] for x, row in stored.done() if (x == best.point).all()])
+        if len(values := values[np.isfinite(values)]) < FEWEST_REPEATS:
             return on_change == "restart"
-        best = fingerprint.samples[0]
-    elif sum(stored.header["failures"]) and np.isnan(best.values[0]) and not fingerprint.samples:
-        return False  # Every evaluation has failed, so there is no value to contradict.
-    found = contradiction(objective, best, fingerprint)
+        found = contradiction_under_noise(objective, best.point, values)
     if found and on_change == "refuse":
         raise CheckpointError(
             f"{stored.title} belongs to another objective: {found}. If the function is noisy, "

@@ -177,7 +177,7 @@ class Search:
         else:
             blocks, unobserved = zip(*(run.state() for run in self.driver.searches), strict=True)
             pairs = zip(self.driver.searches, unobserved, strict=True)
-            archives = tuple(run.archive.stored(rows, run.polish_rows) for run, rows in pairs)
+            archives = tuple(run.stored_rows(rows) for run, rows in pairs)
             fingerprint = Fingerprint(self._first_samples())
         bounds = domain.exact.rounded_to(domain.dtype).pairs()
         arrays = list(blocks), algorithm, seed, bounds, domain.given, fingerprint

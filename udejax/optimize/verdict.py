@@ -13,7 +13,7 @@ from udejax.support.checks import array_module, is_traced
 _ENDINGS = (
     "",
     "Every point of the space has been evaluated.",
-    "Converged: independent searches agree on the best value within {tol:g}.",
+    "Independent searches agree on the best value within {tol:g}.",
     "Stagnated: no improvement in {patience:,} evaluations.",
 )
 

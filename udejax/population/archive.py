@@ -168,9 +168,6 @@ class Archive:
             )
         return self._summary
 
-    def stored(self, unobserved: list[int], polish: Sequence[int]) -> StoredRows:
-        return StoredRows(self.table.copy(), self.first, dict(self.errors), unobserved, polish)
-
     def _after(self, summary: Summary, start: int, stop: int) -> Summary:
         if start == stop:
             return summary

@@ -1,13 +1,14 @@
 """Runs as a checkpoint or a result holds them, before they are known to fit a call."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from udejax.objective.fingerprint import Digest, Fingerprint, Sample
-from udejax.population.archive import Entry, StoredRows
+from udejax.population.archive import DONE, Entry, StoredRows
 from udejax.population.feasibility import best_first
 from udejax.storage.snapshot import Snapshot, by_path
 
@@ -80,6 +81,14 @@ class StoredRuns:
             if found:
                 bests.append(found[best_first(*np.array([each.values for each in found]).T)[0]])
         return bests
+
+    def done(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each point of the first run that has values, with them; the latest first."""
+        entries = reversed(self.journal[0])
+        yield from ((e.point, e.values) for e in entries if e.values is not None and not e.error)
+        for archive in self.archives[:1]:
+            rows = archive.table[archive.table["status"] == DONE][::-1]
+            yield from zip(rows["x"], rows["values"], strict=True)
 
     def began_with(self, point: np.ndarray, searched: np.ndarray) -> bool:
         """Whether the runs had this point in their x0. Older files have it only in their state."""

@@ -48,13 +48,12 @@ def _pickled_forms(error: BaseException) -> list[bytes]:
     """Pickle rebuilds an exception by calling its class, which many classes do not survive."""
     import cloudpickle
 
-    forms = []
     for form in (error, (type(error), error.args, vars(error)), (type(error), (str(error),), {})):
         with contextlib.suppress(Exception):
             content = cloudpickle.dumps(form)
             if str(_unpickled(content)) == str(error):
-                forms.append(content)
-    return forms[:1]
+                return [content]
+    return []
 
 
 def _unpickled(content: bytes) -> BaseException:
