@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import BOX, Spy, assert_same_result, rastrigin, sphere
+from scipy import optimize
 from scipy.optimize import LinearConstraint, rosen
 
 import udejax
@@ -35,8 +36,8 @@ def test_a_region_that_fails_is_avoided():
     spy = Spy(lambda x: np.nan if x[0] > 0 else valley(x))
     minimize(spy, BOX, max_evals=100)
     assert np.isnan(spy.values[10:]).mean() < 0.4
-    least = 1 / (TURN[:, 0] ** 2 @ (1 / np.array([1, 30, 1000])))  # On the edge.
-    assert np.nanmin(spy.values) < 1.5 * least
+    on_the_edge = optimize.minimize(valley, [-1, 0, 0], bounds=[(-5, 0), *BOX[1:]])
+    assert np.nanmin(spy.values) < 1.02 * on_the_edge.fun
 
 
 def test_a_short_run_is_a_prefix_of_a_long_one_and_resumes_from_a_file(tmp_path):

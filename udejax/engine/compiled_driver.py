@@ -1,5 +1,6 @@
 """The compiled driver: the loop in rounds on our own devices, or inside the user's trace."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -16,6 +17,7 @@ from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.coordinates import Coordinates
 from udejax.algorithms.prepared import prepared
 from udejax.backend import devices
+from udejax.backend.blas import one_blas_thread
 from udejax.backend.compiling import Compiled
 from udejax.engine import phases
 from udejax.engine.blocks import (
@@ -185,7 +187,9 @@ class CompiledDriver(Driver):
                 )
                 return bool(more)
 
-        more = devices.side_by_side(advance, active)
+        is_heavy = getattr(inputs[active[0]][1], "heavy", False)
+        with contextlib.nullcontext() if is_heavy else one_blas_thread:
+            more = devices.side_by_side(advance, active)
         for i in active if self._logged else []:
             x, fun, violation, _, _, count, _ = jax.device_get(blocks[i].unlogged)  # type: ignore[misc]
             blocks[i], archive = blocks[i]._replace(unlogged=None), self.archives[i]

@@ -13,6 +13,7 @@ from udejax.algorithms.prepared import prepared
 from udejax.algorithms.protocol import Algorithm, ProblemSpec, Proposal
 from udejax.algorithms.registry import with_horizon
 from udejax.backend import devices
+from udejax.backend.blas import one_blas_thread
 from udejax.backend.compiling import Compiled
 from udejax.backend.packing import Packed, packed
 from udejax.engine.blocks import device_of, run_key
@@ -129,8 +130,9 @@ class HostStepper:
         inputs[: len(values), :kept], inputs[-1, :2] = values[:, :kept], (len(values), outside)
         for place, point in others.items():
             inputs[place, columns:] = point
-        self._state, status = self._step(*self._state.arrays(), inputs)
-        status = np.asarray(status)
+        with one_blas_thread:
+            self._state, status = self._step(*self._state.arrays(), inputs)
+            status = np.asarray(status)
         inputs.fill(np.nan)
         size, observed, self.is_searching, self.has_spares, own, *progress = status[:8].tolist()
         (self.value, self.idle, self.level), self._outside = progress, outside
@@ -150,7 +152,8 @@ class HostStepper:
         latest[: len(out)] = out[-_ROWS_UNDER_WAY:]
         pending = UnderWay(latest, np.int32(len(out)), np.int32(salt % 2**31))  # type: ignore[arg-type]
         rows = self._as_inputs(spares[-_SPARE_ROWS:])
-        return np.array(_spare_compiled(*self._parts, self._state, pending, *rows))
+        with one_blas_thread:
+            return np.array(_spare_compiled(*self._parts, self._state, pending, *rows))
 
     def _as_inputs(self, table: np.ndarray) -> tuple[np.ndarray, np.int32]:
         rows, columns = np.full((_SPARE_ROWS, self._inputs.shape[1]), np.nan), 2 + self.constraints
