@@ -1,6 +1,7 @@
 """The default at a few hundred evaluations, beside its peers, and its stops by `tol`."""
 
 import contextlib
+import itertools
 import multiprocessing
 import time
 import warnings
@@ -148,6 +149,23 @@ def _stops(tol: str, name: str) -> list[float]:
     return [len(stopped), early, float(np.median([run.nfev for run in stopped]))]
 
 
+def _noisy(solver: str, name: str) -> list[float]:
+    """The geometric mean of the true errors, if a value is wrong by about 1 and by a tenth."""
+    errors, rng = [], np.random.default_rng(0)
+    for number, budget in itertools.product(range(1, 25), MARKS):
+        case = disguises.bbob(number, DIM, INSTANCE)[0]
+
+        def f(x: Any, case: Case = case) -> float:
+            return float(case.error(x) * np.exp(0.1 * rng.normal()) + rng.normal())
+
+        if solver == "random":
+            x = min(itertools.islice(_starts(case, number), budget), key=f)
+        else:
+            x = _ours(f, case, number, budget, algorithm=solver, noisy=True).x
+        errors.append(case.error(x))
+    return np.exp(np.log(errors).reshape(24, -1).mean(axis=0)).tolist()
+
+
 def own_seconds(solver: str, dim: int) -> float:
     """For 500 evaluations, or for TPE 150. The first run compiles."""
     case, seconds = Case([("real", -5, 5)] * dim, optimize.rosen), []
@@ -169,6 +187,7 @@ def measure(out: Path) -> str:
     jobs: list[Any] = [(_disguised, s, n) for n in names for s in (*PEERS, "auto", "8 workers")]
     jobs += [(_tabled, s, n) for n in disguises.TABLES for s in ("auto", "TPE", "random")]
     jobs += [(_plain_bbob, solver, "") for solver in ("auto", "model", "local")]
+    jobs += [(_noisy, solver, "") for solver in ("auto", "model", "random")]
     jobs += [(_stops, tol, "") for tol in ("1e-2", "1e-6")]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         cells = zip(jobs, pool.map(partial(_cell, out), jobs), strict=True)
@@ -189,6 +208,7 @@ def measure(out: Path) -> str:
     titles = {
         _tabled: "Percent of a table that is as good, at 30 and 100",
         _plain_bbob: "BBOB at 10, 20, 50 and 100 D",
+        _noisy: f"Errors with noisy=True at {MARKS}",
         _stops: "By tol: runs stopped, stopped too soon, median evaluations",
     }
     for function, title in titles.items():

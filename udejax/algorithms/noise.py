@@ -42,6 +42,8 @@ _SEASON = 0.15
 """As a share of the evaluations before it."""
 _SURE = 8
 """The values that a mean needs before it can meet a target."""
+_OPENING = 16
+"""A search of one point at a time has this many before the first review, and any other a batch."""
 _MOST_FAILURES = 1 / 3
 _BORROWED = 6
 """A leader's own spread is blended with that of the latest reviews, as if it were these values."""
@@ -124,7 +126,7 @@ class Noisy(Algorithm):
         reviews = (none, none), zeros[0, :, 0] + nan, jnp.asarray(spec.limits, x.dtype)
         estimate = Estimate(zero - 1, nan, nan, nan, jnp.full_like(nan, jnp.inf), jnp.bool_(False))
         trail = Trail(x, x, jnp.zeros_like(nan), Incumbent.none(x))
-        wait = zero + 1 + (0 if spec.x0 is None else len(spec.x0) // 4)
+        wait = zero + (not self._opening(len(x))) + (0 if spec.x0 is None else len(spec.x0) // 4)
         leaders, draws = jnp.tile(x, (_LEADERS, 1)), Draws.from_key(key)
         return State(search, draws, leaders, *reviews, trail, estimate, zero, wait, *[zero] * 3)
 
@@ -171,7 +173,11 @@ class Noisy(Algorithm):
         return self.search.opener(dim)
 
     def _reviews(self, state: State) -> Array:
-        return state.evaluations // 5 >= state.reviewed
+        has_leaders = state.evaluations >= self._opening(state.leaders.shape[1])
+        return has_leaders & (state.evaluations // 5 >= state.reviewed)
+
+    def _opening(self, dim: int) -> int:
+        return _OPENING if self.search.width(dim) == 1 else 0
 
 
 def _searched(state: State, evaluations: Evaluations) -> State:
