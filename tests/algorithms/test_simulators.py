@@ -218,3 +218,28 @@ def test_an_allocation_of_120_shares():
     )
     assert result.success
     assert result.fun == pytest.approx(np.sort(cost)[:40].sum(), rel=1e-4)
+
+
+def test_a_costly_compiled_function_gets_no_padding_around_a_single_point():
+    calls = []
+
+    def simulate(x):
+        jax.debug.callback(calls.append, x)
+        return jax.lax.fori_loop(0, 3, lambda _, total: total + jnp.sum((x - 1) ** 2), 0.0)
+
+    result = minimize(simulate, BOX, max_evals=60, gradient=False, jit=True)
+    jax.effects_barrier()
+    assert result.fun < 1e-2
+    assert 60 <= len(calls) < 200  # The widest batch has 32 rows.
+
+
+def test_under_noise_the_model_beats_the_best_of_as_many_random_points():
+    rng = np.random.default_rng(0)
+
+    def noisy(x):
+        return valley(x) + rng.normal()
+
+    options = {"algorithm": "model", "noisy": True, "max_evals": 50}
+    ours = [valley(minimize(noisy, BOX, seed=seed, **options).x) for seed in range(5)]
+    by_chance = [min(map(valley, rng.uniform(-5, 5, (50, 3)))) for _ in range(21)]
+    assert np.median(ours) < 0.2 * np.median(by_chance)

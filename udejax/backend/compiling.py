@@ -57,6 +57,11 @@ class Compiled:
         leaves, entry = self._find(device, args)
         return (entry.executable or self.executable(device, *args))(*leaves)
 
+    def bound(self, device: Any, fixed: tuple[Any, ...], *others: Any) -> Callable[..., Any]:
+        """A quicker call for the arguments after the `fixed` ones, with the types of `others`."""
+        program, first = self.executable(device, *fixed, *others), jax.tree.leaves(fixed)
+        return lambda *rest: program(*first, *jax.tree.leaves(rest))
+
     def shapes(self, device: Any, *args: Any) -> Any:
         """The shapes of the result. Here and below, the arguments may be just shapes too."""
         entry = self._find(device, args)[1]

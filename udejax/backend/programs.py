@@ -32,10 +32,12 @@ class Code:
         self._form, self._numbers = hashlib.sha256(), hashlib.sha256()
         self._objects: list[Any] = []
         self.dtypes: set[Any] = set()
+        self.primitives: set[str] = set()
         self.largest = 0
         """The size of the largest array that it makes."""
         self._read(closed)
         self.form, self.numbers = self._form.digest(), self._numbers.digest()
+        self.has_loops = not self.primitives.isdisjoint({"scan", "while"})
         self.calls_python = any(map(callable, self._objects))
 
     def __hash__(self) -> int:
@@ -88,6 +90,7 @@ class Code:
         for equation in jaxpr.eqns:
             name = equation.primitive.name
             self._write(name)
+            self.primitives.add(name)
             use(equation.invars)
             for key in sorted(equation.params.keys() - _WITHOUT_EFFECT.get(name, set())):
                 self._write(key)

@@ -68,13 +68,18 @@ class CompiledDriver(Driver):
         self._decoder: Decoder | None = None
         """A phase's own."""
         self._parts: dict[Any, tuple[Any, Any]] = {}
+        self._calls: dict[Any, Callable[..., Any]] = {}
 
     def begin(self, words: Any, numbers: Sequence[int]) -> None:
-        def begin_one(place: tuple[np.ndarray, Any]) -> Run:
-            arguments = self.algorithm, self.start, np.asarray(words), place[0]
-            return jax.block_until_ready(begin_compiled(place[1], *arguments))
-
         places = list(layout(numbers, self.block_size(len(numbers))))
+        shared = self.algorithm, self.start, np.asarray(words)
+        kinds = {(device, own.shape): own for own, device in places}
+        calls = {kind: begin_compiled.bound(kind[0], shared, own) for kind, own in kinds.items()}
+
+        def begin_one(place: tuple[np.ndarray, Any]) -> Run:
+            own, device = place
+            return jax.block_until_ready(calls[device, own.shape](own))
+
         self._take(devices.side_by_side(begin_one, places))
 
     def resume(self, runs: list[Run]) -> None:
@@ -87,6 +92,7 @@ class CompiledDriver(Driver):
 
     def run(self, limits: Limits, stop: Stop, report: Report, every_batch: bool = False) -> None:
         active, stride = list(range(len(self._blocks))), self.first_round
+        self._calls = {}  # A phase has other parts.
         while active and not stop.is_due(has_result=self._least_progress(active) > 0):
             began, done = time.monotonic(), self._least_progress(active)
             stride = min(stride, _LOGGED_ROUND if self._logged else math.inf)
@@ -176,18 +182,16 @@ class CompiledDriver(Driver):
     def _advance(self, active: list[int], limits: Limits, pause: int) -> list[int]:
         """Advance blocks in place, by one batch or more; returns those that could go on."""
         blocks = self._blocks
-        inputs = {i: self._inputs(i, blocks[i], device_of(blocks[i]), limits) for i in active}
+        calls = {i: self._call_for(i, limits) for i in active}
         turns = {device: threading.Semaphore(self._at_once) for device in devices.devices()}
 
         def advance(i: int) -> bool:
-            device, (*parts, own) = device_of(blocks[i]), inputs[i]
+            device, call, own = calls[i]
             with turns[device]:
-                blocks[i], more = _advance(
-                    device, *parts, self._with_buffer(blocks[i]), own, np.int32(pause)
-                )
+                blocks[i], more = call(self._with_buffer(blocks[i]), own, np.int32(pause))
                 return bool(more)
 
-        is_heavy = getattr(inputs[active[0]][1], "heavy", False)
+        is_heavy = getattr(self._evaluator(blocks[0]), "heavy", False)
         with contextlib.nullcontext() if is_heavy else one_blas_thread:
             more = devices.side_by_side(advance, active)
         for i in active if self._logged else []:
@@ -195,6 +199,16 @@ class CompiledDriver(Driver):
             blocks[i], archive = blocks[i]._replace(unlogged=None), self.archives[i]
             archive.finish(archive.add(x[:count]), np.stack([fun, violation], 1)[:count], math.nan)
         return list(itertools.compress(active, more))
+
+    def _call_for(self, index: int, limits: Limits) -> tuple[Any, Callable[..., Any], Limits]:
+        """A block's device, its program, and its limits. Finding a program takes a while."""
+        block = self._blocks[index]
+        *parts, own = self._inputs(index, block, device := device_of(block), limits)
+        key = device, *map(id, parts), block.nfev.shape
+        if key not in self._calls:
+            others = self._with_buffer(block), own, np.int32(0)
+            self._calls[key] = _advance.bound(device, tuple(parts), *others)
+        return device, self._calls[key], own
 
     def _with_buffer(self, block: Run) -> Run:
         if not self._logged:

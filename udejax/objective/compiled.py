@@ -17,7 +17,7 @@ from udejax.backend import devices, tracing
 from udejax.backend.barriers import any_lane, is_wide
 from udejax.backend.compiling import Compiled
 from udejax.backend.fast_trig import with_fast_trig
-from udejax.backend.programs import Program, check_indices, equations, traced
+from udejax.backend.programs import Program, check_indices, traced
 from udejax.backend.settings import precision
 from udejax.objective.domain import Decoder, Domain, domain_of
 from udejax.objective.fingerprint import NUDGE, SAMPLES, Digest, Fingerprint, Sample
@@ -65,20 +65,31 @@ class Evaluator:
     def __call__(self, proposal: Proposal, told: Array) -> Batch:
         points, needs_gradients = self.decoder(proposal.x, told), proposal.needs_gradients
 
-        def batch() -> tuple[Scores, Array]:
+        def first_rows(n: int) -> tuple[Scores, Array]:
             fast = points.dtype == np.float64 and not is_wide()
             read = partial(with_fast_trig, self.read) if fast else self.read
-            scores, values = read(points, proposal.noise_keys)
-            return scores, _in_a_row(values, points)
+            scores, values = read(*jax.tree.map(lambda a: a[:n], (points, proposal.noise_keys)))
+            return scores, _in_a_row(values, points[:n])
 
-        if needs_gradients is None or self.gradients is None:
-            return Batch(points, *batch())
-        *first, gradients = _if_any(needs_gradients, lambda: self._with_gradients(points[0]))
-        rest = _if_any(
-            ~needs_gradients, batch, jax.tree.map(lambda a: a[None].repeat(len(points), 0), first)
-        )
-        scores, values = tree_where(needs_gradients, first, rest)
+        def first_alone() -> Any:
+            if self.gradients is not None:
+                return self._with_gradients(points[0])
+            return *jax.tree.map(lambda a: a[0], first_rows(1)), None
+
+        if needs_gradients is None or (self.gradients is None and not self.is_costly):
+            return Batch(points, *first_rows(len(points)))
+        is_alone = needs_gradients | (self.is_costly & (proposal.size == 1))
+        *first, gradients = _if_any(is_alone, first_alone)
+        repeated = jax.tree.map(lambda a: a[None].repeat(len(points), 0), first)
+        rest = _if_any(~is_alone, partial(first_rows, len(points)), repeated)
+        scores, values = tree_where(is_alone, first, rest)
         return Batch(points, scores, values, gradients)
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a batch of which only one point counts is worth a second copy of the function."""
+        has_loops = any(program.code.has_loops for program in _programs(self))
+        return (self.heavy or has_loops) and not self.vectorized
 
     def read(self, points: Array, keys: Any = None) -> tuple[Scores, list[Array]]:
         keys = jnp.zeros((len(points), 2)) if keys is None and self.keyed else keys
@@ -243,12 +254,13 @@ class CompiledObjective:
 
     @property
     def has_loops(self) -> bool:
-        return self._has_any("scan", "while")
+        return any(program.code.has_loops for program in _programs(self._few))
 
     @property
     def draws_random_numbers(self) -> bool:
         """If so it is another function in float64, where the same key gives other numbers."""
-        return not self.task.keyed and self._has_any("random_bits", "threefry2x32")
+        names = set().union(*(program.code.primitives for program in _programs(self._few)))
+        return not (self.task.keyed or names.isdisjoint({"random_bits", "threefry2x32"}))
 
     @property
     def is_constrained(self) -> bool:
@@ -258,10 +270,6 @@ class CompiledObjective:
     def is_ours(self) -> bool:
         """Whether it is a benchmark problem, with none of the user's code."""
         return self._is_benchmark and not self.task.constraints
-
-    def _has_any(self, *primitives: str) -> bool:
-        closed = [program.code.closed for program in _programs(self._few)]
-        return any(each.primitive.name in primitives for each in equations(closed))
 
     @cached_property
     def in_float64(self) -> "CompiledObjective":

@@ -14,6 +14,7 @@ import numpy as np
 from udejax.support.frames import is_users_file
 
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
+_PLAIN = {int, float, str, bytes, tuple, list, dict}
 _LARGE = 2**20
 
 
@@ -56,10 +57,17 @@ class _Walker(pickle.Pickler):
         self.makes_keys = False
 
     def persistent_id(self, value: Any) -> Any:
+        # A table of results can hold millions of these.
+        if type(value) in _PLAIN:
+            return None
+        if isinstance(value, np.number | np.bool_):
+            return value.tobytes()
         if isinstance(value, _GENERATORS) and not isinstance(value, random.SystemRandom):
             self.generators.append(pickle.dumps(value))
         elif isinstance(value, np.ndarray) and value.size > _LARGE:
             return value.size
+        elif type(value) is np.ndarray and not value.dtype.hasobject:
+            return value.shape, value.tobytes()
         elif isinstance(value, types.FunctionType):
             self.makes_keys |= value is jax.random.key
             return None if is_users_file(value.__code__.co_filename) else id(value)
