@@ -79,7 +79,7 @@ def _two_choices(case: Case, best: np.ndarray, rng: Any) -> Case:
 
 
 def _units(case: Case, best: np.ndarray, rng: Any) -> Case:
-    units = 10.0 ** rng.integers(-9, 10, len(best))
+    units = np.logspace(-9, 9, len(best))
     variables: list[Variable] = [("real", 0, 10 * unit) for unit in units]
     return Case(variables, lambda x: case.error(x / units - 5))
 

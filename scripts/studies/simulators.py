@@ -162,7 +162,7 @@ def _noisy(solver: str, name: str) -> list[float]:
             x = min(itertools.islice(_starts(case, number), budget), key=f)
         else:
             x = _ours(f, case, number, budget, algorithm=solver, noisy=True).x
-        errors.append(case.error(x))
+        errors.append(max(case.error(x), TARGETS[-1]))
     return np.exp(np.log(errors).reshape(24, -1).mean(axis=0)).tolist()
 
 

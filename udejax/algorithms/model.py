@@ -41,6 +41,8 @@ class Settings(NamedTuple):
     most_options: int = 64
     exploration: tuple[float, ...] = 0, 2, 0.6, 4
     """The weights of the deviation in the lower confidence bound, in turn."""
+    spare_exploration: tuple[float, ...] = 0.3, 0.6, 1, 1.5, 2, 3, 4
+    """The same for spare points. Beside those, the search's own point always has the weight 0."""
     most_radius: float = 3
     """Of the trust region, in root mean square distances of the sample."""
     least_radius: tuple[float, float] = 0.3, 1
@@ -227,8 +229,6 @@ class Model(WithAskTell):
             )
         posterior = Posterior.of(hyper, sample)
         search = _judged(search._replace(hyper=hyper), best, posterior, state, added)
-        cycle = jnp.array(SETTINGS.exploration, rows.dtype)
-        turn = state.evaluations + (archive.pending.size if archive.pending else 0)
         taken = jnp.where(archive.filled, hashed(archive.x), 0)
         if archive.pending:
             taken = jnp.concatenate([taken, hashed(archive.pending.x)])
@@ -241,7 +241,7 @@ class Model(WithAskTell):
             lambda x: self._admissible(state, x),
             taken,
             state.limits[:, : sample.constraints.shape[1]],
-            take(cycle, turn % len(cycle)),
+            _exploration(state, archive, added),
             search.radius,
         )
         return *screen.choice(draws), search._replace(seen=archive.added)
@@ -288,6 +288,13 @@ def _design(state: State, search: Search, row: Array, draws: Draws) -> tuple[Arr
     x = low * (1 - share) + high * share
     covers = is_choice & is_row & (options <= size)
     return jnp.where(covers, lower + 0.5 + stratum % jnp.maximum(options, 1), x), is_row
+
+
+def _exploration(state: State, archive: FixedArchive, added: Array) -> Array:
+    weights, turn = SETTINGS.exploration, jnp.where(added > 1, 0, state.evaluations)
+    if archive.pending:
+        weights, turn = SETTINGS.spare_exploration, archive.pending.salt
+    return take(jnp.array(weights, archive.x.dtype), turn % len(weights))
 
 
 def _judged(
