@@ -15,7 +15,7 @@ import numpy as np
 from scipy import optimize
 
 import udejax
-from studies import disguises
+from studies import disguises, engineering
 from studies.common import kept, markdown
 from studies.disguises import Case
 
@@ -133,6 +133,11 @@ def _tabled(solver: str, name: str) -> list[float]:
     return np.exp(np.log(ranks).mean(axis=0)).tolist()
 
 
+def _engineered(solver: str, name: str) -> list[float]:
+    found = [_errors(solver, engineering.PROBLEMS[name], s, MARKS[:2]) for s in range(TABLE_SEEDS)]
+    return np.median(found, axis=0).tolist()
+
+
 def _plain_bbob(solver: str, name: str) -> list[float]:
     cases = [disguises.bbob(n, DIM, instance)[0] for n in range(1, 25) for instance in range(1, 6)]
     marks = [DIM * each for each in (10, 20, 50, 100)]
@@ -186,6 +191,7 @@ def measure(out: Path) -> str:
     names = list(disguises.DISGUISES)
     jobs: list[Any] = [(_disguised, s, n) for n in names for s in (*PEERS, "auto", "8 workers")]
     jobs += [(_tabled, s, n) for n in disguises.TABLES for s in ("auto", "TPE", "random")]
+    jobs += [(_engineered, s, n) for n in engineering.PROBLEMS for s in ("auto", *PEERS)]
     jobs += [(_plain_bbob, solver, "") for solver in ("auto", "model", "local")]
     jobs += [(_noisy, solver, "") for solver in ("auto", "model", "random")]
     jobs += [(_stops, tol, "") for tol in ("1e-2", "1e-6")]
@@ -193,8 +199,8 @@ def measure(out: Path) -> str:
         cells = zip(jobs, pool.map(partial(_cell, out), jobs), strict=True)
         found = {job: np.array(cell) for job, cell in cells}
 
-    def shown(values: Any, digits: int = 2) -> str:
-        return ", ".join(f"{value:.{digits}f}" for value in values)
+    def shown(values: Any, form: str = ".2f") -> str:
+        return ", ".join(format(value, form) for value in values)
 
     rows, ratios = [], []
     for name in names:
@@ -207,12 +213,13 @@ def measure(out: Path) -> str:
     text = markdown(f"{title} and the worst {np.min(ratios):.2f}", head, rows)
     titles = {
         _tabled: "Percent of a table that is as good, at 30 and 100",
+        _engineered: "Median values at 50 and 150",
         _plain_bbob: "BBOB at 10, 20, 50 and 100 D",
         _noisy: f"Errors with noisy=True at {MARKS}",
         _stops: "By tol: runs stopped, stopped too soon, median evaluations",
     }
     for function, title in titles.items():
-        rows = [[*job[1:], shown(cell, 3)] for job, cell in found.items() if job[0] is function]
+        rows = [[*job[1:], shown(cell, ".4g")] for job, cell in found.items() if job[0] is function]
         text += markdown(title, [""] * 3, rows)
     rows = [[s, dim, f"{own_seconds(s, dim):.2f}"] for s in ("auto", "TPE") for dim in (5, 20)]
     return text + markdown("Own seconds", ["", "D", ""], rows)
