@@ -62,24 +62,22 @@ class BestPoints:
 
         A local solver's points agree at once, so the global search must also have had its time.
         That is far longer unless independent searches have got to a `level` near the best value.
-        In the last iteration, such a level is enough.
+        In the last iteration, either such a level or the shorter time is enough.
         """
-        is_confirmed = level - self.energies[0] <= max(self._tolerance(), 1e-12)
-        if is_last and is_confirmed and self.convergence() >= 1:
-            return True
         if not self.convergence() >= 1:
             self._agreed = None
-        elif self._agreed is None or self._agreed[1] - self.energies[0] > max(
-            self._tolerance(), 1e-12
-        ):
-            self._agreed = iteration, self.energies[0]
-        if self._agreed is None or iteration < 2 * self._agreed[0]:
             return False
-        per_variable = self.size / len(self.width)
+        best, tolerance = float(self.energies[0]), max(self._tolerance(), 1e-12)
+        if self._agreed is None or self._agreed[1] - best > tolerance:
+            self._agreed = iteration, best
+        is_confirmed, per_variable = level - best <= tolerance, self.size / len(self.width)
         with np.errstate(divide="ignore", invalid="ignore"):
             digits = np.log10(np.divide(self._first_spread or 1e3, self._tolerance()))
         patience = _PATIENCE[bool(self._agreed[0] * per_variable <= _OPENING)]
         # Descents stop at the first constraint, since the objective is unknown beyond it.
         patience *= 3 if self._met_constraints else 1
-        patience *= 1 if is_confirmed else _UNCONFIRMED
-        return bool(iteration * per_variable >= patience * np.clip(digits, 0.5, 6))
+        waited = iteration * per_variable / (patience * np.clip(digits, 0.5, 6))
+        if is_last:
+            return bool(is_confirmed or waited >= 1)
+        has_held = iteration >= 2 * self._agreed[0]
+        return bool(has_held and waited >= (1 if is_confirmed else _UNCONFIRMED))

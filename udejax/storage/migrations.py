@@ -40,6 +40,7 @@ _RENAMED_IN_3 = {
     r"^\.log\.": ".history.",
     r"\.ledger\.": ".schedule.",
     r"\.verdict\.": ".estimate.",
+    r"\.differences\.caution$": ".differences.fallbacks",
 }
 
 

@@ -159,7 +159,8 @@ class Computation:
         with self._lock:
             if self._objective is None:
                 task = read_task(study.subjects[0].objective, self._space.layout)
-                first = partial(first_point, study.algorithm, seed_words(study.seed), first_run)
+                words = seed_words(study.seed)
+                first = partial(first_point, study.algorithm, words, first_run, linear=None)
                 preferences = Preferences(plain_dtype=np.float64)
                 self._objective = make_objective(task, self._space, None, preferences, first)
         kind: Any = HostDriver if isinstance(self._objective, HostObjective) else CompiledDriver
