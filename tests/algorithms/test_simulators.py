@@ -210,14 +210,14 @@ def test_linear_constraints_hold_at_every_point():
 
 
 @pytest.mark.long
-def test_an_allocation_of_120_shares():
+@pytest.mark.parametrize("x64", [False, True])
+def test_an_allocation_of_120_shares(x64):
     cost = np.random.default_rng(5).uniform(1, 2, 120)
-    total = LinearConstraint(np.ones(120), 40, 40)
-    result = minimize(
-        lambda x: jnp.dot(x, cost), [(0, 1)] * 120, constraints=total, max_evals=20_000
-    )
+    options = {"constraints": LinearConstraint(np.ones(120), 40, 40), "max_evals": 300}
+    with jax.enable_x64(x64):
+        result = minimize(lambda x: jnp.dot(x, cost), [(0, 1)] * 120, **options)
     assert result.success
-    assert result.fun == pytest.approx(np.sort(cost)[:40].sum(), rel=1e-4)
+    assert result.fun == pytest.approx(np.sort(cost)[:40].sum(), rel=1e-5)
 
 
 def test_a_costly_compiled_function_gets_no_padding_around_a_single_point():

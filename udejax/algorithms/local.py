@@ -70,7 +70,7 @@ class State(NamedTuple):
     """Whether a descent has found `best`, or begun there."""
     has_gradients: Array
     futile: Array
-    """How many descents in a row could hardly move."""
+    """How many descents in a row could hardly move, or found the problem linear."""
     evaluations: Array
     generations: Array
     past_capacity: Array
@@ -175,12 +175,15 @@ class Local(WithAskTell):
         ends = (
             (stuck & ~retries) | is_too_noisy | (hopeless & ~descent.differencing & descent.begun)
         )
+        is_futile = descent.steps < 3
+        if isinstance(state.model, UnderConstraints):
+            is_futile |= state.model.has_met_no_curvature()
         state = state._replace(
             descent=tree_where(retries, retried, descent),
             differences=differences.at_a_new_point(retries)._replace(
                 fallbacks=differences.fallbacks + (retries & ~descent.exact)
             ),
-            futile=jnp.where(ends, jnp.where(descent.steps < 3, state.futile + 1, 0), state.futile),
+            futile=jnp.where(ends, jnp.where(is_futile, state.futile + 1, 0), state.futile),
             generations=state.generations + ends,
         )
         return self._new_descent(state, ends | must_begin)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from udejax.operators.gaussian import product
 
 _MOST_NEWTON_STEPS = 80
-_ROUNDS = 7
+_ROUNDS, _STEPS_A_ROUND = 7, 12
 _BOX_WEIGHT = 100
 
 
@@ -43,8 +43,12 @@ class Programme(NamedTuple):
 def solve(qp: Programme) -> tuple[Array, Array]:
     """The step, and the multipliers of J's rows."""
     dim, dtype = len(qp.g), qp.g.dtype
-    stiffest = 1e10 if dtype == np.float64 else 1e3
+    # Among many stiff bounds one is always within rounding of its edge, and spoils the multipliers.
+    stiffest = 1e3 if dtype != np.float64 else 1e10 if dim <= 30 else 1e5
     unit = _stiffness(qp) * np.repeat([_BOX_WEIGHT, 1], [dim, len(qp.J)]).astype(dtype)
+    # Each Newton step finds only a few of the bounds that hold.
+    period = max(_STEPS_A_ROUND, dim // 2 if qp.B.ndim else 0)
+    most = max(_MOST_NEWTON_STEPS, 5 * period)
 
     def newton(carry: Any) -> Any:
         d, y, rounds, steps = carry
@@ -56,14 +60,14 @@ def solve(qp: Programme) -> tuple[Array, Array]:
         settled = (jnp.sign(qp.outside(shifted + moved)) == jnp.sign(excess)).all()
         length = jnp.where(settled, 1, _lowest(qp, slope, change, shifted, moved, weight))
         # Rounding can keep a row on the edge from ever settling.
-        settled |= (steps % 12 == 11) | (length * jnp.abs(change).max() <= 1e-9 * jnp.abs(d).max())
+        settled |= (steps % period == period - 1) | (
+            length * jnp.abs(change).max() <= 1e-9 * jnp.abs(d).max()
+        )
         y = jnp.where(settled, weight * qp.outside(shifted + length * moved), y)
         return d + length * change, y, rounds + settled, steps + 1
 
     first = jnp.zeros_like(qp.g), jnp.zeros_like(qp.low), jnp.int32(0), jnp.int32(0)
-    d, y, *_ = lax.while_loop(
-        lambda c: (c[2] < _ROUNDS) & (c[3] < _MOST_NEWTON_STEPS), newton, first
-    )
+    d, y, *_ = lax.while_loop(lambda c: (c[2] < _ROUNDS) & (c[3] < most), newton, first)
     return jnp.clip(d, qp.low[:dim], qp.high[:dim]), y[dim:]
 
 

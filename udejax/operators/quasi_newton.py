@@ -13,6 +13,10 @@ from udejax.operators.gaussian import product
 from udejax.operators.quadratic import Programme, solve
 
 _LOOSENESS = 500
+_LINEAR = 1e-3
+"""A problem looks linear if its gradient changes by less than this share of what was expected."""
+_LOOSEST = 0.02
+"""Below this curvature the quadratic programme is nearly a linear one, and hard to solve."""
 _MOST_DENSE = 150
 """Under constraints, a model of more variables has one curvature for all."""
 
@@ -149,6 +153,12 @@ class UnderConstraints(NamedTuple):
         model = UnderConstraints(B, scale, multipliers, g + product(multipliers, J), self.limits)
         return model, Move(direction, slope, weight, penalties, limits)
 
+    def has_met_no_curvature(self) -> Array:
+        first = self.curvature.ravel()[0]
+        return (
+            (first < 1) & (self.curvature == first * self._unit()).all() & (self.curvature.ndim > 0)
+        )
+
     def _unit(self) -> Array:
         B = self.curvature
         return jnp.eye(len(B), dtype=B.dtype) if B.ndim else jnp.ones_like(B)
@@ -156,8 +166,11 @@ class UnderConstraints(NamedTuple):
     def _learnt(self, s: Array, y: Array, wanted: Array) -> Array:
         B = self.curvature
         expected = product(B, s) if B.ndim else B * s
+        is_linear = jnp.abs(y).max() < _LINEAR * jnp.abs(expected).max()
         y, foreseen = _damped(s, y, expected), product(s, expected)
         if not B.ndim:
             return _finite_or(product(s, y) / product(s, s), B, wanted)
         new = B - expected[:, None] * (expected / foreseen) + y[:, None] * (y / product(s, y))
-        return _finite_or(new, B, wanted)
+        # An update loosens the model along the step alone, which is slow on a linear problem.
+        looser = jnp.where(jnp.diag(B).max() > _LOOSEST, 0.2 * B, B)
+        return _finite_or(jnp.where(is_linear, looser, new), B, wanted)
