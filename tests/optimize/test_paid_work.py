@@ -370,3 +370,7 @@ def test_a_parquet_log_that_is_cut_short_is_written_again(tmp_path):
     with pytest.warns(RuntimeWarning, match="harmed"):
         on_host(cuts, max_evals=40, on_change="continue", **options)
     assert pd.read_parquet(log)["fun"].nunique() == 40
+
+
+def test_a_polish_goes_on_past_a_descent_that_the_search_has_made_already():
+    assert minimize(rosen, BOX, max_evals=1000, polish=True).nfev == 1000

@@ -129,7 +129,9 @@ class HostRun:
             self._take_in_spares()
         if batches.spares:
             batches.take_in_spares()
-        for _ in range(_TRIES if room else 0):
+        # A polish may first retrace a whole descent that the search has made from its point.
+        tries = 10 * _TRIES if self._is_polish else _TRIES
+        for _ in range(tries if room else 0):
             points, places = batches.present(admits=True).points, batches.open_places()
             if not self._skips():
                 batches.rows[places[:room]], rows = self._hand_out(points[places[:room]])
