@@ -21,6 +21,7 @@ from helpers import BOX, Spy, assert_same_result, on_host, sphere
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
+from scipy.optimize import rosen
 
 from udejax import CheckpointError, minimize
 
