@@ -21,7 +21,8 @@ CHECKS = {
     "outside_program": lambda ns: ns["result"].x["solver"] == "rk4" and ns["result"].fun < 0.01,
     "new_policy": lambda ns: np.median(ns["result"].fun) < 10,
 }
-SLOW = {"lennard_jones", "many_fits", "pressure_vessel"}
+MARKS = dict.fromkeys(["lennard_jones", "many_fits", "pressure_vessel"], pytest.mark.slow)
+MARKS["outside_program"] = pytest.mark.long
 
 
 @pytest.fixture(autouse=True)
@@ -35,7 +36,7 @@ def scratch(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))
+        pytest.param(path, id=path.stem, marks=MARKS.get(path.stem, ()))
         for path in sorted(ROOT.glob("examples/*.py"))
     ],
 )

@@ -84,6 +84,7 @@ def test_a_discrete_space_is_used_up_with_no_repeat(options):
     assert result.message.startswith("Every point of the space")
 
 
+@pytest.mark.long
 def test_compiled_under_vmap_a_discrete_space_is_used_up_too():
     def solve(needle):
         return minimize(lambda x: 1.0 * jnp.any(x != needle), [Integer(0, 29)] * 2)
@@ -92,6 +93,7 @@ def test_compiled_under_vmap_a_discrete_space_is_used_up_too():
     assert (result.nfev.tolist(), result.fun.tolist()) == ([900, 900], [0, 0])
 
 
+@pytest.mark.long
 def test_the_model_runs_under_jit_in_float32_and_by_its_own_ask_and_tell():
     assert jax.jit(lambda: minimize(sphere, BOX, algorithm="model", max_evals=60).fun)() < 1e-5
     algorithm = udejax.model()
@@ -198,6 +200,7 @@ def test_returned_constraints_compile_beside_others(vectorized):
     assert result.njev > 0
 
 
+@pytest.mark.long
 def test_linear_constraints_hold_at_every_point():
     limits = LinearConstraint([[1, 1, 1], [1, -1, 0]], [2, -np.inf], [2, -2])
     spy = Spy(valley)
@@ -220,6 +223,7 @@ def test_an_allocation_of_120_shares(x64):
     assert result.fun == pytest.approx(np.sort(cost)[:40].sum(), rel=1e-5)
 
 
+@pytest.mark.long
 def test_a_costly_compiled_function_gets_no_padding_around_a_single_point():
     calls = []
 

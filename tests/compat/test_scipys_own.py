@@ -21,6 +21,7 @@ PUBLIC = [
 ]
 # Each compiles for a shape of its own, and L3 is the hardest of its kind.
 SLOW = {"test_L1", "test_L2", "test_L4", "test_L7", "test_L8", "test_integrality"}
+pytestmark = pytest.mark.long
 
 
 @pytest.mark.filterwarnings("ignore:udejax ignores")

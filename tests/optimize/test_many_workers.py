@@ -88,6 +88,7 @@ def test_batches_are_as_wide_as_the_workers_and_reproducible():
     assert first.fun < 1e-2
 
 
+@pytest.mark.long
 def test_equalities_hold_asynchronously():
     sphere = {"type": "eq", "fun": lambda x: x @ x - 1}
     with ThreadPoolExecutor(3) as pool:

@@ -55,7 +55,7 @@ def _economical(algorithm: Algorithm, spec: ProblemSpec) -> Algorithm:
     """So that it pays for no repeat, no broken linear constraint, and few points far out."""
     if spec.linear is not None:
         algorithm = Projected(algorithm, spec)
-    if any(wide := wide_variables(spec)):
+    if (wide := wide_variables(spec)).any():
         return Rescaled(algorithm, wide, 0 if spec.x0 is None else len(spec.x0))
     lower, upper = spec.decoder.lower, spec.decoder.upper
     if is_traced(lower, upper) or ((spec.kinds == REAL) & (lower < upper)).any():

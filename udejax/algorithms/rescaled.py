@@ -49,10 +49,10 @@ class State(NamedTuple):
     past_capacity: Array
 
 
-def wide_variables(spec: ProblemSpec) -> tuple[bool, ...]:
+def wide_variables(spec: ProblemSpec) -> np.ndarray:
     """Which real variables have bounds that may be generous."""
     if is_traced(spec.box, spec.decoder):
-        return ()
+        return np.zeros(len(spec.box), bool)
     lower, upper = np.asarray(spec.box, float).T
     wide = (upper / 2 - lower / 2 >= _WIDE / 2) & (np.asarray(spec.kinds) == REAL)
     if spec.x0 is None:
@@ -61,12 +61,12 @@ def wide_variables(spec: ProblemSpec) -> tuple[bool, ...]:
         wide &= ~(spec.linear.matrix != 0).any(axis=0)
     if spec.decoder.tails is not None:
         wide &= np.isinf(spec.decoder.tails.ends).all(axis=0)
-    return tuple(wide.tolist())
+    return wide
 
 
 @part
 class Rescaled(Wrapper):
-    wide: tuple[bool, ...] = static()
+    wide: Any
     given: int = static()
     """How many points `x0` has."""
 
@@ -74,7 +74,7 @@ class Rescaled(Wrapper):
         return state.search
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
-        outer, wide, zero = jnp.asarray(spec.box).T, np.array(self.wide), jnp.int32(0)
+        outer, wide, zero = jnp.asarray(spec.box).T, jnp.asarray(self.wide), jnp.int32(0)
         x0 = None if spec.x0 is None else jnp.asarray(spec.x0)
         centre, scale = centre_and_scale(None if x0 is None else x0 * wide, *outer)
         tails = Tails.around(centre, scale, outer[0], outer[1], wide)
@@ -94,7 +94,7 @@ class Rescaled(Wrapper):
         if archive and archive.pending:
             return proposal
         n, left = len(proposal.x), len(state.probes) - state.evaluations
-        x = jnp.tile(_later_probe(state, np.array(self.wide)), (n, 1))
+        x = jnp.tile(_later_probe(state, self.wide), (n, 1))
         if len(state.probes):
             number = jnp.minimum(state.evaluations + jnp.arange(n), len(_PROBES) - 1)
             x = jnp.where(left > 0, take(state.probes, number), x)
@@ -143,7 +143,7 @@ class Rescaled(Wrapper):
         return (state.evaluations < len(state.probes)) | (state.is_generous & (made < due))
 
 
-def _first_probes(draws: Draws, centre: Array, box: Array, wide: np.ndarray) -> Array:
+def _first_probes(draws: Draws, centre: Array, box: Array, wide: Array) -> Array:
     """Pairs of opposite moves. Where a bound is in the way, the second goes another way."""
     (lower, upper), dtype = box, box.dtype
     shares = 0.5 + draws.uniform("probe", (len(_PROBES), len(centre))).astype(dtype)
@@ -171,7 +171,7 @@ def _after_first_probes(
     )
 
 
-def _later_probe(state: State, wide: np.ndarray) -> Array:
+def _later_probe(state: State, wide: Array) -> Array:
     """The best point, with some of its wide variables anywhere in their range."""
     luck, share = state.draws.at(state.evaluations).uniform("probe", (2, len(wide)))
     luck, (lower, upper) = jnp.where(wide, luck, 1), state.box[0]
