@@ -233,3 +233,18 @@ def test_one_descent_in_a_short_run_is_no_convergence():
     box = [(-5, 5)] * len(BOX)
     results = [differential_evolution(rastrigin, box, maxiter=3, rng=seed) for seed in range(12)]
     assert not any(result.success and result.fun > 0.5 for result in results)
+
+
+def test_an_easy_fit_takes_about_scipys_evaluations_with_any_seed():
+    t = np.linspace(0, 3, 30)
+    y = 4 * np.exp(-2 * t) + 1 + np.random.default_rng(1).normal(0, 0.05, len(t))
+
+    def misfit(p):
+        return np.sum((p[0] * np.exp(-p[1] * t) + p[2] - y) ** 2)
+
+    ours, theirs = (
+        [solve(misfit, [(0, 10)] * 3, rng=seed) for seed in range(8)]
+        for solve in (differential_evolution, so.differential_evolution)
+    )
+    assert [each.fun for each in ours] == pytest.approx([theirs[0].fun] * 8)
+    assert np.mean([each.nfev for each in ours]) < 1.2 * np.mean([each.nfev for each in theirs])

@@ -141,9 +141,11 @@ class Local(WithAskTell):
             lambda: _with_new_direction(state, evaluations.gradients, arrived, stuck),
             lambda: (state, stuck),
         )
-        return self._after_trouble(
-            state, stuck, (given | (improved & outside)) & live & (_given_left(state) == 0)
-        )
+        must_begin = (given | (improved & outside)) & live & (_given_left(state) == 0)
+        state = self._after_trouble(state, stuck, must_begin)
+        # The best of the given points is no other search's find.
+        is_independent = state.descent.is_independent | (given & must_begin)
+        return state._replace(descent=state.descent._replace(is_independent=is_independent))
 
     def receive(self, state: State, incumbent: Incumbent) -> State:
         """Take up what another search has found, at once if it is better than any of its own."""

@@ -1,7 +1,10 @@
 """What stands in for SciPy's population: the best points so far, and their convergence."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from udejax.engine.agreement import Agreement
 from udejax.objective.space import Space
 from udejax.population.feasibility import best_first
 
@@ -57,12 +60,12 @@ class BestPoints:
         collapsed = (np.ptp(self.points, axis=0) <= 100 * _EPS * self.width).all()
         return 1 / _EPS if collapsed or spread == 0 else float(self._tolerance() / spread)
 
-    def settled(self, iteration: int, level: float, is_last: bool) -> bool:
+    def settled(self, iteration: int, searches: Callable[[], Agreement], is_last: bool) -> bool:
         """Whether the points have agreed on one value for the latter half of the run.
 
         A local solver's points agree at once, so the global search must also have had its time.
-        That is far longer unless independent searches have got to a `level` near the best value.
-        In the last iteration, either such a level or the shorter time is enough.
+        That is far longer unless independent `searches` agree on the best value. In the last
+        iteration, either their agreement or the shorter time is enough.
         """
         if not self.convergence() >= 1:
             self._agreed = None
@@ -70,14 +73,21 @@ class BestPoints:
         best, tolerance = float(self.energies[0]), max(self._tolerance(), 1e-12)
         if self._agreed is None or self._agreed[1] - best > tolerance:
             self._agreed = iteration, best
-        is_confirmed, per_variable = level - best <= tolerance, self.size / len(self.width)
+        per_variable = self.size / len(self.width)
         with np.errstate(divide="ignore", invalid="ignore"):
             digits = np.log10(np.divide(self._first_spread or 1e3, self._tolerance()))
-        patience = _PATIENCE[bool(self._agreed[0] * per_variable <= _OPENING)]
+        was_found_early = bool(self._agreed[0] * per_variable <= _OPENING)
         # Descents stop at the first constraint, since the objective is unknown beyond it.
-        patience *= 3 if self._met_constraints else 1
+        patience = _PATIENCE[was_found_early] * (3 if self._met_constraints else 1)
         waited = iteration * per_variable / (patience * np.clip(digits, 0.5, 6))
+
+        def is_confirmed() -> bool:
+            found = searches()
+            # If the first descents found the best value, two searches are evidence enough.
+            level = np.sort(found.lowest)[1] if was_found_early and waited >= 1 else np.inf
+            return bool(min(level, found.level) - best <= tolerance)
+
         if is_last:
-            return bool(is_confirmed or waited >= 1)
-        has_held = iteration >= 2 * self._agreed[0]
-        return bool(has_held and waited >= (1 if is_confirmed else _UNCONFIRMED))
+            return bool(waited >= 1) or is_confirmed()
+        has_waited = bool(iteration >= 2 * self._agreed[0] and waited >= 1)
+        return has_waited and (bool(waited >= _UNCONFIRMED) or is_confirmed())

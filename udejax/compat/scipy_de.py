@@ -20,6 +20,7 @@ from udejax.compat.arguments import (
 from udejax.compat.objective import ScipyObjective
 from udejax.compat.polish import polished
 from udejax.compat.population import BestPoints
+from udejax.engine.agreement import Agreement
 from udejax.engine.history import MOST_EVALS
 from udejax.engine.stopping import Limits, Stop, limits_of
 from udejax.objective.constraints import read_constraints
@@ -123,7 +124,7 @@ def differential_evolution(
             ):
                 message = "callback function requested stop early"
                 break
-            if best.settled(nit, _level(search), is_last=nit == iterations):
+            if best.settled(nit, lambda: _agreement(search), is_last=nit == iterations):
                 message = _SUCCESS
                 break
         extras = polished(polish, best, objective, constraints, disp) if polish else {}
@@ -140,9 +141,9 @@ def _run(search: Search, limits: Limits) -> tuple[np.ndarray, np.ndarray, np.nda
     return new["x"], *new["values"][:, :2].T
 
 
-def _level(search: Search) -> float:
+def _agreement(search: Search) -> Agreement:
     with jax.enable_x64(True):
-        return float(search.driver.searches[0].batches.present().level)
+        return search.driver.searches[0].batches.present().run().agreement
 
 
 def _result(
