@@ -18,6 +18,7 @@ import udejax
 from studies import disguises, engineering
 from studies.common import kept, markdown
 from studies.disguises import Case
+from udejax import compat
 
 DIM, INSTANCE, MARKS, TPE_BUDGET, TABLE_SEEDS = 5, 7, (50, 150, 500), 150, 10
 TARGETS, FINE_TARGETS = np.logspace(2, -3, 26), np.logspace(2, -8, 51)
@@ -154,6 +155,20 @@ def _stops(tol: str, name: str) -> list[float]:
     return [len(stopped), early, float(np.median([run.nfev for run in stopped]))]
 
 
+def _drop_in_stops(dim: str, name: str) -> list[float]:
+    """Of 48 runs: successes short of a minimum that SciPy finds, and the cost over SciPy's."""
+    early, costs = 0, []
+    for number, seed in itertools.product(range(1, 25), range(2)):
+        case = disguises.bbob(number, int(dim), INSTANCE)[0]
+        ours, theirs = (
+            solve(lambda x, case=case: 1 + case.error(x), _box(case), maxiter=300, rng=seed)
+            for solve in (compat.differential_evolution, optimize.differential_evolution)
+        )
+        early += ours.success and theirs.fun < 1.01 < ours.fun
+        costs.append(ours.nfev / theirs.nfev)
+    return [int(early), float(np.median(costs))]
+
+
 def _noisy(solver: str, name: str) -> list[float]:
     """The geometric mean of the true errors, if a value is wrong by about 1 and by a tenth."""
     errors, rng = [], np.random.default_rng(0)
@@ -195,6 +210,7 @@ def measure(out: Path) -> str:
     jobs += [(_plain_bbob, solver, "") for solver in ("auto", "model", "local")]
     jobs += [(_noisy, solver, "") for solver in ("auto", "model", "random")]
     jobs += [(_stops, tol, "") for tol in ("1e-2", "1e-6")]
+    jobs += [(_drop_in_stops, dim, "") for dim in ("2", "3", "5")]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         cells = zip(jobs, pool.map(partial(_cell, out), jobs), strict=True)
         found = {job: np.array(cell) for job, cell in cells}
@@ -217,6 +233,7 @@ def measure(out: Path) -> str:
         _plain_bbob: "BBOB at 10, 20, 50 and 100 D",
         _noisy: f"Errors with noisy=True at {MARKS}",
         _stops: "By tol: runs stopped, stopped too soon, median evaluations",
+        _drop_in_stops: "The drop-in, by D: runs of 48 that stopped too soon, cost over SciPy's",
     }
     for function, title in titles.items():
         rows = [[*job[1:], shown(cell, ".4g")] for job, cell in found.items() if job[0] is function]

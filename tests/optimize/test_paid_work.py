@@ -375,3 +375,24 @@ def test_a_parquet_log_that_is_cut_short_is_written_again(tmp_path):
 
 def test_a_polish_goes_on_past_a_descent_that_the_search_has_made_already():
     assert minimize(rosen, BOX, max_evals=1000, polish=True).nfev == 1000
+
+
+def test_a_late_improvement_ends_a_stagnation_and_the_run_goes_on():
+    calls, lock = [], threading.Lock()
+
+    def function(x):
+        with lock:
+            calls.append(x)
+            number = len(calls)
+        if number != 5:
+            return 1.0
+        # It finishes once the other workers have been given nothing for a while.
+        while len(calls) > number or number < 100:
+            number = len(calls)
+            time.sleep(0.3)
+        return 0.0
+
+    with ThreadPoolExecutor(3) as pool:
+        result = on_host(function, workers=pool, asynchronous=True, patience=150, max_evals=5000)
+    assert result.fun == 0
+    assert result.message.startswith("Stagnated")

@@ -108,6 +108,22 @@ class HostDriver(Driver):
             self.runs.append(search.polish(setting, run))
 
     def run(self, limits: Limits, stop: Stop, report: Report, every_batch: bool = False) -> None:
+        self._run_to_a_stop(limits, stop, report)
+        # An evaluation that was still under way may end a stagnation or an agreement.
+        while self.asynchronous and not stop.cause and self._has_work(limits):
+            self._run_to_a_stop(limits, stop, report)
+
+    def fit_constraints(self, run: HostRun) -> None:
+        """Begin a search again if it was compiled for another number of constraints.
+
+        That happens if its first points failed, or were asked for before any was told.
+        """
+        limits, (*words, number) = self.objective.limits, run.setting.entropy
+        differs = limits is not None and run.batches.constraints not in (None, limits.shape[1])
+        if differs and run.archive.first == 0 and run in self.searches:
+            run.restart(self._begun(self.algorithm, words, number))
+
+    def _run_to_a_stop(self, limits: Limits, stop: Stop, report: Report) -> None:
         grace = _GRACE_SECONDS
         try:
             # The probe's evaluation is paid for, so no stop comes before it is entered.
@@ -125,16 +141,6 @@ class HostDriver(Driver):
             self._wind_down(stop, grace, is_urgent=not isinstance(error, Exception))
             raise
         self._wind_down(stop, grace, False)
-
-    def fit_constraints(self, run: HostRun) -> None:
-        """Begin a search again if it was compiled for another number of constraints.
-
-        That happens if its first points failed, or were asked for before any was told.
-        """
-        limits, (*words, number) = self.objective.limits, run.setting.entropy
-        differs = limits is not None and run.batches.constraints not in (None, limits.shape[1])
-        if differs and run.archive.first == 0 and run in self.searches:
-            run.restart(self._begun(self.algorithm, words, number))
 
     def _begun(self, algorithm: Any, words: Any, number: int, x0: Any = None) -> Run:
         spec, limits = self.start.spec, self.objective.limits
