@@ -396,3 +396,9 @@ def test_a_late_improvement_ends_a_stagnation_and_the_run_goes_on():
         result = on_host(function, workers=pool, asynchronous=True, patience=150, max_evals=5000)
     assert result.fun == 0
     assert result.message.startswith("Stagnated")
+
+
+def test_spare_points_count_towards_patience_in_the_message_too():
+    result = on_host(lambda x: 1.0, algorithm="local", batch_size=16, patience=40, max_evals=999)
+    assert result.nfev < 100
+    assert result.message.startswith("Stagnated")

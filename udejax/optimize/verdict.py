@@ -39,7 +39,9 @@ def ending_of(progress: Progress, limits: Limits) -> Any:
     """For each run, the index in `_ENDINGS` of the rule that has stopped it, or 0."""
     xp = array_module(progress, limits)
     rules = [False if progress.level is None else progress.level == -np.inf]
-    rules += [progress.agrees_within(limits.tol), progress.is_stagnant(limits)]
+    # Spare points count towards patience, though they are not the search's own.
+    whole = progress._replace(own=progress.nfev)
+    rules += [progress.agrees_within(limits.tol), whole.is_stagnant(limits)]
     return xp.select(xp.broadcast_arrays(*rules), [1, 2, 3], 0)
 
 
