@@ -24,6 +24,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 from scipy.optimize import rosen
 
 from udejax import CheckpointError, minimize
+from udejax.storage import logs
 
 X0 = np.random.default_rng(0).uniform(-5, 5, (40, 3))
 
@@ -402,3 +403,18 @@ def test_spare_points_count_towards_patience_in_the_message_too():
     result = on_host(lambda x: 1.0, algorithm="local", batch_size=16, patience=40, max_evals=999)
     assert result.nfev < 100
     assert result.message.startswith("Stagnated")
+
+
+@pytest.mark.parametrize("kept", [5, 30])
+def test_a_log_that_is_cut_just_before_a_write_gets_no_spliced_row(tmp_path, monkeypatch, kept):
+    path, spy, write = tmp_path / "log.csv", Spy(bowl), logs.EvaluationLog._write
+
+    def cut_and_write(log, rows, before=None):
+        if before and len(spy.values) == 20:
+            content = path.read_bytes()
+            path.write_bytes(content[: content.rindex(b"\n", 0, -1) + kept])
+        write(log, rows, before)
+
+    monkeypatch.setattr(logs.EvaluationLog, "_write", cut_and_write)
+    on_host(spy, max_evals=30, log=path)
+    assert sorted(float(row[3]) for row in rows_of(path)) == sorted(spy.values)

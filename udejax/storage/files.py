@@ -48,6 +48,11 @@ def append(path: Path, content: bytes, before: Any) -> Any:
     """Add to a file whose signature was `before`. Gives the new one, or () if others wrote too."""
     with path.open("ab") as file:
         file.write(content)
+        file.flush()
+        end = file.tell()
+        # If it was cut short a moment ago, the content would continue half a line.
+        if before and end == os.fstat(file.fileno()).st_size < before[1] + len(content):
+            file.truncate(end - len(content))
     after = signature(path)
     is_ours = not before or (after and after[:2] == (before[0], before[1] + len(content)))
     return after if is_ours else ()
