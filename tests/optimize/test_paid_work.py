@@ -418,3 +418,23 @@ def test_a_log_that_is_cut_just_before_a_write_gets_no_spliced_row(tmp_path, mon
     monkeypatch.setattr(logs.EvaluationLog, "_write", cut_and_write)
     on_host(spy, max_evals=30, log=path)
     assert sorted(float(row[3]) for row in rows_of(path)) == sorted(spy.values)
+
+
+def test_patience_stops_a_resumed_run_where_it_stops_a_whole_one():
+    options = {"algorithm": "ushade-plus", "patience": 40}
+    whole = on_host(bowl, max_evals=5000, **options)
+    assert whole.message.startswith("Stagnated")
+    for stop in range(whole.nfev - 60, whole.nfev, 7):
+        first = on_host(bowl, max_evals=stop, **options)
+        with ThreadPoolExecutor(2) as pool:
+            rest = on_host(bowl, max_evals=5000, resume=first, workers=pool, **options)
+        assert (rest.nfev, rest.message) == (whole.nfev, whole.message)
+
+
+def test_patience_waits_for_the_rest_of_a_resumed_batch():
+    study = Study()
+    study.begin("ushade-plus", has_x0=True)
+    for more in (43, 30, 32):
+        study.call(1, False, "budget", None, "run.npz", at=2, more=more)
+    study.call(7, True, "patience", None, "run.npz", at=32, more=35)
+    study.teardown()

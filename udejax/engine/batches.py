@@ -116,9 +116,11 @@ class Batches:
 
     def finished_in_part(self) -> int:
         """The evaluations of a batch that is not complete."""
-        if len(self.rows):
-            return 0 if self.is_complete() else int(self._is_finished(self.rows).sum())
-        return int(self._run.nfev - self._run.outside - self._run.search.evaluations)
+        run, stepper = self._run, self.present() if self.unobserved else self._stepper
+        if self.is_complete():
+            return 0
+        known = stepper.known if stepper else int(run.nfev - run.outside - run.search.evaluations)
+        return known + int(self._is_finished(self.rows[known:]).sum())
 
     def state(self) -> tuple[Any, list[int]]:
         """The run, counted up to the archive, and the finished rows that it has not seen."""
