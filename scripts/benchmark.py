@@ -19,6 +19,7 @@ SECTIONS = [
     "cheap",
     "rastrigin",
     "host",
+    "model",
     "busy",
     "counts",
     "launches",

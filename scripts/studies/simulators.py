@@ -238,5 +238,4 @@ def measure(out: Path) -> str:
     for function, title in titles.items():
         rows = [[*job[1:], shown(cell, ".4g")] for job, cell in found.items() if job[0] is function]
         text += markdown(title, [""] * 3, rows)
-    rows = [[s, dim, f"{own_seconds(s, dim):.2f}"] for s in ("auto", "TPE") for dim in (5, 20)]
-    return text + markdown("Own seconds", ["", "D", ""], rows)
+    return text

@@ -110,6 +110,14 @@ def host() -> list[dict[str, Any]]:
     return [row(dim, vectorized) for vectorized in (False, True) for dim in (10, 30)]
 
 
+def model() -> dict[str, float]:
+    """The default's own seconds for its first 500 evaluations, and TPE's for 150."""
+    from studies.simulators import own_seconds
+
+    cases = itertools.product(("auto", "TPE"), (5, 10, 20))
+    return {f"{name}, D = {dim}": own_seconds(name, dim) for name, dim in cases}
+
+
 def busy() -> dict[str, float]:
     from timing.busy import shares
 
@@ -215,6 +223,10 @@ def startup() -> dict[str, float]:
         runs = [_child("-c", program.format(name)) for _ in range(3)]
         times[f"{name}, the call"] = statistics.median(float(run["printed"]) for run in runs)
         times[f"{name}, the whole process"] = statistics.median(run["seconds"] for run in runs)
+    plain = program.replace("jnp.sum(x * x)", "float(x @ x)").format("auto")
+    times["auto on the host, the call"] = statistics.median(
+        float(_child("-c", plain)["printed"]) for _ in range(3)
+    )
     again = (
         "import time, numpy as np, jax.numpy as jnp; from udejax import minimize;"
         "box = [(-5, 5)] * 10;"

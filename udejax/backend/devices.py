@@ -1,9 +1,11 @@
 """The devices, cores and memory at hand, and how runs are laid out on them."""
 
 import contextlib
+import ctypes
 import importlib.util
 import math
 import os
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -70,6 +72,12 @@ def memory() -> float:
     with contextlib.suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     return min(limits)
+
+
+def release_freed_memory() -> None:
+    """The compiler frees over 100 MB, which glibc keeps and large arrays cannot use."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def side_by_side(function: Callable[[Any], _Value], items: Sequence[Any]) -> list[_Value]:
