@@ -73,6 +73,7 @@ def test_options_are_each_tried_early_and_have_no_order():
 
 
 @pytest.mark.parametrize("options", [{}, {"batch_size": 7}])
+@pytest.mark.long
 def test_a_discrete_space_is_used_up_with_no_repeat(options):
     spy = Spy(lambda x: np.sin(x @ [1.0, 17, 131]))
     result = minimize(
@@ -107,11 +108,13 @@ def test_the_model_runs_under_jit_in_float32_and_by_its_own_ask_and_tell():
 
 
 @pytest.mark.parametrize("centre", [3.0, 6e5])
+@pytest.mark.long
 def test_a_wide_box_without_x0_whether_it_is_meant_or_not(centre):
     result = minimize(lambda x: rosen(x / centre), [(-1e6, 1e6)] * 3, max_evals=400)
     assert result.x == pytest.approx([centre] * 3, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_wide_box_is_still_searched_evenly_when_the_centre_looks_best():
     def resonances(x):
         near, far = ((x - 50) / 40) ** 2, ((x[0] - 6.2e5) / 4e4) ** 2
@@ -122,6 +125,7 @@ def test_a_wide_box_is_still_searched_evenly_when_the_centre_looks_best():
         assert result.fun < -0.999
 
 
+@pytest.mark.long
 def test_open_bounds_reach_far_from_an_x0_that_is_only_rounding():
     bounds, x0 = [(-np.inf, np.inf)] * 3, [1e-15] * 3
     result = minimize(Spy(), bounds, x0=x0, algorithm="ushade-plus", max_evals=10_000)
@@ -129,6 +133,7 @@ def test_open_bounds_reach_far_from_an_x0_that_is_only_rounding():
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "ushade-plus"])
+@pytest.mark.long
 def test_open_bounds_take_their_scale_from_x0_and_resume(algorithm, tmp_path):
     best, bounds = np.array([3e-9, -4e15, 5000]), [(0, np.inf), (-np.inf, np.inf), (1, np.inf)]
     spy = Spy(lambda x: np.log1p(np.sum((x / best - 1) ** 2)))
@@ -140,6 +145,7 @@ def test_open_bounds_take_their_scale_from_x0_and_resume(algorithm, tmp_path):
     assert (np.min(spy.points, axis=0) >= [0, -1e300, 1]).all()
 
 
+@pytest.mark.long
 def test_a_function_without_a_minimum_is_no_success_and_a_bound_is_named():
     endless = minimize(lambda x: jnp.sum(x), [(-np.inf, 0)] * 3, max_evals=3000)
     assert not endless.success
@@ -157,6 +163,7 @@ def test_tol_stops_once_searches_agree_and_not_on_a_plateau():
     assert minimize(lambda x: 1.0, BOX, tol=1e-6, max_evals=3000).nfev == 3000
 
 
+@pytest.mark.long
 def test_tol_in_compiled_runs_and_for_other_algorithms():
     runs = minimize(rastrigin, BOX, tol=1e-3, runs=8, max_evals=100_000)
     assert runs.converged.all()
@@ -179,6 +186,7 @@ def test_returned_constraints_cost_one_call_and_may_fail():
         minimize(valley, BOX, constraints="returned")
 
 
+@pytest.mark.long
 def test_the_model_alone_learns_a_constraint():
     def simulate(x):
         return x.sum(), x @ x - 3
@@ -237,6 +245,7 @@ def test_a_costly_compiled_function_gets_no_padding_around_a_single_point():
     assert 60 <= len(calls) < 200  # The widest batch has 32 rows.
 
 
+@pytest.mark.long
 def test_under_noise_the_model_beats_the_best_of_as_many_random_points():
     rng = np.random.default_rng(0)
 

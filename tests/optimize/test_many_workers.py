@@ -20,6 +20,7 @@ def bowl(x):
     return float(np.sum((x - 1) ** 2))
 
 
+@pytest.mark.long
 @settings(max_examples=8)
 @given(
     st.sampled_from(["auto", "ushade-plus"]),
@@ -46,6 +47,7 @@ def test_every_point_is_new_and_the_result_is_the_best_told(algorithm, workers, 
     np.testing.assert_array_equal(copy.deepcopy(optimizer).ask(99), optimizer.ask(99))
 
 
+@pytest.mark.long
 def test_a_small_space_is_used_up_before_any_point_comes_again():
     optimizer = udejax.Optimizer([Integer(-1, 1)] * 3)
     assert len({optimizer.ask(1).tobytes() for _ in range(27)}) == 27

@@ -119,6 +119,7 @@ def test_an_overdue_point_is_still_pending_after_reopening(tmp_path):
         assert (optimizer.result.nfev, optimizer.result.fun) == (130, -100)
 
 
+@pytest.mark.long
 def test_a_space_is_not_used_up_while_a_point_is_out():
     optimizer = udejax.Optimizer([udejax.Integer(0, 7)] * 2, tol=0)
     slow, seen = optimizer.ask(1), set()

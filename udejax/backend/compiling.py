@@ -89,7 +89,6 @@ class Compiled:
                 entry.traced = entry.traced or self._trace(device, args)
                 traits = {t for t in _TRAITS for each in args if getattr(each, t, False) is True}
                 entry.executable = _compiled(entry.traced, device, traits, key)
-                entry.traced = None
                 devices.release_freed_memory()
             return entry.executable
 
