@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from udejax.objective.bounds import Integer, LogScale
     from udejax.objective.host import SlowPathWarning
     from udejax.objective.options import Choice
+    from udejax.optimize.fit import Fit
+    from udejax.optimize.least_squares import least_squares
     from udejax.optimize.minimize import minimize
     from udejax.optimize.optimizer import Optimizer
     from udejax.optimize.result import CapacityWarning, Result
@@ -34,6 +36,7 @@ __all__ = [
     "CapacityWarning",
     "CheckpointError",
     "Choice",
+    "Fit",
     "Integer",
     "LogScale",
     "Optimizer",
@@ -43,6 +46,7 @@ __all__ = [
     "cmaes",
     "de",
     "jso",
+    "least_squares",
     "lshade",
     "lsrtde",
     "minimize",
@@ -72,6 +76,8 @@ _HOMES = {
     "CheckpointError": "storage.stored_runs",
     "CapacityWarning": "optimize.result",
     "SlowPathWarning": "objective.host",
+    "Fit": "optimize.fit",
+    "least_squares": "optimize.least_squares",
     "minimize": "optimize.minimize",
     "Result": "optimize.result",
 }

@@ -1,6 +1,5 @@
 """The problems by which `auto` is judged, each with the values that count as success."""
 
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import NonlinearConstraint
 
+from studies import regressions
 from udejax.storage.results import TARGETS
 
 BBOB_DIM = 10
@@ -72,30 +72,16 @@ def _design(number: int, best: float) -> Yardstick:
 
 
 def fits(reference: Path) -> list[Yardstick]:
-    """NIST's regressions. A parameter runs from 0 to ten times its larger starting value."""
-    return [_fit(path) for path in sorted((reference / "nist-strd").glob("*.dat"))]
+    """NIST's regressions, as sums of squares."""
+    return list(map(_fit, regressions.nist(reference)))
 
 
-def _fit(path: Path) -> Yardstick:
-    text = path.read_text()
-    side, formula = re.search(r"(?s)\n\s*(y|log\[y\])\s*=(.*?)\+\s*e\s*\n", text).groups()
-    formula = " ".join(formula.translate(str.maketrans("[]", "()")).split())
-    rows = np.array(re.findall(r"b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)\s+\S+\s*\n", text), float)
-    far = 10 * np.abs(rows[:, :2]).max(axis=1) * np.sign(rows[:, 2])
-    y, *xs = np.loadtxt(text.rpartition("Data:")[2].splitlines()[1:]).T
-    names = {"x": xs[0], "x1": xs[0], "x2": xs[-1], "pi": np.pi, "__builtins__": {}}
-    names |= {name: getattr(jnp, name) for name in ("exp", "sin", "cos", "arctan")}
-    model, wanted = compile(formula, path.name, "eval"), y if side == "y" else np.log(y)
-
+def _fit(problem: regressions.Regression) -> Yardstick:
     def squares(b: Any) -> Any:
-        b = jnp.asarray(b)
-        parameters = {f"b{i + 1}": b[i] for i in range(len(b))}
-        return jnp.sum((eval(model, names | parameters) - wanted) ** 2)
+        return jnp.sum(problem.residuals(b, jnp) ** 2)
 
-    certified = float(re.search(r"Residual Sum of Squares:\s*(\S+)", text)[1])
-    bounds = np.sort([0 * far, far], axis=0).T
-    target = np.r_[certified * (1 + 1e-6)]
-    return Yardstick(path.stem, squares, bounds, target, 10_000 * len(far), in_jax=True)
+    target, budget = np.r_[problem.squares * (1 + 1e-6)], 10_000 * len(problem.bounds)
+    return Yardstick(problem.name, squares, problem.bounds, target, budget, in_jax=True)
 
 
 def cluster(atoms: int = 13, energy: float = -44.3268) -> Yardstick:

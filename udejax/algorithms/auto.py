@@ -13,9 +13,10 @@ from jax import Array
 from udejax.algorithms.adapter import Trials
 from udejax.algorithms.cma import CMA, Doubling, usual_population
 from udejax.algorithms.coordinates import Coordinates
+from udejax.algorithms.fitting import FitScheduler
 from udejax.algorithms.local import Local
 from udejax.algorithms.model import Model, has_reals
-from udejax.algorithms.portfolio import Portfolio, State
+from udejax.algorithms.portfolio import Portfolio, Scheduler, State
 from udejax.algorithms.protocol import REAL, Algorithm, ProblemSpec
 from udejax.algorithms.recent import batch_size
 from udejax.algorithms.restarts import Epoch, Restarts
@@ -116,7 +117,9 @@ class AutoScheduler:
     def is_economical(self) -> bool:
         return True
 
-    def suited_to(self, spec: ProblemSpec) -> "AutoScheduler":
+    def suited_to(self, spec: ProblemSpec) -> Scheduler:
+        if spec.residuals and (spec.kinds == REAL).any():
+            return FitScheduler.of(spec, self)
         has_all_gradients = spec.gradients is True and (spec.kinds == REAL).all()
         if has_all_gradients or len(spec.box) > SETTINGS.most_model_dim or self.skips_model:
             return self

@@ -17,6 +17,7 @@ from jax import Array
 from udejax.algorithms.adapter import AnyAlgorithm, adapted
 from udejax.algorithms.auto import SETTINGS
 from udejax.algorithms.cma import cmaes, usual_population
+from udejax.algorithms.fitting import NoisyFitScheduler
 from udejax.algorithms.plus import ushade_plus
 from udejax.algorithms.portfolio import Portfolio, observed_in_part, padded, widened
 from udejax.algorithms.projected import Projected
@@ -34,6 +35,7 @@ from udejax.population.feasibility import Scores, merit
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
 from udejax.population.individuals import take
+from udejax.population.minima import Minima
 from udejax.support.pytree import part, static, tree_where
 
 _LEADERS = 4
@@ -111,9 +113,13 @@ class Noisy(Algorithm):
     least_batch: int = static(default=1)
     projects: bool = static(default=False)
     """Whether the search is to keep to linear constraints."""
+    is_auto: bool = static(default=False)
+    """Whether the search stands in for `auto`, and so may give way to a better one."""
 
     def suited_to(self, spec: ProblemSpec) -> Noisy:
         search = self.search.suited_to(spec)
+        if self.is_auto and NoisyFitScheduler.suits(spec):
+            search = Portfolio(NoisyFitScheduler.of(spec))
         if self.projects and spec.linear is not None:
             search = Projected(search, spec)
         return dataclasses.replace(self, search=search)
@@ -147,7 +153,10 @@ class Noisy(Algorithm):
         search = observed_in_part(self.search, own, state.search)
         rest = state._replace(search=None, evaluations=state.evaluations + size)
         after = _reviewed(rest, evaluations), _searched(rest, evaluations)
-        return tree_where(size > 0, tree_where(reviews, *after), rest)._replace(
+        after = tree_where(size > 0, tree_where(reviews, *after), rest)
+        if minima := self.search.minima(search):
+            after = _led_by(minima, state, after)
+        return after._replace(
             search=search, generations=search.generations, past_capacity=search.past_capacity
         )
 
@@ -168,6 +177,9 @@ class Noisy(Algorithm):
 
     def archive_size(self, dim: int) -> int:
         return self.search.archive_size(dim)
+
+    def output_rows(self, dim: int) -> int:
+        return self.search.output_rows(dim)
 
     def opener(self, dim: int) -> Algorithm:
         return self.search.opener(dim)
@@ -203,6 +215,14 @@ def _searched(state: State, evaluations: Evaluations) -> State:
 
 def _leaders(winner: Array, trail: Trail) -> Array:
     return jnp.stack([winner, trail.mean, trail.recent, trail.luckiest.x])
+
+
+def _led_by(minima: Minima, before: State, after: State) -> State:
+    """A search that averages the noise itself knows better than a review: its point alone leads."""
+    is_due = (after.season_end != before.season_end) & (minima.fitness.min() < jnp.inf)
+    leaders = jnp.tile(minima.x[minima.fitness.argmin()], (_LEADERS, 1))
+    led = after._replace(leaders=leaders, tallies=jax.tree.map(jnp.zeros_like, after.tallies))
+    return tree_where(is_due, led, after)
 
 
 def _columns(state: State, evaluations: Evaluations) -> Array:
@@ -283,7 +303,7 @@ def _reviewed(state: State, evaluations: Evaluations) -> State:
 def under_noise(algorithm: AnyAlgorithm, dim: int, least_batch: int) -> Noisy:
     """`auto` gives way to CMA-ES, which follows ranks within a batch and keeps no lucky point."""
     projects = adapted(algorithm).is_economical
-    if isinstance(algorithm, Portfolio):
+    if is_auto := isinstance(algorithm, Portfolio):
         size = least_batch * -(-2 * usual_population(dim) // least_batch)
         algorithm = cmaes(population=size) if dim <= SETTINGS.most_cma_dim else ushade_plus()
-    return Noisy(adapted(algorithm), least_batch, projects)
+    return Noisy(adapted(algorithm), least_batch, projects, is_auto)

@@ -26,6 +26,7 @@ from udejax.backend.barriers import any_lane
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
 from udejax.population.individuals import take
+from udejax.population.minima import Minima
 from udejax.support.checks import array_module
 from udejax.support.pytree import part, static, tree_where
 
@@ -184,6 +185,14 @@ class Portfolio(WithAskTell):
         numbers = jnp.array([-1 if own is None else own.number for own in each], jnp.int32)
         return Lineage(state.schedule.member, take(numbers, state.schedule.member))
 
+    def confirmed(self, state: State) -> Array | None:
+        return self._members(state)[0].confirmed(state.members[0])
+
+    def minima(self, state: State) -> Minima | None:
+        """Those of the last member that keeps any."""
+        each = (m.minima(own) for m, own in zip(self._members(state), state.members, strict=True))
+        return [None, *filter(None, each)][-1]
+
     def has_spares(self, state: State) -> Any:
         return self.scheduler.has_spares(state)
 
@@ -204,6 +213,9 @@ class Portfolio(WithAskTell):
 
     def archive_size(self, dim: int) -> int:
         return max(member.archive_size(dim) for member in self.scheduler.members(dim))
+
+    def output_rows(self, dim: int) -> int:
+        return max(member.output_rows(dim) for member in self.scheduler.members(dim))
 
     def width(self, dim: int) -> int:
         return max(cast(int, member.width(dim)) for member in self.scheduler.members(dim))

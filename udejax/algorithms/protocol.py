@@ -14,8 +14,10 @@ from jax.typing import ArrayLike
 
 from udejax.operators.adaptation import Controls
 from udejax.operators.quasi_newton import Gradients
+from udejax.operators.trust_region import Linearization
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
+from udejax.population.minima import Minima
 from udejax.support.pytree import part, static
 
 if TYPE_CHECKING:
@@ -115,7 +117,8 @@ class Evaluations(NamedTuple):
         violation: The summed violation, or None without constraints.
         constraints: A column for each constraint, if the algorithm `reads_constraints`.
         gradients: At the first row, if they were asked for.
-        residuals: A column for each residual, or None.
+        residuals: A column for each, in the first `output_rows` rows; or None.
+        linearization: Of the residuals at the first row, if its gradients were asked for.
     """
 
     x: Float[Array, "n dim"]
@@ -127,7 +130,8 @@ class Evaluations(NamedTuple):
     violation: Float[Array, " n"] | None
     constraints: Float[Array, "n constraints"]
     gradients: Gradients | None = None
-    residuals: Float[Array, "n residuals"] | None = None
+    residuals: Float[Array, "rows residuals"] | None = None
+    linearization: Linearization | None = None
 
     @classmethod
     def of(cls, proposal: Proposal, fitness: Array) -> Evaluations:
@@ -136,9 +140,10 @@ class Evaluations(NamedTuple):
 
     def head(self, n: int) -> Evaluations:
         """Cut to `n` rows, for an inner algorithm whose batches are narrower."""
-        rows = self._replace(notes=None, gradients=None)
+        whole = {name: getattr(self, name) for name in ("notes", "gradients", "linearization")}
+        rows = self._replace(**dict.fromkeys(whole))  # type: ignore[arg-type]
         rows = jax.tree.map(lambda a: a[:n] if a.ndim else a, rows)
-        return rows._replace(notes=self.notes, gradients=self.gradients)
+        return rows._replace(**whole)
 
     @property
     def slopes(self) -> Gradients | None:
@@ -233,6 +238,10 @@ class Algorithm(ABC):
         """How many of the latest evaluations `propose` is to get; with 0 it gets None."""
         return 0
 
+    def output_rows(self, dim: int) -> int:
+        """For how many of a batch's first rows `observe` is to get the residuals or goals."""
+        return 0
+
     def receive(self, state: Any, incumbent: Incumbent) -> Any:
         """The state once it knows of a point that was found elsewhere."""
         return state
@@ -248,6 +257,14 @@ class Algorithm(ABC):
 
     def lineage(self, state: Any) -> Lineage | None:
         """None if it makes no independent searches, whose agreement `tol` could judge."""
+        return None
+
+    def confirmed(self, state: Any) -> Array | None:
+        """If it judges the agreement of its searches itself: their fitness, or infinity."""
+        return None
+
+    def minima(self, state: Any) -> Minima | None:
+        """The distinct minima that it knows, if it keeps any."""
         return None
 
     def is_exhausted(self, state: Any) -> Any:

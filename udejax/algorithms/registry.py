@@ -16,6 +16,7 @@ from udejax.algorithms.bounded import Bounded
 from udejax.algorithms.cma import cmaes
 from udejax.algorithms.coordinates import Coordinates
 from udejax.algorithms.evolution import Evolution
+from udejax.algorithms.gauss_newton import gauss_newton
 from udejax.algorithms.local import local
 from udejax.algorithms.model import model
 from udejax.algorithms.paper import de, lshade, shade, ude, ushade
@@ -42,6 +43,7 @@ FACTORIES: dict[str, Callable[..., AnyAlgorithm]] = {
     "model": model,
     "local": local,
     "coordinates": Coordinates,
+    "gauss-newton": gauss_newton,
 }
 DEFAULT = "auto"
 

@@ -17,6 +17,7 @@ from udejax.algorithms.protocol import (
 )
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
+from udejax.population.minima import Minima
 from udejax.support.pytree import part
 
 
@@ -59,6 +60,9 @@ class Wrapper(Algorithm):
     def archive_size(self, dim: int) -> int:
         return self.inner.archive_size(dim)
 
+    def output_rows(self, dim: int) -> int:
+        return self.inner.output_rows(dim)
+
     def width(self, dim: int) -> int | None:
         return self.inner.width(dim)
 
@@ -70,6 +74,12 @@ class Wrapper(Algorithm):
 
     def lineage(self, state: Any) -> Lineage | None:
         return self.inner.lineage(self.inner_state(state))
+
+    def confirmed(self, state: Any) -> Array | None:
+        return self.inner.confirmed(self.inner_state(state))
+
+    def minima(self, state: Any) -> Minima | None:
+        return self.inner.minima(self.inner_state(state))
 
     def has_spares(self, state: Any) -> Any:
         return self.inner.has_spares(self.inner_state(state))

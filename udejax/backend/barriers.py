@@ -72,3 +72,17 @@ def any_lane(flag: Array) -> Array:
 @any_lane.def_vmap
 def _any_lane_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return any_lane(flags.any()), False
+
+
+def lanes_last(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """For a function of a small array that ignores further axes: vmap puts its own there.
+
+    A CPU then works on many lanes in one instruction, and not on a few numbers of one lane.
+    """
+    mapped = jax.custom_batching.custom_vmap(function)
+
+    @mapped.def_vmap
+    def _(size: int, batched: list[bool], array: Array) -> tuple[Array, bool]:
+        return jnp.moveaxis(mapped(jnp.moveaxis(array, 0, -1)), -1, 0), True
+
+    return mapped

@@ -12,7 +12,8 @@ from udejax.objective.choice import in_callers_precision_if_random
 from udejax.objective.constraints import Constraint
 from udejax.objective.domain import Domain
 from udejax.objective.host import Finished, HostObjective, Request
-from udejax.objective.task import Evaluation, ShapeError, Task
+from udejax.objective.outputs import ShapeError
+from udejax.objective.task import Evaluation, Task
 from udejax.objective.workers.pools import Pool
 
 

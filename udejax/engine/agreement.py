@@ -40,7 +40,9 @@ class Agreement(NamedTuple):
         lowest, ended = worst(MOST_MEMBERS + _MOST), np.zeros((), np.int32)
         return cls(numbers, worst(MOST_MEMBERS), lowest, ended, zero, worst())  # type: ignore[arg-type]
 
-    def after(self, lineage: Lineage, fitness: Array, is_exhausted: Any) -> "Agreement":
+    def after(
+        self, lineage: Lineage, fitness: Array, is_exhausted: Any, confirmed: Array | None = None
+    ) -> "Agreement":
         """Once the search of this `lineage` has had a batch whose best is `fitness`."""
         present, past = jnp.split(self.lowest, [MOST_MEMBERS])
         own = (jnp.arange(MOST_MEMBERS) == lineage.member) & (lineage.number >= 0)
@@ -54,11 +56,13 @@ class Agreement(NamedTuple):
         ended = self.ended + (final < jnp.inf)
         needed = jnp.minimum(_FEWEST + ended // 3, _MOST)
         is_enough = (lowest <= lowest[:, None]).sum(axis=1) >= needed
+        level = jnp.where(is_enough, lowest, jnp.inf).min()
+        level = level if confirmed is None else jnp.minimum(level, confirmed)
         return Agreement(
             numbers=jnp.where(own, lineage.number, self.numbers),
             first=first,
             lowest=lowest,
             ended=ended,
             drop=jnp.maximum(self.drop, jnp.where(gains, first - fitness, 0).max()),
-            level=jnp.where(is_exhausted, -jnp.inf, jnp.where(is_enough, lowest, jnp.inf).min()),
+            level=jnp.where(is_exhausted, -jnp.inf, level),
         )

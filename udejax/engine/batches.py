@@ -11,6 +11,7 @@ from udejax.algorithms.protocol import Algorithm
 from udejax.engine.compiled_loop import Run
 from udejax.engine.host_stepper import HostStepper
 from udejax.objective.domain import Decoder
+from udejax.objective.outputs import Outputs
 from udejax.population.archive import DONE, UNDER_WAY, Archive
 
 OPEN, WITHOUT_ROW = -1, -2
@@ -36,7 +37,9 @@ class Batches:
         run: Run,
         archive: Archive,
         unobserved: Iterable[int],
+        outputs: Outputs | None = None,
     ) -> None:
+        self._outputs = outputs
         self._algorithm, self._decoder, self._run, self._archive = algorithm, decoder, run, archive
         self.unobserved = dict.fromkeys(unobserved)
         self.spares: list[int] = []
@@ -48,6 +51,8 @@ class Batches:
         """Whether the members of a portfolio are worth compiling ahead of their turns."""
         self.constraints = None if run.constraints is None else run.constraints.shape[1]
         """How many the algorithm reads; None if it needs none."""
+        self.outputs = None if run.outputs is None else run.outputs.shape[1]
+        """Likewise, how many residuals or goals."""
 
     def __getstate__(self) -> dict[str, Any]:
         # A JAX array would come back in float32, unless 64-bit mode is on.
@@ -174,6 +179,9 @@ class Batches:
             held = rows >= archive.first
             values = np.full((count, archive.table["values"].shape[1]), np.nan)
             values[held] = archive[rows[held]]["values"]
+        if (outputs := self._stepper.outputs) is not None and self._outputs:
+            known = archive.outputs.get(rows[: len(outputs)], outputs.shape[1])
+            outputs[: len(known)] = self._outputs.searched(known)
         others = {i: archive[rows[i]]["x"] for i in self._from_outside if i < count}
         own = self._stepper.observed + count
         self._stepper.step(values, others, max(archive.nfev - ahead, 0) - own)

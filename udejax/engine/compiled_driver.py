@@ -191,6 +191,8 @@ class CompiledDriver(Driver):
     def _evaluator(self, block: Run) -> Any:
         gradients = self.algorithm.reads_constraints and self.start.spec.gradients
         evaluator = self.objective.evaluator(block.pending.fun.shape[-1], gradients)
+        if block.outputs is not None:
+            evaluator = dataclasses.replace(evaluator, output_rows=block.outputs.shape[-2])
         return dataclasses.replace(evaluator, decoder=self._decoder) if self._decoder else evaluator
 
     def _advance(self, active: list[int], limits: Limits, pause: int) -> list[int]:

@@ -25,7 +25,7 @@ from udejax.backend.barriers import any_lane, computed
 from udejax.engine.agreement import NO_LINEAGE, Agreement
 from udejax.engine.history import HistoryBuffer, Hits, default_marks
 from udejax.engine.stopping import Limits, Progress
-from udejax.objective.compiled import Batch
+from udejax.objective.evaluator import Batch
 from udejax.population.feasibility import Scores, feasible_value, merit
 from udejax.population.fixed_archive import FixedArchive
 from udejax.support.pytree import part, static, tree_where
@@ -65,6 +65,8 @@ class Run(NamedTuple):
     unlogged: FixedArchive | None = None
     """For a log, the user's points since the host last took them."""
     agreement: Agreement | None = None
+    outputs: Float[Array, "rows outputs"] | None = None
+    """The residuals or goals in the last batch, as far as the algorithm reads them."""
 
     def progress(self) -> Progress:
         value = feasible_value(self.best.scores)
@@ -112,7 +114,9 @@ def begin(algorithm: Algorithm, key: Array, start: Start) -> Run:
     if start.agrees and algorithm.lineage(search) is None:
         raise ValueError(NO_LINEAGE)
     agreement = Agreement.none(dtype) if start.agrees else None
-    records = history, start.hits, constraints, archive, None, agreement
+    rows = algorithm.output_rows(dim)
+    outputs = jnp.zeros((rows, spec.residuals or spec.goals), dtype) if rows else None
+    records = history, start.hits, constraints, archive, None, agreement, outputs
     return Run(search, zero, zero, zero, best, unknown(n), zero, *records)
 
 
@@ -129,13 +133,17 @@ def absorb(algorithm: Algorithm, run: Run, proposal: Proposal, batch: Batch, lim
     constraints = run.constraints
     if constraints is not None and constraints.size:
         constraints = jnp.where(fresh[:, None], batch.constraints, constraints)
+    outputs = run.outputs
+    if outputs is not None:
+        outputs = jnp.where(fresh[: len(outputs), None], cast(Array, batch.outputs), outputs)
 
     merits = computed(merit(scores))
     size = computed(jnp.where(running & (allowed == proposal.size), allowed, 0))
     fun, violation = scores
     read = points[:, :0] if constraints is None else constraints
     proposed = proposal.x, size, proposal.own, proposal.notes
-    evaluations = Evaluations(*proposed, merits, fun, violation, read, batch.gradients)
+    details = read, batch.gradients, outputs, batch.linearization
+    evaluations = Evaluations(*proposed, merits, fun, violation, *details)
     search = algorithm.observe(run.search, evaluations)
 
     leader = jnp.argmin(jnp.where(fresh, merits, jnp.inf)).astype(jnp.int32)
@@ -169,6 +177,7 @@ def absorb(algorithm: Algorithm, run: Run, proposal: Proposal, batch: Batch, lim
         archive=run.archive and archive_after(run.archive, proposal, evaluations),
         unlogged=run.unlogged and run.unlogged.add(fresh, points, fun, violation, merits, read),
         agreement=run.agreement and _agreed(algorithm, run, search, evaluations),
+        outputs=outputs,
     )
 
 
@@ -177,7 +186,9 @@ def _agreed(algorithm: Algorithm, run: Run, search: Any, told: Evaluations) -> A
     # A point from outside is no find of the search.
     counts = (jnp.arange(len(told.x)) < told.size) & told.own
     fitness = jnp.where(counts, told.fitness, jnp.inf).min()
-    return agreement.after(lineage, fitness, algorithm.is_exhausted(search))
+    return agreement.after(
+        lineage, fitness, algorithm.is_exhausted(search), algorithm.confirmed(search)
+    )
 
 
 def _estimated(estimate: Estimate, best: Best, points: Array, size: Array, done: Array) -> Best:

@@ -63,8 +63,9 @@ class HostDriver(Driver):
         objective, domain = self.objective, self.objective.domain
         # The first point shows how many constraints there are, before the search is compiled.
         is_counting = objective.limits is None and self.algorithm.reads_constraints
+        is_counting |= objective.task.outputs is not None
         if domain.given is None and objective.can_be_called and (objective.probe or is_counting):
-            first = first_point(self._as_asked, words, numbers[0], domain, objective.task.linear)
+            first = first_point(self._as_asked, words, numbers[0], domain, objective.task)
             self.runs[0].give([first])
 
     def resume(
@@ -80,9 +81,11 @@ class HostDriver(Driver):
         marks, domain = np.asarray(self.start.marks), self.objective.domain
         archive = Archive(summary_of(run, nfail), marks, stored, MOST_BYTES / runs)
         entropy = *np.asarray(words).tolist(), number
-        setting = Setting(self.algorithm, domain, entropy, self.objective.task.noisy)
+        task = self.objective.task
+        setting = Setting(self.algorithm, domain, entropy, task.noisy, task.outputs)
         search = HostRun(setting, run, archive, stored.unobserved if stored else [])
-        search.polish_rows = stored.polish if stored else ()
+        if stored:
+            search.polish_rows, search.differenced = stored.polish, stored.differenced
         is_economical = self.algorithm.is_economical and domain.space.integer is not None
         search.skips_repeats = is_economical or self.asynchronous or self.batch_size > 1
         search.never_repeats = is_economical and self.objective.can_be_called
@@ -120,13 +123,29 @@ class HostDriver(Driver):
         """If they are many, all of the algorithm is compiled at once. No result depends on it."""
         self.runs[0].batches.is_long |= bool(evaluations >= _LONG_RUN)
 
-    def fit_constraints(self, run: HostRun) -> None:
-        """Begin a search again if it was compiled for another number of constraints.
+    def evaluate_beside(self, run: HostRun, points: np.ndarray, stop: Stop) -> np.ndarray:
+        """The rows of points that count like any other, but that the search never sees."""
+        rows = np.array([run.row_with_outputs(point) for point in points], int)
+        rows[rows < 0] = new = run.pending.hand_out(points[rows < 0])
+        try:
+            self._evaluate(run, new, stop)
+            while self.objective.is_busy and not stop.is_due():
+                self._collect(stop)
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
+            self._wind_down(stop, _GRACE_SECONDS, is_urgent=not isinstance(error, Exception))
+            run.withdraw()
+            raise
+        return rows
+
+    def fit_shapes(self, run: HostRun) -> None:
+        """Begin a search again if it was compiled for another number of constraints or outputs.
 
         That happens if its first points failed, or were asked for before any was told.
         """
         limits, (*words, number) = self.objective.limits, run.setting.entropy
         differs = limits is not None and run.batches.constraints not in (None, limits.shape[1])
+        if outputs := self.objective.task.outputs:
+            differs |= bool(outputs.count) and run.batches.outputs not in (None, outputs.count)
         if differs and run.archive.first == 0 and run in self.searches:
             run.restart(self._begun(self.algorithm, words, number))
 
@@ -154,6 +173,7 @@ class HostDriver(Driver):
         spec = dataclasses.replace(
             spec, x0=spec.x0 if x0 is None else x0, limits=spec.limits if limits is None else limits
         )
+        spec = dataclasses.replace(spec, **self.objective.task.counts)
         start = dataclasses.replace(self.start, spec=spec, agrees=self.start.agrees and x0 is None)
         seed = np.array(words, np.uint32)
         return begin_compiled(devices.devices()[0], algorithm, start, seed, np.uint32(number))
@@ -162,7 +182,7 @@ class HostDriver(Driver):
         if self.objective.is_busy and not self.asynchronous:
             return True
         for run in self.runs:
-            self.fit_constraints(run)
+            self.fit_shapes(run)
         return any(run.is_running(limits) for run in self.runs)
 
     def _has_probe(self) -> bool:

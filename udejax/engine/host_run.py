@@ -13,6 +13,7 @@ from udejax.engine.pending import Pending
 from udejax.engine.spare_points import SparePoints
 from udejax.engine.stopping import Limits, Progress
 from udejax.objective.domain import Domain
+from udejax.objective.outputs import Outputs
 from udejax.population.archive import UNDER_WAY, Archive, Entry, StoredRows
 from udejax.population.feasibility import Scores, feasible_value, merit
 
@@ -29,6 +30,7 @@ class Setting(NamedTuple):
     entropy: tuple[int, ...]
     """The words of the seed, and the run's number."""
     noisy: bool
+    outputs: Outputs | None = None
 
 
 class HostRun:
@@ -48,13 +50,15 @@ class HostRun:
         self, setting: Setting, run: Run, archive: Archive, unobserved: Iterable[int]
     ) -> None:
         self.setting, self.archive, self.pending = setting, archive, Pending(archive)
-        self.batches = Batches(setting.algorithm, setting.domain.decoder, run, archive, unobserved)
+        self.batches = self._batches(run, unobserved)
         self.skips_repeats = self.never_repeats = self._is_exhausted = False
         self.recalls = setting.domain.space.integer is not None and not setting.noisy
         self._is_polish, self._earlier = False, 0
         """The evaluations before this phase."""
         self.polish_rows: Sequence[int] = ()
         """As `StoredRows.polish`."""
+        self.differenced: Sequence[int] = ()
+        """As in `StoredRows`."""
         self._given: list[np.ndarray] = []
         self._given_out: set[int] = set()
         self._spare: SparePoints | None = None
@@ -66,8 +70,7 @@ class HostRun:
     def restart(self, run: Run) -> None:
         """Go on from a first state, which is to see the whole archive."""
         rows = sorted([*self.archive.finished_rows().tolist(), *self.pending.out])
-        algorithm, domain = self.setting[:2]
-        self.batches = Batches(algorithm, domain.decoder, run, self.archive, rows)
+        self.batches = self._batches(run, rows)
 
     def polish_origin(self) -> np.ndarray:
         """The best point, or else the one from which an unfinished polish began."""
@@ -98,7 +101,15 @@ class HostRun:
             rows = self.pending.hand_out(entry.point[None])
             self.batches.unobserved[int(rows[0])] = None
             if entry.values is not None:
-                self.tell(rows, entry.values[None], entry.seconds, entry.error)
+                self.tell(rows, entry.values[None], *entry[2:])
+
+    def row_with_outputs(self, point: np.ndarray) -> int:
+        """The row in which this point has failed, or has its outputs still; or else -1."""
+        row = self.pending.row_with(point)
+        is_whole = row is not None and (
+            self.archive.outputs.holds(np.array(row)) or not self.archive[row]["values"][0] < np.inf
+        )
+        return row if is_whole and row is not None else -1
 
     @property
     def is_starting(self) -> bool:
@@ -156,12 +167,12 @@ class HostRun:
             rows += new
         return np.array(rows, int)
 
-    def tell(self, rows: np.ndarray, values: np.ndarray, seconds: float, error: Any = None) -> None:
-        """`values` has for each row the objective, the violation, and each constraint."""
+    def tell(self, rows: np.ndarray, values: np.ndarray, *details: Any) -> None:
+        """As `Archive.finish`."""
         pending = self.pending
         if self._lessons or pending.overdue:
             rows = np.array([self._noted(row) for row in rows.tolist()], int)
-        pending.finish(rows, values, seconds, error)
+        pending.finish(rows, values, *details)
         if self._given_out:
             self._given_out.difference_update(rows.tolist())
 
@@ -176,7 +187,10 @@ class HostRun:
         archive = self.archive
         table, overdue = archive.table.copy(), np.array([*self.pending.overdue], int)
         table["status"][overdue[overdue >= archive.first] - archive.first] = UNDER_WAY
-        return StoredRows(table, archive.first, dict(archive.errors), unobserved, self.polish_rows)
+        marks = unobserved, self.polish_rows, self.differenced
+        return StoredRows(
+            table, archive.first, dict(archive.errors), *marks, archive.outputs.stored()
+        )
 
     def state(self) -> tuple[Run, list[int]]:
         """The run with the archive's counts and best point, and the rows that it has not seen."""
@@ -194,6 +208,10 @@ class HostRun:
             run = run._replace(agreement=run.agreement._replace(level=level))
         return run._replace(best=best, history=history), unobserved + self._best_unbatched()
 
+    def _batches(self, run: Run, unobserved: Iterable[int]) -> Batches:
+        algorithm, domain, *_, outputs = self.setting
+        return Batches(algorithm, domain.decoder, run, self.archive, unobserved, outputs)
+
     def _level(self, limits: Limits) -> float | None:
         if math.isnan(limits.tol) or self.is_starting:
             return -math.inf if self._is_used_up() else None
@@ -204,7 +222,7 @@ class HostRun:
         return -math.inf if self._is_used_up() else math.inf if level == -math.inf else level
 
     def _is_used_up(self) -> bool:
-        (algorithm, domain, _, noisy), archive = self.setting, self.archive
+        (algorithm, domain, _, noisy, _), archive = self.setting, self.archive
         size = domain.space.size
         if archive.nfev < size or noisy or not algorithm.is_economical:
             return False

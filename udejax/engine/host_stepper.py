@@ -1,5 +1,6 @@
 """One compiled step of a run whose batches Python evaluates: one call, and one array each way."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -22,8 +23,9 @@ from udejax.engine.compiled_loop import Run, Start, absorb
 from udejax.engine.history import MOST_EVALS
 from udejax.engine.memory import state_bytes
 from udejax.engine.stopping import limits_of
-from udejax.objective.compiled import Batch
 from udejax.objective.domain import Decoder, Domain
+from udejax.objective.evaluator import Batch
+from udejax.objective.task import Task
 from udejax.population.feasibility import Scores, merit
 from udejax.population.fixed_archive import FixedArchive, UnderWay
 from udejax.population.incumbent import Incumbent
@@ -38,7 +40,12 @@ def _propose(algorithm: Algorithm, decoder: Decoder, run: Run) -> tuple[Proposal
 
 
 def _step(
-    algorithm: Algorithm, decoder: Decoder, state: Packed, batch: Packed, inputs: Array
+    algorithm: Algorithm,
+    decoder: Decoder,
+    state: Packed,
+    batch: Packed,
+    inputs: Array,
+    outputs: Any,
 ) -> Any:
     """A row of `inputs` has a point's values, and then the point if it came from outside.
 
@@ -51,6 +58,7 @@ def _step(
     x = jnp.where(stays, proposal.x, decoder.searched(others))
     proposal = proposal._replace(x=x, own=proposal.own & stays[:, 0])
     told = Batch(jnp.where(stays, points, others), _scores(run, values), values[:, 2:])
+    told = told._replace(outputs=outputs)
     run = run._replace(nfev=run.nfev - run.outside + outside, outside=outside)
     limits = _NO_LIMITS._replace(most=run.search.evaluations + counted)
     run = absorb(algorithm, run, proposal, told, limits)
@@ -107,7 +115,7 @@ def _solo_step(parts: Any, kinds: Any, inputs: Any, turn: int) -> tuple[Callable
     shapes = _propose_compiled.shapes(device, solo, decoder, run)
     proposal, points = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
     blank = packed((proposal._replace(size=np.int32(MOST_EVALS)), points), np)
-    program = _step_compiled.executable(device, solo, decoder, state, blank, inputs)
+    program = _step_compiled.executable(device, solo, decoder, state, blank, inputs, run.outputs)
     return functools.partial(program, *jax.tree.leaves((solo, decoder))), blank
 
 
@@ -125,6 +133,7 @@ class HostStepper:
         has_spares: Whether `spare` can be called.
         value, idle, level: As in `Progress`.
         constraints: How many constraints' values the algorithm reads.
+        outputs: For `step` to read: the residuals or goals of the batch's first rows, or None.
     """
 
     _step: Callable[..., Any]
@@ -140,6 +149,7 @@ class HostStepper:
         self.constraints = 0 if run.constraints is None else run.constraints.shape[1]
         shape = len(run.pending.fun) + 1, 2 + self.constraints + len(run.best.x)
         self._inputs = np.full(shape, np.nan)
+        self.outputs = None if run.outputs is None else np.full(run.outputs.shape, np.nan)
         kinds = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (run, state))
         self._compile_solo = functools.partial(_solo_step, self._parts, kinds, self._inputs)
         self._solos: dict[int, tuple[Callable[..., Any], Packed]] = {}
@@ -161,6 +171,7 @@ class HostStepper:
             inputs[place, columns:] = point
         with one_blas_thread:
             arrays = *self._state.arrays(), *self._batch.arrays(), inputs
+            arrays += () if self.outputs is None else (self.outputs,)
             self._state, self._batch, status = self._step(*arrays)
             status = np.asarray(status)
         inputs.fill(np.nan)
@@ -219,13 +230,13 @@ _first_point_compiled = Compiled(_first_point)
 
 
 def first_point(
-    algorithm: AnyAlgorithm, words: Any, number: int, domain: Domain, linear: Any
+    algorithm: AnyAlgorithm, words: Any, number: int, domain: Domain, task: Task
 ) -> np.ndarray:
     """What a run on the host evaluates first. It compiles far less than a stepper does."""
     if domain.given is not None:
         return domain.given[0]
     with jax.enable_x64(True):
-        spec = domain.spec(linear=linear)
+        spec = dataclasses.replace(domain.spec(linear=task.linear), **task.counts)
         opener = prepared(with_horizon(algorithm, 1), spec, only_opens=True)
         state_bytes(opener, Start(spec), 1)
         arguments = opener, domain.decoder, spec, np.asarray(words), np.uint32(number)

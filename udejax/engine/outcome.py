@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from udejax.algorithms.protocol import Algorithm
 from udejax.engine.compiled_loop import Run
 from udejax.engine.stopping import Progress
+from udejax.objective.domain import Decoder
+from udejax.population.minima import Minima
 from udejax.support.checks import array_module
 
 
@@ -51,7 +54,8 @@ def outcome_of(blocks: list[Run]) -> Outcome:
     def small(run: Run) -> Outcome:
         counters = run.search.generations, run.search.past_capacity
         # On the host from here on, where an operation compiles nothing.
-        own = run._replace(search=_Evaluations(run.search.evaluations), pending=None, archive=None)  # type: ignore[arg-type]
+        own = run._replace(search=_Evaluations(run.search.evaluations), pending=None)  # type: ignore[arg-type]
+        own = own._replace(archive=None, outputs=None)
         own, (nit, past_capacity) = jax.tree.map(xp.array, (own, counters))
         x, (fun, violation), _, stderr, _ = own.best
         violation = xp.zeros_like(fun) if violation is None else violation
@@ -61,6 +65,18 @@ def outcome_of(blocks: list[Run]) -> Outcome:
         return parts if run.nfev.ndim else jax.tree.map(lambda a: a[None], parts)
 
     return jax.tree.map(lambda *arrays: xp.concatenate(arrays), *map(small, blocks))
+
+
+def minima_of(algorithm: Algorithm, decoder: Decoder, block: Run) -> Minima | None:
+    """With a leading axis of runs."""
+
+    def of_run(search: Any) -> Minima | None:
+        minima = algorithm.minima(search)
+        return minima and minima._replace(x=decoder(minima.x, 0))
+
+    if block.nfev.ndim:
+        return jax.vmap(of_run)(block.search)
+    return jax.tree.map(lambda a: a[None], of_run(block.search))
 
 
 class _Evaluations(NamedTuple):

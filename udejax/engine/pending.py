@@ -42,7 +42,7 @@ class Pending:
                 source = next((r for r, rows in self._repeats.items() if earlier in rows), earlier)
                 self._repeats.setdefault(source, []).extend(archive.add(point).tolist())
             else:
-                archive.finish(archive.add(point), entry.values[None], 0, entry.error)
+                archive.finish(archive.add(point), entry.values[None], 0, *entry[3:])
         return np.arange(first, archive.end), np.array(out, int)
 
     def row_with(self, point: np.ndarray) -> int | None:
@@ -62,19 +62,21 @@ class Pending:
         """The row for an overdue point that has finished after all."""
         return int(self.hand_out(self.overdue.pop(row)[None])[0])
 
-    def finish(self, rows: np.ndarray, values: np.ndarray, seconds: float, error: Any) -> None:
+    def finish(self, rows: np.ndarray, values: np.ndarray, seconds: float, *details: Any) -> None:
+        """As `Archive.finish`. Only a single row comes with `details`."""
         archive, numbers = self._archive, rows.tolist()
         if numbers and self.spares_finished:
             waited = archive.nfev - self.out[numbers[0]][0]
             self._usual_wait += (waited - self._usual_wait) / min(self.spares_finished, 50)
         for row in numbers:
             del self.out[row]
-        archive.finish(rows, values, seconds, error)
+        archive.finish(rows, values, seconds, *details)
         if not self._repeats:
             return
         for row in sorted(self._repeats.keys() & numbers):
             repeats = self._repeats.pop(row)
-            archive.finish(np.array(repeats), values[[numbers.index(row)] * len(repeats)], 0, error)
+            own = values[[numbers.index(row)] * len(repeats)]
+            archive.finish(np.array(repeats), own, 0, *details)
 
     def give_up_overdue(self, kept: set[int]) -> list[int]:
         """Those that three times the usual number of spare points have overtaken."""

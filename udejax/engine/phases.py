@@ -45,6 +45,7 @@ def _with_search_of(other: Run, run: Run) -> Run:
         constraints=other.constraints,
         archive=other.archive,
         agreement=other.agreement,
+        outputs=other.outputs,
     )
 
 

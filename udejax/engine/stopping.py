@@ -26,6 +26,10 @@ class Limits(NamedTuple):
     most: Any = np.int32(MOST_EVALS)
     """The most evaluations of the search's own, as for a polish."""
     tol: Any = np.float32(np.nan)
+    rtol: Any = np.float32(0)
+    """A share of the best value, which is added to `tol`."""
+    until_value: Any = np.int32(MOST_EVALS)
+    """The evaluations after which a run without any feasible value gives up."""
 
 
 def limits_of(
@@ -62,13 +66,17 @@ class Progress(NamedTuple):
     def is_stagnant(self, limits: Limits) -> Any:
         return (self.idle >= limits.patience) & (self.own >= limits.patience)
 
-    def agrees_within(self, tol: Any) -> Any:
+    def agrees_within(self, tol: Any, rtol: Any = 0) -> Any:
         """Whether enough independent searches have come that near the best value."""
         if self.level is None:
             return False
         xp, eps = array_module(self, tol), np.finfo(np.result_type(self.value)).eps
         size = xp.where(xp.isfinite(self.value), abs(self.value), np.nan)
-        return (self.level <= self.value + tol + 16 * eps * size) | (self.level == -np.inf)
+        is_near = self.level <= self.value + tol + (16 * eps + rtol) * size
+        return is_near | (self.level == -np.inf)
+
+    def has_given_up(self, limits: Limits) -> Any:
+        return (self.value == np.inf) & (self.own >= limits.until_value)
 
     def budget_left(self, limits: Limits) -> Any:
         xp = array_module(self, limits)
@@ -76,7 +84,8 @@ class Progress(NamedTuple):
 
     def is_running(self, limits: Limits) -> Any:
         is_done = self.has_reached(limits) | self.is_stagnant(limits)
-        is_done = is_done if self.level is None else is_done | self.agrees_within(limits.tol)
+        if self.level is not None:
+            is_done |= self.agrees_within(limits.tol, limits.rtol) | self.has_given_up(limits)
         has_budget = (self.nfev < limits.max_evals) & (self.own < limits.most)
         return has_budget & ((self.own < limits.least) | ~is_done)
 
@@ -84,8 +93,8 @@ class Progress(NamedTuple):
 class Stop:
     """Why the host has stopped the runs, if it has. The first cause stays."""
 
-    def __init__(self, deadline: float = math.inf) -> None:
-        self.deadline, self.interrupts = deadline, Interrupts()
+    def __init__(self, deadline: float = math.inf, interrupts: Interrupts | None = None) -> None:
+        self.deadline, self.interrupts = deadline, interrupts or Interrupts()
         self.cause: str | None = None
 
     def request(self, cause: str) -> None:

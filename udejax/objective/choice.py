@@ -61,7 +61,7 @@ def make_objective(
     is_benchmark = isinstance(task.function, Problem) and not task.constraints
     if preferences.jit or (preferences.jit is None and is_benchmark):
         if not (is_benchmark or tracing.sees_changed_arrays()):
-            warnings.warn(f"The search may use old data: {_STALE}.", RuntimeWarning, stacklevel=3)
+            warnings.warn(f"The search may use old data: {_STALE}.", RuntimeWarning, stacklevel=4)
         try:
             return _compiled(task, space, x0, default_float(), preferences)
         except Exception:

@@ -5,28 +5,26 @@ import dataclasses
 import hashlib
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from udejax.algorithms.protocol import ProblemSpec, Proposal
+from udejax.algorithms.protocol import ProblemSpec
 from udejax.backend import devices, tracing
-from udejax.backend.barriers import any_lane, is_wide
 from udejax.backend.compiling import Compiled
-from udejax.backend.fast_trig import with_fast_trig
 from udejax.backend.programs import Program, check_indices, traced
 from udejax.backend.settings import precision
-from udejax.objective.domain import Decoder, Domain, domain_of
+from udejax.objective.derivatives import ways_to_differentiate, whole
+from udejax.objective.domain import Domain, domain_of
+from udejax.objective.evaluator import Evaluator
 from udejax.objective.fingerprint import NUDGE, SAMPLES, Digest, Fingerprint, Sample
 from udejax.objective.task import Evaluation, Task
-from udejax.operators.quasi_newton import Gradients
 from udejax.population.feasibility import Scores
 from udejax.problems import Problem
 from udejax.support.checks import is_traced
-from udejax.support.pytree import part, static, tree_where
 
 _HEAVY_VALUES = 4096
 """An array of this size for each point makes one kernel worth many threads."""
@@ -34,95 +32,6 @@ _HEAVY_VALUES = 4096
 
 class ImpureError(ValueError):
     """A function gave two different traces, so that compiling it would freeze one of them."""
-
-
-class Batch(NamedTuple):
-    """The user's points, their scores, their constraints' values, and perhaps gradients."""
-
-    points: Any
-    scores: Scores
-    constraints: Any = None
-    gradients: Gradients | None = None
-
-
-@part
-class Evaluator:
-    """Maps a batch of searched points to the user's points and their scores."""
-
-    decoder: Decoder
-    value: Program
-    violation: Program | None
-    gradients: Program | None
-    """Gives one point's scores, constraints and gradients."""
-    vectorized: bool = static()
-    heavy: bool = static()
-    benchmark: bool = static()
-    keyed: bool = static()
-    """Whether `value` takes two more numbers after the point, to make a key of."""
-    is_joint: bool = static(default=False)
-    """Whether `violation` takes what `value` takes, and gives the objective too."""
-
-    def __call__(self, proposal: Proposal, told: Array) -> Batch:
-        points, needs_gradients = self.decoder(proposal.x, told), proposal.needs_gradients
-
-        def first_rows(n: int) -> tuple[Scores, Array]:
-            fast = points.dtype == np.float64 and not is_wide()
-            read = partial(with_fast_trig, self.read) if fast else self.read
-            scores, values = read(*jax.tree.map(lambda a: a[:n], (points, proposal.noise_keys)))
-            return scores, _in_a_row(values, points[:n])
-
-        def first_alone() -> Any:
-            if self.gradients is not None:
-                return self._with_gradients(points[0])
-            return *jax.tree.map(lambda a: a[0], first_rows(1)), None
-
-        if needs_gradients is None or (self.gradients is None and not self.is_costly):
-            return Batch(points, *first_rows(len(points)))
-        is_alone = needs_gradients | (self.is_costly & (proposal.size == 1))
-        *first, gradients = _if_any(is_alone, first_alone)
-        repeated = jax.tree.map(lambda a: a[None].repeat(len(points), 0), first)
-        rest = _if_any(~is_alone, partial(first_rows, len(points)), repeated)
-        scores, values = tree_where(is_alone, first, rest)
-        return Batch(points, scores, values, gradients)
-
-    @property
-    def is_costly(self) -> bool:
-        """Whether a batch of which only one point counts is worth a second copy of the function."""
-        has_loops = any(program.code.has_loops for program in _programs(self))
-        return (self.heavy or has_loops) and not self.vectorized
-
-    def read(self, points: Array, keys: Any = None) -> tuple[Scores, list[Array]]:
-        keys = jnp.zeros((len(points), 2)) if keys is None and self.keyed else keys
-        rows = jnp.hstack([points, keys.astype(points.dtype)]) if self.keyed else points
-        if self.is_joint:
-            joint = cast(Program, self.violation)
-            violation, values, fun = (joint if self.vectorized else jax.vmap(joint))(rows)
-            return Scores(fun, violation), values
-        fun = (self.value if self.vectorized else jax.vmap(self.value))(rows)
-        if self.violation is None:
-            return Scores(fun), []
-        violation, values = jax.vmap(self.violation)(points)
-        return Scores(fun, violation), values
-
-    def _with_gradients(self, point: Array) -> Any:
-        assert self.gradients is not None
-        scores, values, gradients = self.gradients(point)
-        return (
-            scores,
-            values,
-            Gradients(*(each * self.decoder.derivative(point) for each in gradients)),
-        )
-
-
-def _in_a_row(values: list[Array], points: Array) -> Array:
-    lead = points.shape[:-1]
-    return jnp.concatenate([points[..., :0], *(each.reshape(*lead, -1) for each in values)], -1)
-
-
-def _if_any(flag: Array, compute: Callable[[], Any], otherwise: Any = None) -> Any:
-    if otherwise is None:
-        otherwise = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(compute))
-    return lax.cond(any_lane(flag), lambda: list(compute()), lambda: list(otherwise))
 
 
 _read = Compiled(Evaluator.read)
@@ -146,7 +55,7 @@ class CompiledObjective:
             self._scope = tracing.fresh_scope(self._everything, self._arrays, self._point(()))
             with self._scope():
                 self._few, again = self._evaluator(self._rows), self._evaluator(self._rows)
-        for program in _programs(self._few):
+        for program in self._few.programs:
             check_indices(program)
         self._digest = _digest_of(self._few)
         if not all(map(np.array_equal, self._digest, _digest_of(again))):
@@ -166,6 +75,7 @@ class CompiledObjective:
         own: Any = {
             "decoder": self.domain.decoder,
             "gradients": self._gradients if gradients else None,
+            "whole": self._whole,
         }
         return dataclasses.replace(self._evaluators.get(rows, self._few), **own)
 
@@ -175,34 +85,27 @@ class CompiledObjective:
         if self.task.vectorized and self.task.returns_constraints:
             values = [np.zeros(each.shape[1:]) for each in values]
         exact = gradients and self._gradients is not None
-        return self.domain.spec(self.task.limits(values), exact, self.task.linear)
+        spec = self.domain.spec(self.task.limits(values), exact, self.task.linear)
+        return dataclasses.replace(spec, **self.task.counts)
+
+    @cached_property
+    def _whole(self) -> Program | None:
+        if self.task.outputs is None:
+            return None
+
+        def at(arrays: list[Any], x: Array) -> Any:
+            return whole(self._with(arrays), *self._point_and_key(x))
+
+        with precision(self.domain.dtype), self._scope():
+            return traced(at, self._point(()), self._arrays)
 
     @cached_property
     def _gradients(self) -> Program | None:
-        """In reverse mode if it can be, else in forward mode, as for a `while_loop`."""
-        dim, count = self.task.layout.dim, self.spec(False).limits.shape[1]
-
-        def fun(x: Array, arrays: list[Any]) -> tuple[Array, Array]:
-            value = self._value(arrays, x[None] if self.task.vectorized else x).reshape(())
-            return value, value
-
-        def constraints(x: Array, arrays: list[Any]) -> tuple[Array, Any]:
-            violation, values = self._violation(arrays, x)
-            return _in_a_row(values, x), (violation, _in_a_row(values, x))
-
-        def with_gradients(mode: Any, arrays: list[Any], x: Array) -> Any:
-            gradient, value = mode(fun, has_aux=True)(x, arrays)
-            if not count:
-                return Scores(value), x[:0], (gradient, jnp.zeros((0, dim), x.dtype))
-            jacobian, (violation, row) = (mode if count < dim else jax.jacfwd)(
-                constraints, has_aux=True
-            )(x, arrays)
-            return Scores(value, violation), row, (gradient, jacobian)
-
-        for mode in (jax.jacrev, jax.jacfwd):
+        count = self.spec(False).limits.shape[1]
+        for derivatives in ways_to_differentiate(self.task, count):
             # The value has been traced, so whatever fails here only costs the gradient.
             with contextlib.suppress(Exception), precision(self.domain.dtype), self._scope():
-                return self._traced(partial(with_gradients, mode), (), self._arrays)
+                return self._traced(partial(self._of_task, derivatives), (), self._arrays)
         return None
 
     def evaluations(self, points: np.ndarray) -> Iterator[Evaluation]:
@@ -230,7 +133,7 @@ class CompiledObjective:
 
     def digest(self) -> Digest | None:
         """None if the trace calls back into Python, and so does not tell all."""
-        return None if any(p.code.calls_python for p in _programs(self._few)) else self._digest
+        return None if any(p.code.calls_python for p in self._few.programs) else self._digest
 
     def agrees_with(self, points: Array, stored: Scores) -> Array:
         """For inside a trace, where nothing can raise: which points keep their stored scores."""
@@ -247,19 +150,19 @@ class CompiledObjective:
         return agrees
 
     def uses(self, dtype: Any) -> bool:
-        return any(np.dtype(dtype) in program.code.dtypes for program in _programs(self._few))
+        return any(np.dtype(dtype) in program.code.dtypes for program in self._few.programs)
 
     def value_uses(self, dtype: Any) -> bool:
         return np.dtype(dtype) in self._few.value.code.dtypes
 
     @property
     def has_loops(self) -> bool:
-        return any(program.code.has_loops for program in _programs(self._few))
+        return any(program.code.has_loops for program in self._few.programs)
 
     @property
     def draws_random_numbers(self) -> bool:
         """If so it is another function in float64, where the same key gives other numbers."""
-        names = set().union(*(program.code.primitives for program in _programs(self._few)))
+        names = set().union(*(program.code.primitives for program in self._few.programs))
         return not (self.task.keyed or names.isdisjoint({"random_bits", "threefry2x32"}))
 
     @property
@@ -312,6 +215,9 @@ class CompiledObjective:
         leaves = [next(remaining) if _is_array(leaf) else leaf for leaf in self._leaves]
         return self.task._replace(args=jax.tree.unflatten(self._structure, leaves))
 
+    def _of_task(self, function: Callable[..., Any], arrays: list[Any], x: Array) -> Any:
+        return function(self._with(arrays), x)
+
     def _value(self, arrays: list[Any], x: Array) -> Array:
         return jnp.asarray(self._with(arrays).value(*self._point_and_key(x)))
 
@@ -334,10 +240,6 @@ def _is_array(leaf: Any) -> bool:
     )
 
 
-def _programs(evaluator: Evaluator) -> list[Program]:
-    return [program for program in (evaluator.value, evaluator.violation) if program is not None]
-
-
 def _digest_of(evaluator: Evaluator) -> Digest:
-    columns = zip(*((p.code.form, p.data()) for p in _programs(evaluator)), strict=True)
+    columns = zip(*((p.code.form, p.data()) for p in evaluator.programs), strict=True)
     return Digest(*(np.frombuffer(hashlib.sha256(b"".join(c)).digest(), np.uint8) for c in columns))

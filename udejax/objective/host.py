@@ -1,6 +1,7 @@
 """An objective that Python evaluates, in float64 and once for each point."""
 
 import contextlib
+import dataclasses
 import math
 import time
 import warnings
@@ -75,14 +76,16 @@ class HostObjective:
         """Until a point is evaluated, each constraint is taken to be as long as its limits."""
         guessed = [np.broadcast_arrays(0, *each.limits)[0] for each in self.task.constraints]
         limits = self.task.limits(guessed) if self.limits is None else self.limits
-        return self.domain.spec(limits, linear=self.task.linear)
+        return dataclasses.replace(
+            self.domain.spec(limits, linear=self.task.linear), **self.task.counts
+        )
 
     @property
     def is_plain(self) -> bool:
         """Whether `fill` can serve. A cheap function takes less time than making a job does."""
         task = self.task
         is_special = task.catch or task.retries or task.keyed or not task.x64
-        is_special = is_special or task.returns_constraints
+        is_special = is_special or task.returns_constraints or task.outputs
         is_special = is_special or self.limits is None or (self.is_constrained and task.vectorized)
         return self.pool.is_serial and not (is_special or self._notice or self.probe)
 

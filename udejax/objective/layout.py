@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -57,6 +57,10 @@ class Layout:
             else:
                 leaves.append((leaf.astype(int) if whole else leaf)[()])
         return jax.tree.unflatten(self.structure, leaves)
+
+    def shaped(self, flat: Any) -> Any:
+        """One figure for each variable, such as its error, in the shape of a point."""
+        return replace(self, whole=(False,) * len(self.whole), choices=()).unpack(flat)
 
     def _choices_in(self, start: int, shape: tuple[int, ...]) -> dict[int, Choice]:
         return {i - start: each for i, each in self.choices if 0 <= i - start < math.prod(shape)}

@@ -45,6 +45,11 @@ class Space:
             return np.zeros(self.layout.dim, bool)
         return np.isinf(self.lower) | np.isinf(self.upper)
 
+    @property
+    def is_free(self) -> Any:
+        """For each variable, whether it is real and not fixed."""
+        return (self.lower < self.upper) & (True if self.integer is None else ~self.integer)
+
     def placed(self, x0: Any) -> "Space":
         """The first `x0` that it is given settles how its open bounds are searched."""
         if self.centre is not None or not self.is_open.any():

@@ -10,15 +10,13 @@ import numpy as np
 from udejax.objective.constraints import Constraint, linear_part, read_constraints
 from udejax.objective.keys import with_key
 from udejax.objective.layout import Layout
+from udejax.objective.outputs import Outputs, ShapeError
 from udejax.objective.workers.calls import Attempt, Calls, Job, own_copy
 from udejax.operators.projection import Polytope
 from udejax.support.checks import real_numbers, whole
 
 _NO_PAIR = 'With constraints="returned" the objective must return a pair (value, g), not {!r}'
-
-
-class ShapeError(ValueError):
-    """The objective gave too many numbers, or too few."""
+_OTHER_DOORS = "If these are residuals, pass the function to udejax.least_squares."
 
 
 class Evaluation(NamedTuple):
@@ -30,6 +28,7 @@ class Evaluation(NamedTuple):
     seconds: float = 0.0
     error: str | None = None
     """Why the evaluation failed."""
+    outputs: np.ndarray | None = None
 
     def row(self) -> np.ndarray:
         return np.concatenate([(self.fun, self.violation), *self.constraints], None, dtype=float)
@@ -50,14 +49,29 @@ class Task(NamedTuple):
     """Whether JAX is in 64-bit mode during a call on the host."""
     returns_constraints: bool = False
     """Whether the function gives (value, g), with g as the last of the `constraints`."""
+    outputs: Outputs | None = None
+    """If the function gives residuals or goals, how they are read."""
+
+    @property
+    def counts(self) -> dict[str, Any]:
+        """For a `ProblemSpec`. Until the function has been called, the count is a guess."""
+        return {self.outputs.noun: self.outputs.count or 2} if self.outputs else {}
 
     def value(self, flat: Any, key_words: Any = None) -> Any:
         """The objective at one point, or at each row if it is vectorized."""
         return self._split(self.function(*self._leading(flat, key_words), *self.args), flat)[0]
 
+    def whole(self, flat: Any, key_words: Any = None) -> tuple[Any, Any, Any, Any]:
+        """In a trace, at one point: the objective, the violation, each constraint, the outputs."""
+        rows = flat[None] if self.vectorized else flat
+        returned = self._split(self.function(*self._leading(rows, key_words), *self.args), rows)
+        value, g, outputs = jax.tree.map(lambda a: a[0], returned) if self.vectorized else returned
+        own = [g] * self.returns_constraints
+        return value, *self._violation([*self._called(flat), *own]), outputs
+
     def scores(self, flat: Any, key_words: Any = None) -> tuple[Any, Any, Any]:
         """In a trace, from one call: the objective, the violation, and each constraint's values."""
-        value, g = self._split(self.function(*self._leading(flat, key_words), *self.args), flat)
+        value, g, _ = self._split(self.function(*self._leading(flat, key_words), *self.args), flat)
         if g is None:
             raise TypeError(_NO_PAIR.format(value))
 
@@ -66,18 +80,25 @@ class Task(NamedTuple):
 
         return value, *(jax.vmap(at_point) if self.vectorized else at_point)(flat, g)
 
-    def _split(self, returned: Any, flat: Any) -> tuple[Any, Any]:
-        """The objective, and any constraints that came with it. A failure may come without."""
+    def _split(self, returned: Any, flat: Any) -> tuple[Any, Any, Any]:
+        """The objective, and any constraints and outputs with it. A failure may come without."""
         if not self.returns_constraints:
-            return self._checked(returned, flat), None
+            return self._with_outputs(returned, None, flat)
         if isinstance(returned, float) and not returned < np.inf and flat.ndim == 1:
-            return returned, None
+            return returned, None, None
         if not (isinstance(returned, tuple | list) and len(returned) == 2):
             raise TypeError(_NO_PAIR.format(returned))
         g = self.constraints[-1].checked(returned[1])
         if flat.ndim > 1 and len(g) != len(flat):
             raise ShapeError(f"g must have a row for each of {len(flat)} points, not {g.shape}")
-        return self._checked(returned[0], flat), g
+        return self._with_outputs(returned[0], g, flat)
+
+    def _with_outputs(self, returned: Any, g: Any, flat: Any) -> tuple[Any, Any, Any]:
+        if self.outputs is None:
+            return self._checked(returned, flat), g, None
+        if (rows := self.outputs.flat(returned, flat)) is None:
+            return np.full(flat.shape[:-1], np.nan, flat.dtype)[()], g, None
+        return self.outputs.objective(rows), g, rows
 
     def _leading(self, flat: Any, key_words: Any) -> tuple[Any, ...]:
         x = self._copy(flat)
@@ -89,12 +110,15 @@ class Task(NamedTuple):
     def _checked(self, returned: Any, flat: Any) -> Any:
         if isinstance(returned, float) and flat.ndim == 1 and type(flat) is np.ndarray:
             return flat.dtype.type(returned)
+        if isinstance(returned, dict):
+            raise TypeError(f"The objective must return a real number, not a dict. {_OTHER_DOORS}")
         value = real_numbers(returned, "The objective must return a real number")
         wanted = flat.shape[:-1]
         if value.size != (wanted[0] if wanted else 1):
             amount = f"one number for each of {wanted[0]} points" if wanted else "one number"
             raise ShapeError(
-                f"The objective must return {amount}, not an array of shape {value.shape}"
+                f"The objective must return {amount}, not an array of shape {value.shape}. "
+                + _OTHER_DOORS
             )
         with np.errstate(over="ignore"):
             return value.reshape(wanted).astype(flat.dtype)
@@ -155,16 +179,17 @@ class Task(NamedTuple):
                 raise failure.exception
             violation = np.nan if self.constraints else 0
             return [Evaluation(np.nan, violation, [], seconds, failure.text)] * len(points)
-        values, g = self._split(attempt.value, points if self.vectorized else points[0])
+        values, g, outputs = self._split(attempt.value, points if self.vectorized else points[0])
         constraints = attempt.constraints
         if self.returns_constraints:
             if g is None:
                 return [Evaluation(values, np.nan, [], seconds)]
             rows = g if self.vectorized else [g]
             constraints = [[*called, own] for called, own in zip(constraints, rows, strict=True)]
+        outputs = [None] * len(points) if outputs is None else np.atleast_2d(outputs)
         return [
-            Evaluation(value, *self._violation(returned), seconds)
-            for value, returned in zip(np.reshape(values, -1), constraints, strict=True)
+            Evaluation(value, *self._violation(returned), seconds, None, own)
+            for value, returned, own in zip(np.ravel(values), constraints, outputs, strict=True)
         ]
 
 

@@ -12,7 +12,7 @@ from udejax.support.checks import is_traced
 _MOST_ROWS = 12
 
 
-def _short(value: Any) -> str:
+def short(value: Any) -> str:
     if is_traced(value) or not isinstance(value, float | np.ndarray | np.generic | jax.Array):
         return repr(value)[:200]
     style: Any = {"float_kind": "{:.6g}".format}
@@ -23,9 +23,9 @@ def _short(value: Any) -> str:
 def rows_of(result: Any) -> list[tuple[str, str]]:
     """Of many runs, the spread of their values and the best one's point."""
     if is_traced(result.fun):
-        return [("message", result.message), ("fun", _short(result.fun))]
+        return [("message", result.message), ("fun", short(result.fun))]
     fun, violation, success = map(np.asarray, (result.fun, result.violation, result.success))
-    x, value = result.x, _short(fun)
+    x, value = result.x, short(fun)
     verdict = str(bool(success.all()))
     if fun.ndim:
         best = np.unravel_index(best_first(fun.ravel(), violation.ravel())[0], fun.shape)
@@ -35,32 +35,34 @@ def rows_of(result: Any) -> list[tuple[str, str]]:
         value += f" ± {result.stderr:.2g}"
     named = [(f"x{jax.tree_util.keystr(path)}", a) for path, a in jax.tree.leaves_with_path(x)]
     rows = [("message", result.message), ("success", verdict), ("fun", value)]
-    rows += [(name, _short(leaf)) for name, leaf in named[:_MOST_ROWS]]
+    rows += [(name, short(leaf)) for name, leaf in named[:_MOST_ROWS]]
     rows += [("", f"and {len(named) - _MOST_ROWS} more")] * (len(named) > _MOST_ROWS)
     rows += [("converged", "True")] * bool(np.all(result.converged))
-    rows += [("violation", _short(violation.max()))] * bool(violation.any())
+    rows += [("violation", short(violation.max()))] * bool(violation.any())
     counts = {name: int(np.sum(getattr(result, name))) for name in ("nfev", "njev", "nfail")}
     return rows + [(name, f"{n:,}") for name, n in counts.items() if n or name == "nfev"]
 
 
-def as_text(result: Any) -> str:
-    rows = rows_of(result)
+def as_text(rows: list[tuple[str, str]]) -> str:
     width = max(len(name) for name, _ in rows)
     return "\n".join(f"{name:>{width}}: {value}" for name, value in rows)
 
 
-def as_html(result: Any) -> str:
+def as_html(rows: list[tuple[str, str]]) -> str:
     cells = '<tr><th>{}</th><td style="text-align: left">{}</td></tr>'
-    return f"<table>{''.join(cells.format(*map(html.escape, r)) for r in rows_of(result))}</table>"
+    return f"<table>{''.join(cells.format(*map(html.escape, r)) for r in rows)}</table>"
+
+
+def new_axes() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("result.plot() needs Matplotlib: pip install matplotlib") from None
+    return pyplot.subplots(layout="constrained")[1]
 
 
 def plot(result: Any, axes: Any, label: str | None) -> Any:
-    if axes is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError:
-            raise ImportError("result.plot() needs Matplotlib: pip install matplotlib") from None
-        axes = pyplot.subplots(layout="constrained")[1]
+    axes = axes or new_axes()
     best = np.asarray(result.history.best)
     best = best.reshape(-1, best.shape[-1])
     evaluations = np.asarray(result.history.evaluations).reshape(-1, best.shape[1])[0]

@@ -93,6 +93,8 @@ class Optimizer:
                 resuming.stored_runs(None, file),
                 Plan(algorithm, seed, None, record, None, noisy),
             )
+            if stored:
+                resuming.check_call(stored, "minimize", None)
             plan = resuming.plan_of(stored, asked, space, True) if stored else asked.settled()
             plan = plan._replace(
                 algorithm=with_horizon(plan.algorithm, horizon), noisy=int(plan.noisy)
@@ -165,7 +167,7 @@ class Optimizer:
                     run.tell(np.array([row]), rows[i, None], math.nan)
                     strangers[i] = False
             driver.searches[0].enter(map(Entry, flat[strangers], rows[strangers]))
-            driver.fit_constraints(driver.searches[0])
+            driver.fit_shapes(driver.searches[0])
 
     @property
     def result(self) -> Result:

@@ -23,7 +23,15 @@ from udejax.storage.migrations import Arrays
 from udejax.storage.snapshot import by_path
 from udejax.storage.stored_runs import StoredRuns
 
-_OF_THE_SEARCH = ".search.", ".pending.", ".constraints", ".archive.", ".agreement.", ".batch."
+_OF_THE_SEARCH = (
+    ".search.",
+    ".pending.",
+    ".constraints",
+    ".archive.",
+    ".agreement.",
+    ".batch.",
+    ".outputs",
+)
 _COUNTS_X0 = re.compile(r"(\.search)+(\.members\[0\])?\.evaluations")
 
 
@@ -37,7 +45,8 @@ def refitted(stored: StoredRuns, driver: Driver, plan: Plan, domain: Domain) -> 
     if plan.noisy:
         missing[".search.limits"] = np.asarray(spec.limits, domain.dtype)
     arrays = [missing | run for run in stored.arrays]
-    if isinstance(plan.algorithm, Portfolio) and _members(names) != _members(arrays[0]):
+    has_others = isinstance(plan.algorithm, Portfolio) and _members(names) != _members(arrays[0])
+    if has_others or (".outputs" in names) != (".outputs" in arrays[0]):
         arrays = [_reseeded(run, n, driver, plan, domain) for n, run in enumerate(arrays)]
     return dataclasses.replace(stored, arrays=arrays)
 

@@ -62,10 +62,10 @@ class Result:
     converged: Any = False
 
     def __repr__(self) -> str:
-        return display.as_text(self)
+        return display.as_text(display.rows_of(self))
 
     def _repr_html_(self) -> str:
-        return display.as_html(self)
+        return display.as_html(display.rows_of(self))
 
     def plot(self, ax: Any = None, label: str | None = None) -> Any:
         """Draw the best value over the evaluations; of many runs, the median and quartiles.
@@ -89,6 +89,7 @@ def result_of(
     runs: int | None,
     state: Snapshot | None,
     trusted: Any = True,
+    names_bounds: bool = True,
 ) -> Result:
     """`cause` is the host's for a stop. After a polish, `ending` is that of the searches."""
     last = int(limits.max_evals if is_traced(outcome) else outcome.nfev.max())
@@ -118,7 +119,7 @@ def result_of(
         stderr=shaped(outcome.stderr),
         converged=shaped(verdict.converged(outcome, limits) & trusted),
         message=verdict.message(outcome, limits, cause, ending)
-        + verdict.on_bounds(outcome.x, space),
+        + verdict.on_bounds(outcome.x, space, names_bounds),
     )
 
 
@@ -129,5 +130,5 @@ def warn_past_capacity(counts: Any) -> None:
             "kept instead. The result is valid, but differs from that of a run that keeps "
             "everyone. A larger capacity, as in udejax.ushade(capacity=...), avoids this.",
             CapacityWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -13,6 +13,7 @@ from udejax.engine.blocks import seed_words
 from udejax.objective.choice import Objective
 from udejax.objective.fingerprint import FEWEST_REPEATS, contradiction, contradiction_under_noise
 from udejax.objective.host import HostObjective
+from udejax.objective.outputs import Outputs
 from udejax.objective.space import Space
 from udejax.optimize.plan import Plan
 from udejax.optimize.result import Result
@@ -78,6 +79,17 @@ def _divergence(behind: StoredRuns, ahead: StoredRuns) -> str:
     return ""
 
 
+def check_call(earlier: Snapshot | StoredRuns, call: str, outputs: Outputs | None) -> None:
+    """The runs must be of this front door, and the function give as many outputs as it did."""
+    is_traced = isinstance(earlier, Snapshot)
+    header = vars(earlier) if isinstance(earlier, Snapshot) else earlier.header
+    if header["call"] != call:
+        title = "The result to resume" if is_traced else getattr(earlier, "title", "")
+        raise CheckpointError(f"{title} was made by udejax.{header['call']}, not by {call}")
+    if outputs:
+        outputs.count = header["outputs"]
+
+
 def plan_of(stored: StoredRuns, asked: Plan, space: Space, constrained: bool) -> Plan:
     """The stored choices, which those that are `asked` for must equal."""
     _check_space(stored, space, constrained)
@@ -102,7 +114,7 @@ def plan_of(stored: StoredRuns, asked: Plan, space: Space, constrained: bool) ->
         warnings.warn(
             f"{stored.title} was made with {EARLIER[reading_of(header['algorithm'])].words}, "
             "and goes on with it. New runs use the present reading of the paper.",
-            stacklevel=3,
+            stacklevel=4,
         )
     words = np.array(header["seed"], np.uint32)
     return Plan(algorithm, words, *(header[name] for name in Plan._fields[2:]))
@@ -114,7 +126,7 @@ def warn_of_horizon(stored: StoredRuns, budget: int) -> None:
         warnings.warn(
             f"{name} keeps its horizon of {int(horizon):,} evaluations, so this differs from a run "
             f"begun with the larger budget. To avoid that, begin with udejax.{name}(horizon=...).",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

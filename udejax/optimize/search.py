@@ -3,15 +3,18 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from udejax.algorithms.adapter import adapted
+from udejax.backend.compiling import Compiled
 from udejax.engine import phases
+from udejax.engine.blocks import device_of
 from udejax.engine.compiled_driver import CompiledDriver, InlineDriver
 from udejax.engine.compiled_loop import Start
 from udejax.engine.driver import Report
 from udejax.engine.host_driver import HostDriver
-from udejax.engine.outcome import Outcome, outcome_of
+from udejax.engine.outcome import Outcome, minima_of, outcome_of
 from udejax.engine.stopping import ALL_FAILED, Limits, Stop
 from udejax.objective.fingerprint import SAMPLES, Fingerprint, Sample
 from udejax.objective.host import HostObjective
@@ -20,11 +23,14 @@ from udejax.optimize.refit import refitted
 from udejax.optimize.result import Result, result_of
 from udejax.optimize.verdict import ending_of
 from udejax.population.archive import DONE, Entry, StoredRows
+from udejax.population.minima import Minima
 from udejax.storage.checkpoint_file import CheckpointFile
 from udejax.storage.logs import EvaluationLog
 from udejax.storage.snapshot import Snapshot
 from udejax.storage.stored_runs import StoredRuns
-from udejax.support.checks import is_traced
+from udejax.support.checks import array_module, is_traced
+
+_minima = Compiled(minima_of)
 
 
 class Manner(NamedTuple):
@@ -38,6 +44,8 @@ class Manner(NamedTuple):
     checkpoint: CheckpointFile | None = None
     log: EvaluationLog | None = None
     has_tol: bool = False
+    call: str = "minimize"
+    """The front door."""
 
 
 def polish_share(objective: Any, manner: Manner, max_evals: int, most: int = 2**31) -> int:
@@ -59,11 +67,12 @@ class Search:
         keeps_pending: bool = False,
     ) -> None:
         self.objective, self.plan, self.manner = objective, plan, manner
-        self.driver = self._driver(stored.constraints if isinstance(stored, StoredRuns) else None)
+        self.driver = self._driver(stored if isinstance(stored, StoredRuns) else None)
+        self._searcher = self.driver.algorithm
         self._samples: tuple[Sample, ...] = ()
         self._polished_at: int | None = None
         self._ending: Any = None
-        """For each run, what had ended its search when the polish began."""
+        """For each run, what had ended its search before any last steps."""
         logged = 0
         if isinstance(stored, Snapshot):
             self.driver.resume_blocks(stored.blocks)
@@ -86,6 +95,16 @@ class Search:
 
     def outcome(self) -> Outcome:
         return outcome_of(self.driver.blocks())
+
+    def minima(self) -> Minima | None:
+        """Those that the algorithm knows, as the user's points, with a leading axis of runs."""
+        parts = self._searcher, self.objective.domain.decoder._replace(given=None)
+        if self.manner.inline:
+            each = [minima_of(*parts, block) for block in self.driver.blocks()]
+        else:
+            found = (_minima(device_of(block), *parts, block) for block in self.driver.blocks())
+            each = jax.device_get(list(found))
+        return jax.tree.map(lambda *arrays: array_module(arrays).concatenate(arrays), *each)
 
     def run(self, limits: Limits, stop: Stop, report: Report, every_batch: bool = False) -> None:
         def save_and_report(has_ended: bool) -> None:
@@ -119,6 +138,11 @@ class Search:
         elif len(new.given):
             self.driver.evaluate_given(new, count + np.int32(0), limits, stop)
 
+    def note_ending(self, limits: Limits) -> None:
+        """Later evaluations must not change why the search is said to have stopped."""
+        if self._ending is None:
+            self._ending = ending_of(self.outcome().progress, limits)
+
     def begin_polish(self, search: Limits, max_evals: int, share: int) -> Limits | None:
         """Returns the polish's limits, or None if the runs have had it already."""
         outcome = self.outcome()
@@ -147,9 +171,8 @@ class Search:
         if outcome is None:
             outcome = self.outcome() if state is None else outcome_of(state.blocks)
         ending = limits, cause, self._ending
-        result = result_of(
-            outcome, self.objective.domain.exact, *ending, self.plan.runs, state, trusted
-        )
+        rest = self.plan.runs, state, trusted, self.manner.call == "minimize"
+        result = result_of(outcome, self.objective.domain.exact, *ending, *rest)
         if not any(failures := self.failures()):
             return result
         errors = (each.errors[min(each.errors)] for each in self.driver.archives if each.errors)
@@ -182,20 +205,23 @@ class Search:
         bounds = domain.exact.rounded_to(domain.dtype).pairs()
         arrays = list(blocks), algorithm, seed, bounds, domain.given, fingerprint
         settings = runs, name, bool(record), domain.space.scales(), noisy
-        return Snapshot(*arrays, *settings, archives, self.failures(), self._polished_at)
+        outputs = self.objective.task.outputs
+        kind = self.manner.call, outputs.count if outputs else 0
+        return Snapshot(*arrays, *settings, archives, self.failures(), self._polished_at, *kind)
 
-    def _driver(self, stored_constraints: int | None) -> Any:
+    def _driver(self, stored: StoredRuns | None) -> Any:
         objective, manner = self.objective, self.manner
         algorithm = self.plan.searcher(objective.task.layout.dim)
         # Tracing the gradients takes time, which only the local solver repays.
         spec = objective.spec(
             manner.gradients and (adapted(algorithm).reads_constraints or manner.polishes)
         )
-        if isinstance(objective, HostObjective) and stored_constraints not in (
-            None,
-            spec.limits.shape[1],
-        ):
-            spec = dataclasses.replace(spec, limits=np.zeros((2, stored_constraints)))
+        # On the host, runs may have been stored before the function had shown its shapes.
+        if stored and isinstance(objective, HostObjective):
+            if (count := stored.columns(".constraints")) not in (None, spec.limits.shape[1]):
+                spec = dataclasses.replace(spec, limits=np.zeros((2, count or 0)))
+            if count := stored.columns(".outputs"):
+                spec = dataclasses.replace(spec, **{objective.task.outputs.noun: count})
         agrees = manner.has_tol or adapted(algorithm).is_economical
         start = Start(spec, objective.is_constrained, bool(self.plan.record), agrees=agrees)
         if isinstance(objective, HostObjective):

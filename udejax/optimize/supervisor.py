@@ -28,10 +28,18 @@ class Supervisor:
         self._is_called_off = False
         self._began = self._shown_at = time.monotonic()
 
-    def run(self, new_points: Callable[[], None], for_polish: int, progress: bool) -> None:
-        """Evaluate the `new_points` of a resuming call, search, and polish; then save."""
+    def run(
+        self,
+        new_points: Callable[[], None],
+        for_polish: int,
+        progress: bool,
+        for_finish: int,
+        finish: Callable[[], None],
+    ) -> None:
+        """Evaluate the `new_points` of a resuming call, search, polish and `finish`; then save."""
         search, limits, stop = self._search, self._limits, self._stop
-        searching = limits._replace(max_evals=limits.max_evals - np.int32(for_polish))
+        most = int(limits.max_evals) - for_finish
+        searching = limits._replace(max_evals=np.int32(most - for_polish))
         every_batch = self._callback is not None
         try:
             with progress_bar(1.0, progress) as show:
@@ -39,11 +47,14 @@ class Supervisor:
                 new_points()
                 search.run(searching, stop, self._report, every_batch)
                 if for_polish and not stop.cause:
-                    polishing = search.begin_polish(searching, int(limits.max_evals), for_polish)
+                    polishing = search.begin_polish(searching, most, for_polish)
                     if polishing:
                         search.run(polishing, stop, self._report, every_batch)
                     if not stop.cause:
                         search.end_polish()
+                if for_finish:
+                    search.note_ending(searching)
+                finish()
                 self._show_progress(is_over=True)
         except KeyboardInterrupt:
             stop.cause = INTERRUPTED
@@ -82,7 +93,7 @@ class Supervisor:
             return result
         worst = max(found.values(), key=lambda each: each.is_wrong)
         doubt = f"{'The check of result.x failed' if worst.is_wrong else 'Beware'}: {worst.cause}."
-        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
+        warnings.warn(doubt, RuntimeWarning, stacklevel=4)
         return dataclasses.replace(result, message=f"{result.message} {doubt}")
 
     def _report(self, has_ended: bool) -> None:

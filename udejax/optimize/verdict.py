@@ -15,6 +15,8 @@ _ENDINGS = (
     "Every point of the space has been evaluated.",
     "Independent searches agree on the best value within {tol:g}.",
     "Stagnated: no improvement in {patience:,} evaluations.",
+    "Independent searches agree on the best value.",
+    "Gave up; with max_evals it would try for longer.",
 )
 
 
@@ -32,7 +34,7 @@ def converged(outcome: Outcome, limits: Limits) -> Any:
     # The second term is for a best value of 0, which has no digits to agree on.
     usual = max(1e-6, 64 * eps) * abs(outcome.fun) + xp.minimum(1e-10 * outcome.drop, 1e-8)
     tol = xp.where(xp.isnan(limits.tol), usual, limits.tol)
-    return progress.agrees_within(tol) & (progress.value < np.inf)
+    return progress.agrees_within(tol, limits.rtol) & (progress.value < np.inf)
 
 
 def ending_of(progress: Progress, limits: Limits) -> Any:
@@ -42,7 +44,9 @@ def ending_of(progress: Progress, limits: Limits) -> Any:
     # Spare points count towards patience, though they are not the search's own.
     whole = progress._replace(own=progress.nfev)
     rules += [progress.agrees_within(limits.tol), whole.is_stagnant(limits)]
-    return xp.select(xp.broadcast_arrays(*rules), [1, 2, 3], 0)
+    rules += [progress.agrees_within(limits.tol, limits.rtol), progress.has_given_up(limits)]
+    rules[1] &= limits.rtol == 0
+    return xp.select(xp.broadcast_arrays(*rules), [1, 2, 3, 4, 5], 0)
 
 
 def has_run_away(x: Any, space: Space) -> Any:
@@ -55,26 +59,36 @@ def has_run_away(x: Any, space: Space) -> Any:
     return (below & (x < space.centre)) | (above & (x > space.centre))
 
 
-def on_bounds(x: Any, space: Space) -> str:
+def bound_sides(x: Any, space: Space, play: Any) -> Any:
+    """-1 within `play` or a rounding of the lower bound, 1 of the upper, and else 0."""
+    xp, eps = array_module(x, space.lower, play), 4 * np.finfo(x.dtype).eps
+    with np.errstate(over="ignore", invalid="ignore"):
+        below, above = (
+            xp.isfinite(bound) & (abs(x - bound) <= play + eps * abs(bound))
+            for bound in (space.lower, space.upper)
+        )
+    return xp.where(below, -1, 1 * above)
+
+
+def on_bounds(x: Any, space: Space, names_bounds: bool) -> str:
     if is_traced(x, space.lower, space.upper, space.centre):
         return ""
     if space.is_open.any() and (far := has_run_away(x, space).any(axis=0)).any():
-        return f" The function may have no minimum: {_names(far, space)} ran towards infinity."
-    lower, upper = bounds = space.pairs().T[:, None]
-    with np.errstate(over="ignore", invalid="ignore"):
-        play = 1e-9 * np.minimum(upper - lower, 1) + 4 * np.finfo(x.dtype).eps * np.abs(bounds)
-        is_near = np.isfinite(bounds) & (np.abs(x - bounds) <= play)
+        return f" The function may have no minimum: {names_of(far, space)} ran towards infinity."
     # With a flag or a choice, an end is nothing to remark on.
     is_ranged = space.upper > space.lower + (0 if space.integer is None else space.integer)
     is_ranged[[index for index, _ in space.layout.choices]] = False
-    hit = is_near.any(axis=0) & is_ranged
-    if not hit.any():
+    with np.errstate(over="ignore"):
+        hit = (
+            bound_sides(x, space, 1e-9 * np.minimum(space.upper - space.lower, 1)) != 0
+        ) & is_ranged
+    if not (names_bounds and hit.any()):
         return ""
     runs = f" in {hit.any(axis=1).sum()} run(s)" if len(x) > 1 else ""
-    return f" On a bound{runs}: {_names(hit.any(axis=0), space)}."
+    return f" On a bound{runs}: {names_of(hit.any(axis=0), space)}."
 
 
-def _names(chosen: np.ndarray, space: Space) -> str:
+def names_of(chosen: np.ndarray, space: Space) -> str:
     first = ", ".join(space.layout.label(i) for i in np.flatnonzero(chosen)[:4].tolist())
     return first + (f" and {chosen.sum() - 4:,} more" if chosen.sum() > 4 else "")
 
@@ -96,7 +110,7 @@ def message(outcome: Outcome, limits: Limits, cause: str | None, ending: Any) ->
         elif cause is None or (nfev >= limits.max_evals and cause in (OUT_OF_TIME, CALLED_OFF)):
             stop = "Used the budget of evaluations (max_evals)."
             if nfev < limits.max_evals and polished:
-                stop = "Used the budget (max_evals), but for what the polish did not need."
+                stop = "Used the budget (max_evals), but for what its last steps did not need."
         else:
             stop = cause
         if nfev == 0:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from udejax.population.feasibility import Scores, feasible_value, merit
+from udejax.population.recent_outputs import RecentOutputs
 
 ABANDONED, UNDER_WAY, DONE, FAILED = range(4)
 MOST_BYTES = 128 * 2**20
@@ -35,6 +36,7 @@ class Entry(NamedTuple):
     values: np.ndarray | None
     seconds: float = math.nan
     error: str | None = None
+    outputs: np.ndarray | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,6 +50,9 @@ class StoredRows:
     """The finished rows that the algorithm has yet to see."""
     polish: Sequence[int] = ()
     """If a polish is under way, the row that it began from and the first of its own."""
+    differenced: Sequence[int] = ()
+    """The centre of a fit's last differences, and the archive's end after them."""
+    outputs: np.ndarray | None = None
 
 
 def empty_table(rows: int, dim: int, constraints: int) -> np.ndarray:
@@ -76,6 +81,9 @@ class Archive:
         self.end, self.nfev, self.nfail = self.first + len(self._table), earlier.nfev, earlier.nfail
         self.under_way = 0
         self.errors = {} if stored is None else dict(stored.errors)
+        # Enough for central differences, however many residuals there are.
+        least, share = 2 * len(earlier.x) + 2, most_bytes / MOST_BYTES
+        self.outputs = RecentOutputs(least, stored and stored.outputs, share)  # type: ignore[arg-type]
         self.listeners: list[Callable[[np.ndarray], None]] = []
         """Each is called with the rows that have just finished."""
         self._marks, self._most_bytes = marks, most_bytes
@@ -105,9 +113,19 @@ class Archive:
         return np.arange(self.end - len(points), self.end)
 
     def finish(
-        self, rows: np.ndarray, values: np.ndarray, seconds: float, error: Any = None
+        self,
+        rows: np.ndarray,
+        values: np.ndarray,
+        seconds: float,
+        error: Any = None,
+        outputs: Any = None,
     ) -> None:
-        """`values` has a row for each. Constraints of an unusual length are stored as NaN."""
+        """`values` has for each row the objective, the violation, and each constraint.
+
+        Constraints of an unusual length are stored as NaN. `outputs` are residuals or goals.
+        """
+        if outputs is not None and len(rows):
+            self.outputs.put(rows, outputs)
         columns = self._table["values"].shape[1]
         if columns == 2 < values.shape[1]:
             self._table, columns = (
@@ -140,7 +158,10 @@ class Archive:
 
     def entry(self, row: int) -> Entry:
         x, values, seconds, status = self[row]
-        return Entry(x, values if status >= DONE else None, float(seconds), self.errors.get(row))
+        rows = np.array([row])
+        outputs = self.outputs.get(rows, 0)[0] if self.outputs.holds(rows)[0] else None
+        details = float(seconds), self.errors.get(row), outputs
+        return Entry(x, values if status >= DONE else None, *details)
 
     def find(self, point: np.ndarray) -> int | None:
         """The latest row with this very point."""

@@ -1,6 +1,7 @@
 """The format of checkpoints: an .npz of plain arrays with a JSON header. See docs/formats.md."""
 
 import contextlib
+import dataclasses
 import io
 import json
 import zipfile
@@ -27,6 +28,8 @@ _LATER_KEYS: dict[str, Any] = {
     "witnesses": [],
     "digest": None,
     "polished_at": None,
+    "call": "minimize",
+    "outputs": 0,
 }
 _DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, OSError, RuntimeError
 
@@ -34,11 +37,14 @@ _DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, OSErro
 def write(path: Path, snapshot: Snapshot, extra: dict[str, Any]) -> None:
     header = {"format": FORMAT, "version": VERSION} | snapshot.header() | extra
     header["archives"] = [
-        [a.first, list(a.errors.items()), a.unobserved, a.polish] for a in snapshot.archives
+        [a.first, list(a.errors.items()), a.unobserved, a.polish, a.differenced]
+        for a in snapshot.archives
     ]
     arrays: dict[str, Any] = {"header": np.array(json.dumps(header))}
     arrays |= {} if snapshot.x0 is None else {"x0": snapshot.x0}
     arrays |= {f"archive{n}": archive.table for n, archive in enumerate(snapshot.archives)}
+    kept = (archive.outputs for archive in snapshot.archives)
+    arrays |= {f"outputs{n}": outputs for n, outputs in enumerate(kept) if outputs is not None}
     for number, run in enumerate(snapshot.arrays()):
         arrays |= {f"run{number}{name}": array for name, array in run.items()}
     with atomic(path) as file:
@@ -53,8 +59,8 @@ def read(path: Path) -> StoredRuns:
         for version in range(header["version"], VERSION):
             runs = [MIGRATIONS[version](header, run) for run in runs]
         archives = tuple(
-            StoredRows(_arrays(file, f"archive{number}")[""], first, dict(errors), *rows)
-            for number, (first, errors, *rows) in enumerate(header.get("archives", []))
+            _stored_rows(file, number, *each)
+            for number, each in enumerate(header.get("archives", []))
         )
         x0, nfev = _arrays(file, "x0").get(""), sum(int(run[".nfev"]) for run in runs)
         if missing := {".best.x", ".best.scores.fun", ".best.found_at"} - set.intersection(
@@ -69,6 +75,13 @@ def read(path: Path) -> StoredRuns:
         later[run][row] = entry
     entries = [[rows[row] for row in sorted(rows)] for rows in later]
     return StoredRuns(str(path), header, runs, x0, archives, header["name"], entries)
+
+
+def _stored_rows(
+    file: zipfile.ZipFile, run: int, first: int, errors: Any, *rows: Any
+) -> StoredRows:
+    stored = StoredRows(_arrays(file, f"archive{run}")[""], first, dict(errors), *rows)
+    return dataclasses.replace(stored, outputs=_arrays(file, f"outputs{run}").get(""))
 
 
 def writer_of(path: Path) -> str | None:

@@ -27,6 +27,7 @@ def heading(follows: Any) -> bytes:
 def line(run: int, row: int, entry: Entry) -> bytes:
     values = None if entry.values is None else entry.values.tolist()
     cells = [run, row, entry.seconds, entry.error, entry.point.tolist(), values]
+    cells += [] if entry.outputs is None else [entry.outputs.tolist()]
     return json.dumps(cells).encode() + b"\n"
 
 
@@ -69,8 +70,9 @@ def _entry(cells: Any, version: int, number: int, runs: int, dim: int) -> tuple[
     if version == 1:
         run, seconds, error, point, *parts = cells
         cells = run, number, seconds, error, point, np.concatenate(parts, axis=None)
-    run, row, seconds, error, point, values = cells
+    run, row, seconds, error, point, values, *outputs = cells
     if run not in range(runs) or (values is not None and len(values) < 2):
         raise ValueError
     values = None if values is None else np.array(values, float)
-    return run, int(row), Entry(np.array(point, float).reshape(dim), values, float(seconds), error)
+    details = float(seconds), error, np.array(outputs[0], float) if outputs else None
+    return run, int(row), Entry(np.array(point, float).reshape(dim), values, *details)

@@ -139,7 +139,7 @@ class EvaluationLog:
         entries = map(self._archives[run].entry, rows.tolist())
         return [
             [*self._space.cells(x), *values[:2].tolist(), error, _or_none(seconds), run]  # type: ignore[index]
-            for x, values, seconds, error in entries
+            for x, values, seconds, error, _ in entries
         ]
 
     def _text(self, rows: list[Row], is_read: bool = False) -> str:

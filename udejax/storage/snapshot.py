@@ -34,6 +34,10 @@ class Snapshot:
     failures: tuple[int, ...] = static()
     polished_at: int | None = static()
     """The evaluations of all runs together when a polish last came to its end."""
+    call: str = static(default="minimize")
+    """The front door."""
+    outputs: int = static(default=0)
+    """How many residuals or goals the function gives."""
 
     def __repr__(self) -> str:
         return f"<state of {self.runs or 1} run(s)>"
@@ -60,6 +64,8 @@ class Snapshot:
             "noisy": self.noisy,
             "failures": list(self.failures),
             "polished_at": self.polished_at,
+            "call": self.call,
+            "outputs": self.outputs,
             "witnesses": [[np.asarray(a).tolist() for a in sample] for sample in samples],
             "digest": digest and [bytes(np.asarray(each)).hex() for each in digest],
         }

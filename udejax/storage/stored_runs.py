@@ -53,10 +53,9 @@ class StoredRuns:
         unobserved = any(archive.unobserved for archive in self.archives)
         return bool(self.finished_later or unobserved or self.header.get("streamed"))
 
-    @property
-    def constraints(self) -> int | None:
-        """How many the algorithm was compiled for, if it reads them."""
-        values = self.arrays[0].get(".constraints")
+    def columns(self, name: str) -> int | None:
+        """How many ".constraints" or ".outputs" the algorithm was compiled to read, if any."""
+        values = self.arrays[0].get(name)
         return None if values is None else values.shape[1]
 
     def fingerprint(self) -> Fingerprint:

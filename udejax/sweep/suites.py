@@ -18,7 +18,7 @@ from udejax.engine.blocks import LANES
 from udejax.engine.compiled_driver import CompiledDriver
 from udejax.engine.compiled_loop import Run, Start
 from udejax.engine.stopping import Limits
-from udejax.objective.compiled import Batch
+from udejax.objective.evaluator import Batch
 from udejax.population.feasibility import Scores
 from udejax.problems.bbob_instances import Instance
 from udejax.problems.coco import form_of

@@ -1,0 +1,98 @@
+"""For noisy residuals: Gauss-Newton steps that get ever shorter, so that the noise averages out.
+
+This is stochastic approximation (Robbins and Monro, 1951). Each batch is a pair of points along
+each variable, whose differences add to the Jacobian and whose means give the residuals.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from udejax.algorithms.protocol import Algorithm, Evaluations, ProblemSpec, Proposal
+from udejax.operators.gaussian import product
+from udejax.operators.trust_region import Linearization, bounded_step
+from udejax.population.fixed_archive import FixedArchive
+from udejax.population.incumbent import Incumbent
+from udejax.population.minima import Minima
+from udejax.support.pytree import part, tree_where
+
+_DIFFERENCE, _RADIUS = 0.03, 0.3
+"""In units of each variable's size."""
+_CLEARLY_BETTER = 0.7
+
+
+class State(NamedTuple):
+    box: Array
+    spread: Array
+    centre: Array
+    columns: Array
+    """The mean Jacobian, transposed."""
+    last_change: Array
+    """What the last step was to do to the residuals, if taken whole."""
+    turns: Array
+    """How often a step has gone against the last. Only then do they get shorter (Kesten, 1958)."""
+    lowest: Array
+    evaluations: Array
+    generations: Array
+    past_capacity: Array
+
+
+@part
+class AveragedFit(Algorithm):
+    """It begins at the point that it receives."""
+
+    def width(self, dim: int) -> int:
+        return 2 * dim
+
+    def output_rows(self, dim: int) -> int:
+        return 2 * dim
+
+    def minima(self, state: State) -> Minima:
+        return Minima(state.centre[None], jnp.where(state.turns > 1, state.lowest, jnp.inf)[None])
+
+    def begin(self, key: Array, spec: ProblemSpec) -> State:
+        box, zero = jnp.asarray(spec.box).T, jnp.int32(0)
+        spread = 0.25 * box[1] - 0.25 * box[0] if spec.spread is None else jnp.asarray(spec.spread)
+        columns = jnp.zeros((box.shape[1], spec.residuals), box.dtype)
+        numbers = jnp.zeros((), box.dtype), jnp.array(jnp.inf, box.dtype)
+        return State(box, spread, box.mean(axis=0), columns, columns[0], *numbers, *[zero] * 3)
+
+    def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
+        steps = jnp.diag(_DIFFERENCE * _units(state))
+        return Proposal.of(jnp.clip(state.centre + jnp.vstack([steps, -steps]), *state.box))
+
+    def observe(self, state: State, evaluations: Evaluations) -> State:
+        x, residuals, size = evaluations.x, evaluations.residuals, evaluations.size
+        assert residuals is not None
+        is_known = jnp.isfinite(residuals).all(axis=1) & evaluations.own
+        runs = jnp.diag(jnp.subtract(*jnp.split(x, 2)))
+        differences = jnp.subtract(*jnp.split(residuals, 2)) / runs[:, None]
+        is_pair = (jnp.logical_and(*jnp.split(is_known, 2)) & (runs != 0))[:, None]
+        rate = 1 / (1 + state.turns)
+        columns = state.columns + jnp.where(is_pair, rate * (differences - state.columns), 0)
+        at_centre = jnp.where(is_known[:, None], residuals - product(x - state.centre, columns), 0)
+        model = Linearization.of(columns, at_centre.sum(axis=0) / jnp.maximum(is_known.sum(), 1))
+        radius = jnp.asarray(_RADIUS * rate**0.5, x.dtype)
+        move = bounded_step(model, _units(state), state.box - state.centre, radius).move
+        change = product(move, columns)
+        after = state._replace(
+            centre=jnp.clip(state.centre + rate * move, *state.box),
+            columns=columns,
+            last_change=change,
+            turns=state.turns + (product(change, state.last_change) < 0),
+            lowest=jnp.minimum(state.lowest, evaluations.fitness.min()),
+            evaluations=state.evaluations + size,
+            generations=state.generations + 1,
+        )
+        return tree_where(size > 0, after, state)
+
+    def receive(self, state: State, incumbent: Incumbent) -> State:
+        """A point that is just a little better has been lucky."""
+        moved = state._replace(centre=incumbent.x, turns=0 * state.turns, lowest=incumbent.fitness)
+        return tree_where(incumbent.fitness < _CLEARLY_BETTER * state.lowest, moved, state)
+
+
+def _units(state: State) -> Array:
+    lower, upper = state.box
+    return jnp.clip(jnp.abs(state.centre), 0.1 * state.spread, 0.25 * upper - 0.25 * lower)

@@ -1,0 +1,435 @@
+"""For least squares: trust-region Gauss-Newton descents, from one start after another.
+
+The Jacobian is JAX's, or else a secant model's (`operators/secant.py`). A descent ends early if it
+heads for a known minimum, or cannot catch up with the best. docs/fitting.md has the method.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from udejax.algorithms.confirmation import Confirmation, Ending
+from udejax.algorithms.protocol import (
+    REAL,
+    Algorithm,
+    Evaluations,
+    Lineage,
+    ProblemSpec,
+    Proposal,
+)
+from udejax.operators.draws import Draws
+from udejax.operators.secant import Secant
+from udejax.operators.starts import Prior
+from udejax.operators.trust_region import Linearization, Step, bounded_step
+from udejax.population.fixed_archive import FixedArchive
+from udejax.population.incumbent import Incumbent
+from udejax.population.individuals import take
+from udejax.population.minima import Minima
+from udejax.support.pytree import part, static, tree_where
+
+
+class Settings(NamedTuple):
+    first_radius: float = 0.7
+    """For each variable, in units of its own size."""
+    reach: float = 0.9
+    """A step goes this share of the way to a bound, where a parameter often has no effect."""
+    corrections: int = 2
+    """With exact Jacobians a step that fails gets so many short steps more, to follow a bend."""
+    straight_steps: int = 10
+    """After these a descent multiplies its parameters, which straightens many a valley."""
+    most_steps: int = 200
+    """A slow descent then waits for another start."""
+    hopeless_gains: tuple[float, float] = 10, 100
+    """A descent ends if it trails the best fit by this many of its recent gains: if its model
+    sees no way to catch up, and in any case."""
+    hopping: float = 0.4
+    """The share of descents that begin near the best fit, after the first eight."""
+    differences: tuple[float, float, float] = 1e-7, 1e-3, 0.05
+    """Their steps, in units of each variable: the least, the first, and the most under noise."""
+    minima: int = 8
+
+
+SETTINGS = Settings()
+
+
+class Site(NamedTuple):
+    x: Array
+    fun: Array
+    fitness: Array
+    model: Linearization
+
+
+class Descent(NamedTuple):
+    """One way downhill. Until it has `begun`, `trial` is where it is to begin."""
+
+    site: Site
+    trial: Array
+    begun: Array
+    step: Step
+    """The latest from the site."""
+    radius: Array
+    corrections: Array
+    steps: Array
+    gain: Array
+    """A running mean over the last steps."""
+    lowest: Array
+    """Its best fitness, differences included."""
+    is_independent: Array
+    least_difference: Array
+
+
+class State(NamedTuple):
+    draws: Draws
+    prior: Prior
+    start: Array
+    descent: Descent
+    secant: Secant | None
+    best: Incumbent
+    minima: Minima
+    confirmation: Confirmation
+    has_seen_pattern: Array
+    """Whether some residuals have followed a curve, which shows that the data are in order."""
+    least_difference: Array
+    """Longer once the function has proved rough."""
+    evaluations: Array
+    generations: Array
+    past_capacity: Array
+
+
+@part
+class GaussNewton(Algorithm):
+    """Its generations are its descents. It leaves integers and options as a descent finds them."""
+
+    spec: ProblemSpec | None = None
+    exact: bool = static(default=False)
+    residuals: int = static(default=0)
+    noisy: bool = static(default=False)
+
+    def suited_to(self, spec: ProblemSpec) -> GaussNewton:
+        if not spec.residuals:
+            raise ValueError("gauss-newton needs residuals; pass it to least_squares")
+        own, exact = dataclasses.replace(spec.without_x0(), residuals=0), spec.gradients is True
+        return dataclasses.replace(self, spec=own, exact=exact, residuals=spec.residuals * exact)
+
+    @property
+    def reads_constraints(self) -> bool:
+        return True
+
+    @property
+    def is_economical(self) -> bool:
+        return True
+
+    @property
+    def is_large(self) -> bool:
+        return True
+
+    def width(self, dim: int) -> int:
+        return 1 if self.exact else min(dim, 128)
+
+    def output_rows(self, dim: int) -> int:
+        return 0 if self.exact else self.width(dim)
+
+    def lineage(self, state: State) -> Lineage:
+        # Its descents seldom go to their ends, so it judges their agreement itself.
+        return Lineage(0, jnp.int32(-1))
+
+    def confirmed(self, state: State) -> Array:
+        return state.confirmation.level
+
+    def minima(self, state: State) -> Minima:
+        return state.minima
+
+    def begin(self, key: Array, spec: ProblemSpec) -> State:
+        box, draws, zero = jnp.asarray(spec.box).T, Draws.from_key(key), jnp.int32(0)
+        dim, dtype = box.shape[1], box.dtype
+        start = jnp.asarray([] if spec.x0 is None else spec.x0, dtype).reshape(-1, dim)
+        spread = 0.25 * box[1] - 0.25 * box[0] if spec.spread is None else spec.spread
+        prior = Prior(box, start[0] if len(start) else jnp.clip(0, *box), jnp.asarray(spread))
+        x = start[0] if len(start) else self._rounded(prior.anywhere(draws))
+        least = jnp.asarray(
+            SETTINGS.differences[2 * self.noisy]
+            * (1 if self.noisy or dtype == np.float64 else 1e3),
+            dtype,
+        )
+        return State(
+            draws,
+            prior,
+            start,
+            _descent(x, True, least),
+            None if self.exact else Secant.empty(dim, spec.residuals, dtype),
+            Incumbent.none(x),
+            Minima.none(SETTINGS.minima, x),
+            Confirmation.none(dtype),
+            jnp.bool_(False),
+            least,
+            *[zero] * 3,
+        )
+
+    def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
+        x, is_given = state.descent.trial, _is_given(state)
+        if len(state.start) > 1:
+            number = jnp.minimum(state.evaluations, len(state.start) - 1)
+            x = jnp.where(is_given, take(state.start, number), x)
+        if state.secant is None:
+            return Proposal.of(x[None], 1, ~is_given)._replace(needs_gradients=~is_given)
+        n, left = self.width(len(x)), state.secant.left.sum()
+        rows = jnp.where(left > 0, state.secant.points(state.descent.site.x, state.prior.box, n), x)
+        return Proposal.of(rows, jnp.clip(left, 1, n), ~is_given)._replace(is_differencing=left > 0)
+
+    def observe(self, state: State, evaluations: Evaluations) -> State:
+        size, is_given = evaluations.size, _is_given(state)
+        best = state.best.after(evaluations.x, evaluations.fitness, size)
+        counted = (jnp.arange(len(evaluations.x)) < size) & evaluations.own
+        lowest = jnp.where(counted, evaluations.fitness, jnp.inf).min()
+        descent = state.descent._replace(lowest=jnp.minimum(state.descent.lowest, lowest))
+        after = state._replace(best=best, descent=descent, evaluations=state.evaluations + size)
+        # A point from outside says nothing about the one whose place it took.
+        is_outside = ~evaluations.own[0] & (state.secant is None or ~state.secant.left.any())
+        after = tree_where(is_outside, after, self._descended(after, evaluations))
+        is_found_outside = best.fitness < jnp.minimum(state.best.fitness, lowest)
+        after = _begun(after, is_found_outside | is_given, best.x, is_given)
+        return tree_where(size > 0, after, state)
+
+    def receive(self, state: State, incumbent: Incumbent) -> State:
+        state_after = state._replace(best=state.best.or_better(incumbent))
+        is_first = state.evaluations == 0
+        return _begun(state_after, incumbent.fitness < state.best.fitness, incumbent.x, is_first)
+
+    def _descended(self, state: State, told: Evaluations) -> State:
+        """Judge the trial, choose the next, and begin another descent if this one is over."""
+        state, origin, is_waiting = (_after_exact if self.exact else self._after_secant)(
+            state, told
+        )
+        descent, is_correcting = state.descent, state.descent.corrections > 0
+        radius = jnp.where(is_correcting, 0.25 * descent.step.length, descent.radius)
+        is_geometric = (descent.steps >= SETTINGS.straight_steps) & ~is_correcting
+        trial, step = _next_trial(origin, self._units(state), state.prior.box, radius, is_geometric)
+        descent = descent._replace(
+            trial=trial, step=tree_where(is_correcting | is_waiting, descent.step, step)
+        )
+        is_pattern = descent.begun & ~is_waiting & (origin.model.correlation > 0.7)
+        state = state._replace(
+            descent=descent, has_seen_pattern=state.has_seen_pattern | is_pattern
+        )
+        return self._ended(state, ~is_waiting & ~is_correcting)
+
+    def _after_secant(self, state: State, told: Evaluations) -> tuple[State, Site, Array]:
+        secant, before, residuals = cast(Secant, state.secant), state.descent, told.residuals
+        assert residuals is not None
+        is_trial = ~secant.left.any()
+        noted = jnp.where(is_trial, 0, told.size)
+        secant = secant.noted(before.site.x, told.x, residuals, noted, told.own)
+        fun = jnp.where(jnp.isfinite(residuals[0]).all(), told.fun[0], jnp.nan)
+        site = Site(told.x[0], fun, told.fitness[0], before.site.model)
+        descent, ratio = _judged(before, site, secant.is_fresh)
+        descent, moves = tree_where(is_trial, descent, before), is_trial & (ratio > 0)
+        is_poor = is_trial & jnp.where(before.begun, ratio < 0.25, moves)
+        is_proven = is_trial & before.begun & secant.is_fresh & (ratio > 0.5)
+        norms = jnp.where(before.begun, site.model.norms, 0)
+        secant = secant.moved(moves, site.x - before.site.x, residuals[0], norms)
+        descent = descent._replace(site=descent.site._replace(model=secant.linearization()))
+        least = jnp.where(is_proven, descent.least_difference, state.least_difference)
+        state = state._replace(descent=descent, secant=secant, least_difference=least)
+        state = self._differenced(state, is_poor & ~secant.is_fresh)
+        return state, descent.site, cast(Secant, state.secant).left.any()
+
+    def _differenced(self, state: State, flag: Array) -> State:
+        descent = state.descent
+        share = jnp.minimum(0.1 * descent.step.length, SETTINGS.differences[1])
+        steps = jnp.maximum(share, descent.least_difference) * self._units(state)
+        secant = cast(Secant, state.secant)
+        return state._replace(
+            secant=secant.to_be_differenced(flag, descent.site.x, state.prior.box, steps)
+        )
+
+    def _ended(self, state: State, may_end: Array) -> State:
+        descent, record, units = state.descent, state.confirmation.record, self._units(state)
+        site, step, eps = descent.site, descent.step, np.finfo(descent.trial.dtype).eps
+        rounding = eps * (site.model.norms * (jnp.abs(site.x) + 0.01 * units)).sum()
+        resolution = 4 * eps * site.fun + 0.1 * rounding * jnp.sqrt(site.fun) + rounding**2
+        resolution = jnp.maximum(resolution, (1e-14 if self.exact else 1e-12) * site.fun)
+        is_exact = site.fun <= 1e4 * rounding**2
+        is_over = ~(jnp.abs(step.gain) > resolution) | (step.length < eps)
+        # A step that failed by rounding has shrunk the region, so the model says what is left.
+        left = jnp.where(step.is_whole, step.gain, (site.model.residuals**2).sum())
+        is_flat = is_exact | (left <= 1e-6 * site.fun + 100 * resolution)
+        is_regular = is_flat & ((site.model.norms * units > rounding) | (units == 0)).all()
+
+        is_same = self._is_same(state, jnp.where(step.is_whole, step.move, 0), resolution)
+        is_near = (site.fun <= 2 * state.minima.fitness) | (step.length < 0.01)
+        joins = (is_same & is_near & (descent.lowest >= state.minima.fitness)).any()
+        lag, (few, many) = site.fun - record.fun, SETTINGS.hopeless_gains
+        cannot_catch_up = (left < 0.5 * lag) & (lag > few * descent.gain)
+        is_hopeless = (cannot_catch_up | (lag > many * descent.gain)) & (descent.steps > 2)
+        # One that may fit as well as the best goes on to its end, to be reported.
+        is_hopeless &= lag > 20 * record.fun / self._count(state)
+        is_cut_off = descent.steps >= SETTINGS.most_steps
+        if state.secant is not None:
+            is_stuck = descent.radius < descent.least_difference
+            is_over |= is_stuck & ~step.is_whole
+            asks = may_end & descent.begun & ~joins & ~is_exact
+            state, goes_on = self._with_better_differences(
+                state, asks & is_over, asks & is_hopeless, is_regular
+            )
+            may_end &= ~goes_on
+        ends = may_end & (~descent.begun | is_over | joins | is_hopeless | is_cut_off)
+
+        is_white = site.model.correlation < jnp.clip(2 / self._count(state) ** 0.5, 0.2, 0.5)
+        spec = cast(ProblemSpec, self.spec)
+        is_noise = is_regular & is_white & state.has_seen_pattern & (spec.kinds == REAL).all()
+        ending = Ending(
+            fitness=descent.lowest,
+            fun=site.fun,
+            slack=1e-6 * site.fun + 100 * resolution + 1e4 * rounding**2,
+            is_known=(is_same & (state.minima.fitness <= record.fitness + record.slack)).any(),
+            is_independent=descent.is_independent,
+            is_finished=jnp.where(spec.limits.size > 0, is_flat, is_over | is_flat),
+            is_regular=is_regular,
+            is_noise=is_noise | is_exact,
+        )
+        is_minimum = (is_over | (descent.lowest < record.fitness)) & (site.fitness == site.fun)
+        fitness = jnp.where(ends & is_minimum, descent.lowest, jnp.inf)
+        state = state._replace(
+            minima=state.minima.with_minimum(site.x, fitness, is_same),
+            confirmation=tree_where(ends, state.confirmation.after(ending), state.confirmation),
+            generations=state.generations + ends,
+        )
+        return _begun(state, ends, *self._next_start(state, is_cut_off))
+
+    def _with_better_differences(
+        self, state: State, is_over: Array, is_hopeless: Array, is_regular: Array
+    ) -> tuple[State, Array]:
+        """A descent ends only on fresh differences, and the leading one tries longer ones too."""
+        descent, secant = state.descent, cast(Secant, state.secant)
+        least, most = descent.least_difference, SETTINGS.differences[2]
+        is_coarse = (jnp.abs(secant.steps) > 30 * least * self._units(state)).any()
+        is_stale = ~secant.is_fresh | (is_over & is_coarse)
+        leads = descent.lowest <= state.best.fitness
+        is_rough = is_over & ~is_stale & ~is_regular & leads & (least < most)
+        least = jnp.where(is_rough, jnp.minimum(100 * least, most), least)
+        again = ((is_over | is_hopeless) & is_stale) | is_rough
+        radius = jnp.where(again, jnp.maximum(descent.radius, 30 * least), descent.radius)
+        length = jnp.where(is_over, 0, descent.step.length)
+        after = descent._replace(
+            radius=radius, least_difference=least, step=descent.step._replace(length=length)
+        )
+        return self._differenced(state._replace(descent=after), again), again
+
+    def _is_same(self, state: State, move: Array, resolution: Array) -> Array:
+        """Which known minima lie where this `move` from the site leads, as far as the data tell."""
+        site, minima, kinds = state.descent.site, state.minima, cast(ProblemSpec, self.spec).kinds
+        gaps, gain = minima.x - site.x - move, site.model.gain(move)
+        allowed = 0.01 * gain + 0.1 * site.fun / self._count(state) + 1e4 * resolution
+        is_close = (site.model.change(gaps) ** 2).sum(axis=1) <= allowed
+        is_close &= jnp.abs(site.fun - gain - minima.fitness) <= 10 * allowed
+        return is_close & (
+            (self._rounded(minima.x) == self._rounded(site.x)) | (kinds == REAL)
+        ).all(1)
+
+    def _next_start(self, state: State, was_cut_off: Array) -> tuple[Array, Array]:
+        """And whether it is independent of the best fit."""
+        draws, best, record = (
+            state.draws.at(state.evaluations),
+            state.best,
+            state.confirmation.record,
+        )
+        anywhere, has_best = state.prior.anywhere(draws), best.fitness < jnp.inf
+        hops = has_best & (state.generations >= 8) & (draws.uniform("hop", ()) < SETTINGS.hopping)
+        x = jnp.where(hops, state.prior.near(draws, best.x, anywhere), anywhere)
+        resumes = has_best & ~record.is_finished & ~was_cut_off & (state.generations % 2 == 0)
+        return self._rounded(jnp.where(resumes, best.x, x)), ~(hops | resumes)
+
+    def _units(self, state: State) -> Array:
+        """Each variable's size, within what its range makes likely; 0 if it cannot be moved."""
+        (lower, upper), _, spread = state.prior
+        units = jnp.clip(jnp.abs(state.descent.site.x), 0.1 * spread, 0.25 * upper - 0.25 * lower)
+        return jnp.where(cast(ProblemSpec, self.spec).kinds == REAL, units, 0)
+
+    def _count(self, state: State) -> int:
+        return self.residuals if state.secant is None else len(state.secant.residuals)
+
+    def _rounded(self, x: Array) -> Array:
+        spec = cast(ProblemSpec, self.spec)
+        if spec.decoder is None or spec.decoder.integer is None:
+            return x
+        return jnp.where(spec.kinds == REAL, x, spec.decoder.searched(spec.decoder(x, 0)))
+
+
+def _is_given(state: State) -> Array:
+    """A single given point is just where the first descent begins."""
+    return state.evaluations < len(state.start) * (len(state.start) > 1)
+
+
+def _descent(x: Array, is_independent: Any, least_difference: Array) -> Descent:
+    zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
+    worst, radius = zero + jnp.inf, zero + SETTINGS.first_radius * len(x) ** 0.5
+    site = Site(x, worst, worst, Linearization.empty(len(x), x.dtype))
+    step = Step(jnp.zeros_like(x), radius, zero, no)
+    rest = count, count, worst, worst, jnp.bool_(is_independent), least_difference
+    return Descent(site, x, no, step, radius, *rest)
+
+
+def _begun(state: State, flag: Array, x: Array, is_independent: Array) -> State:
+    """With a new descent from `x`, if `flag`."""
+    fresh, secant = _descent(x, is_independent, state.least_difference), state.secant
+    return state._replace(
+        descent=tree_where(flag, fresh, state.descent),
+        secant=secant and secant._replace(left=secant.left & ~flag),
+    )
+
+
+def _judged(descent: Descent, site: Site, may_shrink: Any) -> tuple[Descent, Array]:
+    """After a trial at `site`. Also its gain over the expected one: positive if it is accepted."""
+    gain, length = descent.site.fun - site.fun, descent.step.length
+    ratio = jnp.where(descent.begun, gain / jnp.abs(descent.step.gain), 0.5)
+    ratio = jnp.where(jnp.isfinite(site.fun) & ~jnp.isnan(ratio), ratio, -1)
+    radius = jnp.where(ratio > 0.75, jnp.maximum(descent.radius, 2 * length), descent.radius)
+    mean = jnp.where(descent.gain < jnp.inf, 0.6 * descent.gain + 0.4 * gain, gain)
+    moved = descent._replace(site=site, begun=jnp.bool_(True), gain=mean)
+    return tree_where(ratio > 0, moved, descent)._replace(
+        radius=jnp.where((ratio < 0.25) & may_shrink, 0.25 * length, radius),
+        steps=descent.steps + descent.begun,
+        corrections=jnp.int32(0),
+    ), ratio
+
+
+def _after_exact(state: State, told: Evaluations) -> tuple[State, Site, Array]:
+    """Also the site that the next step leaves from, which after a failure may be the trial's."""
+    before, model = state.descent, cast(Linearization, told.linearization)
+    site = Site(told.x[0], told.fun[0], told.fitness[0], model)
+    descent, ratio = _judged(before, site, True)
+    can_recover = site.fun - (model.residuals**2).sum() < before.site.fun - 0.25 * before.step.gain
+    corrects = before.begun & (ratio <= 0) & can_recover & (before.steps > 1)
+    corrects &= before.corrections < SETTINGS.corrections
+    descent = tree_where(corrects, before._replace(corrections=before.corrections + 1), descent)
+    return (
+        state._replace(descent=descent),
+        tree_where(corrects, site, descent.site),
+        jnp.bool_(False),
+    )
+
+
+def _next_trial(
+    site: Site, units: Array, box: Array, radius: Array, is_geometric: Array
+) -> tuple[Array, Step]:
+    x, room = site.x, box - site.x
+    # A parameter whose range holds both signs is multiplied only while it is clear of 0.
+    multiplies = is_geometric & (x != 0) & ((box[0] * box[1] >= 0) | (jnp.abs(x) > 0.1 * units))
+    is_far = jnp.abs(room) > 1e-4 * units
+    room = jnp.where(is_far, SETTINGS.reach * room, room)
+    sides = np.array([[-3], [3]], x.dtype)
+    room = jnp.where(multiplies & (box == 0), sides * jnp.abs(x), room)
+    step = bounded_step(site.model, units, room, radius)
+    share = step.move / jnp.where(multiplies, x, 1)
+    multiplies &= (share < 3) & ((share > -1) | (box == 0).any(axis=0))
+    trial = jnp.where(multiplies, x + x * jnp.expm1(share), x + step.move)
+    return jnp.clip(trial, *box), step
+
+
+def gauss_newton() -> GaussNewton:
+    return GaussNewton()

@@ -1,0 +1,52 @@
+"""Where a descent of a fit begins: anywhere, or with a few parameters of the best fit changed."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from udejax.operators.draws import Draws
+
+
+class Prior(NamedTuple):
+    """What the bounds and `x0` say of the parameters."""
+
+    box: Array
+    origin: Array
+    """`x0`, or else the point of the box that is nearest to 0."""
+    spread: Array
+    """As in `ProblemSpec`, or a quarter of each range."""
+
+    def anywhere(self, draws: Draws) -> Array:
+        """Half of the points are spread evenly, and half over orders of magnitude.
+
+        A range that begins at 0 often says only that a parameter is positive and not huge.
+        """
+        (lower, upper), zero = self.box, jnp.clip(0, *self.box)
+        share, depth = draws.uniform("start", (2, len(zero))).astype(zero.dtype)
+        normal = draws.normal("start around", zero.shape).astype(zero.dtype)
+        kind, reach = draws.uniform("kind of start", (2,)).astype(zero.dtype)
+        even = lower * (1 - share) + upper * share
+        small = zero + (even - zero) * 10 ** -(depth * (1.5 + 2 * reach**2))
+        is_logarithmic = (kind < 0.5) & (jnp.abs(zero) < 0.05 * upper - 0.05 * lower)
+        added = self.origin + self.spread * normal * 10 ** (
+            1.6 * reach - 0.8 - depth * (kind < 0.2)
+        )
+        multiplied = self.origin * jnp.exp(normal * (0.4 + reach))
+        around = jnp.where((kind > 0.5) & (self.origin != 0), multiplied, added)
+        around = jnp.where(around < lower, 2 * lower - around, around)
+        around = jnp.where(around > upper, 2 * upper - around, around)
+        is_open = self.spread < 0.2 * upper - 0.2 * lower
+        x = jnp.where(is_open, around, jnp.where(is_logarithmic, small, even))
+        return jnp.clip(x, lower, upper)
+
+    def near(self, draws: Draws, best: Array, anywhere: Array) -> Array:
+        """Some parameters are drawn anew, or multiplied. The others keep what has been fitted."""
+        (lower, upper), zero = self.box, jnp.clip(0, *self.box)
+        luck = jnp.where(lower < upper, draws.uniform("hop which", best.shape), 2)
+        share, kind = draws.uniform("kind of hop", (2,))
+        size = jnp.clip(best - zero, lower - upper, upper - lower)
+        multiplied = best + size * jnp.expm1(0.7 * draws.normal("hop by", best.shape))
+        is_apt = (lower < multiplied) & (multiplied < upper) & (abs(size) > 1e-3 * self.spread)
+        changed = jnp.where((kind < 0.5) & is_apt, multiplied, anywhere)
+        return jnp.where(luck <= jnp.maximum(luck.min(), 0.6 * share), changed, best)

@@ -1,0 +1,213 @@
+"""What `least_squares` hands back."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from udejax.backend.settings import usual_promotion
+from udejax.engine.stopping import Limits
+from udejax.objective.constraints import EQUALITY_TOLERANCE
+from udejax.objective.space import Space
+from udejax.optimize import fit_display, verdict
+from udejax.optimize.jacobians import Local
+from udejax.optimize.result import Result
+from udejax.optimize.search import Search
+from udejax.optimize.uncertainty import Uncertainty, uncertainty_of
+from udejax.population.minima import Minima
+from udejax.support.checks import array_module, is_traced
+from udejax.support.pytree import part, static
+
+_AS_WELL = 4
+"""Another minimum fits as well if its chi-square is within this much: two standard deviations."""
+_APART = 3
+"""It is another one if a parameter differs by this many standard errors."""
+
+
+class Alternatives(NamedTuple):
+    """Other minima that fit as well, best first, along an axis after that of any runs.
+
+    For many runs, or under `jit` and `vmap`, there are eight places, and `mask` tells which count.
+    """
+
+    x: Any
+    fun: Any
+    mask: Any
+
+
+@part
+class Fit(Result):
+    """The outcome of `least_squares`: a `Result` whose `fun` is the sum of squares, and more.
+
+    Attributes:
+        residuals: What the function returns at `x`, before `sigma` and `loss`.
+        x_stderr: The standard errors, in the shape of `x`. One is infinite if the data leave the
+            parameter open. It is NaN on a bound, and for an integer, an option or a fixed value.
+        covariance, correlation: With a row and a column for each of the `names`.
+        names: The parameters in flat order. Those of a dict are sorted.
+        on_bound, undetermined: Flags in the shape of `x`.
+        alternatives: Other minima that fit as well, as `x`, `fun` and `mask`.
+        dof: The residuals less the free real parameters, plus any equality constraints.
+        reduced_chi_square: `fun / dof`.
+        aic, bic: The information criteria, for residuals of unknown variance, as in lmfit.
+    """
+
+    residuals: Any = None
+    x_stderr: Any = None
+    covariance: Any = None
+    correlation: Any = None
+    names: tuple[str, ...] = static(default=())
+    on_bound: Any = None
+    undetermined: Any = None
+    alternatives: Any = None
+    dof: Any = None
+    reduced_chi_square: Any = None
+    aic: Any = None
+    bic: Any = None
+
+    def __repr__(self) -> str:
+        return fit_display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return fit_display.as_html(self)
+
+    def plot(self, ax: Any = None, label: str | None = None, *, against: Any = None) -> Any:
+        """Draw the residuals; of many runs, the best one's. `Result.plot(fit)` draws the history.
+
+        Args:
+            ax: The Matplotlib axes to draw on; by default those of a new figure.
+            label: Their name in a legend.
+            against: Their places on the horizontal axis, such as times; by default their indices.
+
+        Returns:
+            The axes.
+        """
+        return fit_display.plot(self, ax, label, against)
+
+
+class _Run(NamedTuple):
+    """One run's flat figures."""
+
+    residuals: Any
+    covariance: Any
+    on_bound: Any
+    undetermined: Any
+    others: Alternatives
+    is_measured: Any
+    at_a_constraint: Any
+    is_on_a_slope: Any
+    """Whether the search was cut short where a step would still gain more than the noise."""
+
+
+def fit_of(
+    result: Result, search: Search, found: list[Any], limits: Limits, absolute_sigma: bool
+) -> Fit:
+    objective, outcome, minima = search.objective, search.outcome(), search.minima()
+    space, residuals = objective.domain.exact, objective.task.outputs
+    sides = objective.spec(False).limits
+    is_equality = sides[1] - sides[0] <= 3 * EQUALITY_TOLERANCE
+    is_settled = array_module(result.converged).ravel(result.converged) | objective.task.noisy
+    is_settled = is_settled | outcome.progress.has_reached(limits)
+
+    def of_run(i: int, local: Local | None) -> _Run:
+        x, fun = outcome.x[i], outcome.fun[i]
+        unknown = np.full(max(residuals.count, 1), np.nan), np.nan * sides[0]
+        local = local or Local.unmeasured(*unknown, x)
+        half = objective.domain.space.sizes(x)[1]
+        near = verdict.bound_sides(x, space, 1e-5 * half) * space.is_free
+        known = uncertainty_of(
+            local, x, residuals, space.is_free, near, is_equality, absolute_sigma
+        )
+        own = minima and jax.tree.map(lambda a: a[i], minima)
+        run = _run_of(local, known, x, fun, half, space, own)
+        is_active = (_is_active(local, known, sides) & ~is_equality).any() & run.is_measured
+        is_on_a_slope = run.is_on_a_slope & ~is_settled[i] & ~is_active
+        return run._replace(at_a_constraint=is_active, is_on_a_slope=is_on_a_slope)
+
+    with np.errstate(all="ignore"), jax.default_matmul_precision("highest"), usual_promotion():
+        each = [of_run(i, local) for i, local in enumerate(found)]
+        runs = jax.tree.map(lambda *a: array_module(a).stack(a), *each)
+        if not is_traced(runs, result.fun):
+            notes = fit_display.notes(runs, outcome.fun < np.inf, space)
+            result = dataclasses.replace(result, message=result.message + notes)
+        own = runs if search.plan.runs else each[0]
+        return _fit(result, own, space, residuals, space.is_free.sum() - is_equality.sum())
+
+
+def _run_of(
+    local: Local, known: Uncertainty, x: Any, fun: Any, half: Any, space: Space, minima: Any
+) -> _Run:
+    xp, is_free = array_module(local, known, x), space.is_free
+    is_measured = ~(xp.isnan(local.errors) & is_free).any() & (fun < np.inf)
+    covariance = xp.where(xp.isnan(known.covariance), np.inf, known.covariance)
+    stderr, is_open = xp.sqrt(xp.diag(covariance)), known.is_undetermined & is_measured
+    play = xp.where(is_measured & ~is_open, xp.minimum(0.01 * stderr, 1e-5 * half), 0)
+    on_bound = (verdict.bound_sides(x, space, play) != 0) & is_free & (fun < np.inf)
+    has_none = ~is_free | (on_bound & ~is_open) | ~is_measured
+    covariance = xp.where(is_open | is_open[:, None], np.inf, covariance)
+    covariance = xp.where(has_none | has_none[:, None], np.nan, covariance)
+    is_vague = ~has_none & (stderr > space.upper - space.lower) & (known.variance < np.inf)
+
+    noise = xp.where(known.variance < np.inf, known.variance, 0)
+    resolution = 64 * np.finfo(x.dtype).eps * fun + (1e3 * known.rounding) ** 2
+    closeness = xp.where(stderr < np.inf, _APART * stderr, 0) + 1e-3 * xp.minimum(abs(x), half)
+    closeness = xp.where(is_free, xp.where(is_open, np.inf, closeness + 1e-6 * half), 0)
+    most = xp.where(is_measured, fun + _AS_WELL * noise + resolution, -np.inf)
+    others = _alternatives(minima, x, closeness, most)
+    is_on_a_slope = is_measured & (
+        known.gain > xp.maximum(noise, 0.01 * fun * (noise == 0)) + resolution
+    )
+    flags = is_measured, False, is_on_a_slope
+    return _Run(local.residuals, covariance, on_bound, is_open | is_vague, others, *flags)
+
+
+def _is_active(local: Local, known: Uncertainty, sides: np.ndarray) -> Any:
+    """Which constraints are within a tenth of a standard error of their limits."""
+    xp, slopes = array_module(local, known), local.columns[:, len(local.residuals) :]
+    stderr = xp.sqrt((slopes * (known.covariance @ slopes)).sum(axis=0))
+    return abs(local.constraints - sides).min(axis=0, initial=np.inf) <= 0.1 * stderr
+
+
+def _alternatives(minima: Minima | None, x: Any, closeness: Any, most: Any) -> Alternatives:
+    xp = array_module(minima, x, most)
+    if minima is None:
+        return Alternatives(xp.zeros((0, len(x))), xp.zeros(0), xp.zeros(0, bool))
+    rank = xp.argsort(minima.fitness)
+    points, fun = minima.x[rank], minima.fitness[rank]
+    is_same = (abs(points[:, None] - xp.vstack([x, points])) <= closeness).all(axis=-1)
+    is_repeat = (is_same & np.tri(*is_same.shape, dtype=bool)).any(axis=1)
+    counts = (fun <= most) & (fun < np.inf) & ~is_repeat
+    order = xp.argsort(~counts, stable=True)
+    points, fun = xp.where(counts[:, None], points, x), xp.where(counts, fun, np.inf)
+    return Alternatives(points[order], fun[order], counts[order])
+
+
+def _fit(result: Result, run: _Run, space: Space, outputs: Any, parameters: Any) -> Fit:
+    xp, layout = array_module(run, result.fun), space.layout
+    stderr = xp.sqrt(xp.diagonal(run.covariance, axis1=-2, axis2=-1))
+    others, count, fun = run.others, outputs.count, xp.asarray(result.fun)[()]
+    if not is_traced(others) and others.mask.ndim == 1:
+        others = Alternatives(*(each[others.mask] for each in others))
+    dof = count - parameters + xp.zeros_like(result.nfev)
+    misfit = count * xp.log(fun / count)
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    return Fit(
+        **fields | {"success": _plain(result.success & ~run.is_on_a_slope)},
+        residuals=outputs.unpack(run.residuals),
+        x_stderr=layout.shaped(stderr),
+        covariance=run.covariance,
+        correlation=run.covariance / stderr[..., None] / stderr[..., None, :],
+        names=tuple(layout.plain_names()),
+        on_bound=layout.shaped(run.on_bound),
+        undetermined=layout.shaped(run.undetermined),
+        alternatives=others._replace(x=layout.unpack(space.exactly(others.x))),
+        dof=_plain(dof),
+        reduced_chi_square=_plain(xp.where(dof > 0, fun / dof, np.nan)),
+        aic=_plain(misfit + 2 * parameters),
+        bic=_plain(misfit + np.log(count) * parameters),
+    )
+
+
+def _plain(array: Any) -> Any:
+    return array if is_traced(array) or np.ndim(array) else np.asarray(array).item()

@@ -1,0 +1,204 @@
+"""The residuals and their Jacobian at the end of a fit: from JAX, or by central differences."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from udejax.backend import devices
+from udejax.backend.compiling import Compiled
+from udejax.engine.host_run import HostRun
+from udejax.engine.stopping import Stop
+from udejax.objective.evaluator import Evaluator
+from udejax.objective.residuals import Residuals
+from udejax.objective.space import Space
+from udejax.optimize.search import Search
+from udejax.support.checks import array_module, is_traced
+
+_GOOD_ERROR = 0.01
+
+
+class Local(NamedTuple):
+    """What is known at one run's best point."""
+
+    residuals: Any
+    constraints: Any
+    columns: Any
+    """The transposed Jacobian of the weighted residuals, followed by that of the constraints."""
+    errors: Any
+    """For each column, its likely error as a share of its length; NaN if it was not measured."""
+
+    @classmethod
+    def unmeasured(cls, residuals: Any, constraints: Any, x: Any) -> "Local":
+        xp = array_module(residuals, x)
+        columns = xp.zeros((len(x), len(residuals) + len(constraints)), x.dtype)
+        return cls(residuals, constraints, columns, xp.full(len(x), np.nan, x.dtype))
+
+
+Values = Callable[[Any], Any]
+"""Gives the weighted residuals and then the constraints at each point; None if it cannot."""
+
+
+def compiled(search: Search) -> list[Local]:
+    """These few evaluations are not counted, like those that check a result."""
+    objective, points = search.objective, search.outcome().x
+    is_exact = search.manner.gradients and objective.spec(True).gradients
+    evaluator = objective.evaluator(1, is_exact)
+    residuals, space = objective.task.outputs, objective.domain.space
+
+    def call(function: Compiled, *arguments: Any) -> Any:
+        if search.manner.inline:
+            return function.function(evaluator, *arguments)
+        return jax.device_get(function(devices.devices()[0], evaluator, *arguments))
+
+    def values(points: Any) -> Any:
+        if search.manner.inline:
+            found = jax.lax.map(partial(_outputs_at, evaluator), points)
+        else:
+            each = (call(_outputs_compiled, x, np.int32(i + 1)) for i, x in enumerate(points))
+            found = map(np.stack, zip(*each, strict=True))
+        return _joined(residuals, *found)
+
+    def at(x: Any) -> Local:
+        outputs, constraints = call(_outputs_compiled, x, np.int32(0))
+        local = Local.unmeasured(outputs, constraints, x)
+        if is_exact:
+            columns, xp = call(_columns_compiled, x), array_module(x)
+            is_finite = xp.isfinite(columns).all(axis=1)
+            errors = xp.where(is_finite, 25 * np.finfo(x.dtype).eps, 1)
+            columns = xp.where(is_finite[:, None], columns, 0)
+            local = local._replace(columns=columns, errors=errors.astype(x.dtype))
+            if is_traced(x):
+                return local
+            # JAX gives 0 for a table that is looked up, and NaN for the root of 0.
+            local = local._replace(errors=np.where(columns.any(axis=1), local.errors, 1))
+        here = _joined(residuals, outputs, constraints)
+        return _by_differences(local, values, x, here, space, objective.task.noisy)
+
+    return [at(x) for x in points]
+
+
+def on_the_host(search: Search, max_evals: int, stop: Stop) -> list[Local | None]:
+    """The evaluations count, and stay within `max_evals`. Those in the archive are used again."""
+    return [_of_host_run(search, run, max_evals, stop) for run in search.driver.searches]
+
+
+def _of_host_run(search: Search, run: HostRun, max_evals: int, stop: Stop) -> Local | None:
+    archive, task, space = run.archive, search.objective.task, search.objective.domain.space
+
+    def rows_of(points: np.ndarray) -> Any:
+        new = sum(run.row_with_outputs(point) < 0 for point in points)
+        if new and archive.nfev + new > max_evals:
+            return None
+        return search.driver.evaluate_beside(run, points, stop)
+
+    def read(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return archive.outputs.get(rows, task.outputs.count), archive[rows]["values"][:, 2:]
+
+    def values(points: np.ndarray) -> Any:
+        return None if (rows := rows_of(points)) is None else _joined(task.outputs, *read(rows))
+
+    def best() -> tuple[np.ndarray, Any]:
+        found = run.state()[0].best
+        return np.array(found.x), found.scores.fun
+
+    x, fun = best()
+    # One of the last differences may have become the best point. They still serve.
+    if (
+        run.differenced
+        and run.differenced[1] == archive.end
+        and run.differenced[0] >= archive.first
+    ):
+        x = archive[run.differenced[0]]["x"]
+    if not fun < np.inf or (rows := rows_of(x[None])) is None:
+        return None
+    outputs, constraints = (each[0] for each in read(rows))
+    here, local = (
+        _joined(task.outputs, outputs, constraints),
+        Local.unmeasured(outputs, constraints, x),
+    )
+    local = _by_differences(local, values, x, here, space, task.noisy)
+    if not np.isnan(local.errors).all():
+        run.differenced = [int(rows[0]), archive.end]
+    row = run.row_with_outputs(best()[0])
+    return local if row < 0 else local._replace(residuals=read(np.array([row]))[0][0])
+
+
+def _by_differences(
+    local: Local, values: Values, x: Any, here: Any, space: Space, noisy: bool
+) -> Local:
+    """Tries other steps for the columns whose two one-sided differences disagree."""
+    xp, half, count = array_module(x, here), space.sizes(x)[1], len(local.residuals)
+    size = xp.clip(abs(x), 0.02 * half, 2 * half)
+    size = size if space.log is None else xp.where(space.log, x, size)
+    first = (1e-4, 1e-2, 1e-7, 0.1) if x.dtype == np.float64 else (3e-3, 3e-2, 1e-4)
+    for share in (0.03, 0.15) if noisy else first:
+        wanted = ~(local.errors <= _GOOD_ERROR)
+        if share == 1e-7 and not is_traced(x):
+            # A short step has less error from curvature, which nearly parallel columns need.
+            wanted |= (local.errors > 1e-8) & _is_nearly_singular(local, count, space.is_free)
+        wanted &= space.is_free
+        chosen = np.arange(len(x)) if is_traced(wanted) else np.flatnonzero(wanted)
+        step = xp.maximum(share * size, 64 * np.finfo(x.dtype).eps * abs(x))
+        step = xp.where(x + 2 * step > space.upper, -step, step)
+        is_inside = (space.lower <= x - step) & (x - step <= space.upper)
+        ends = xp.stack([x + step, xp.where(is_inside, x - step, x + 2 * step)]).astype(x.dtype)
+        ends = xp.clip(ends, space.lower, space.upper)
+        axes = np.eye(len(x), dtype=bool)[chosen]
+        if (
+            not len(chosen)
+            or (found := values(xp.vstack(xp.where(axes, ends[:, None], x)))) is None
+        ):
+            continue
+        with np.errstate(all="ignore"):
+            runs = (ends - x)[:, chosen, None]
+            columns, errors = _combined(
+                (found.reshape(2, len(chosen), -1) - here) / runs, runs, count
+            )
+        place = np.searchsorted(chosen, np.arange(len(x))).clip(0, len(chosen) - 1)
+        is_better = wanted & ~(errors[place] >= local.errors)
+        local = local._replace(
+            columns=xp.where(is_better[:, None], columns[place], local.columns),
+            errors=xp.where(is_better, errors[place], local.errors),
+        )
+    return local
+
+
+def _combined(slopes: Any, runs: Any, count: int) -> tuple[Any, Any]:
+    """The slope of the parabola through three points, and how far its two chords disagree."""
+    xp = array_module(slopes)
+    columns = (runs[1] * slopes[0] - runs[0] * slopes[1]) / (runs[1] - runs[0])
+    gap, length = (xp.linalg.norm(a[:, :count], axis=1) for a in (slopes[0] - slopes[1], columns))
+    is_known = xp.isfinite(columns).all(axis=1) & (length > 0)
+    errors = xp.maximum(0.5 * gap / length, 100 * np.finfo(slopes.dtype).eps)
+    return xp.where(is_known[:, None], columns, 0), xp.where(is_known, xp.minimum(errors, 1), 1)
+
+
+def _is_nearly_singular(local: Local, count: int, is_free: np.ndarray) -> bool:
+    is_good = is_free & (local.errors <= _GOOD_ERROR)
+    columns = local.columns[is_good, :count]
+    if len(columns) < 2:
+        return False
+    columns = columns / np.linalg.norm(columns, axis=1, keepdims=True)
+    return np.linalg.svd(columns.T, compute_uv=False)[-1] < 30 * local.errors[is_good].max()
+
+
+def _joined(residuals: Residuals, outputs: Any, constraints: Any) -> Any:
+    return array_module(outputs).concatenate([residuals.weighted(outputs), constraints], axis=-1)
+
+
+def _outputs_at(evaluator: Evaluator, x: Any, number: Any = 0) -> Any:
+    """A noisy function gets a key of its own for each `number`."""
+    keys = jax.numpy.full((1, 2), number)
+    found = evaluator.whole(evaluator.with_keys(x[None], keys)[0])  # type: ignore[misc]
+    return found.outputs, found.constraints
+
+
+def _columns_at(evaluator: Evaluator, x: Any) -> Any:
+    found = evaluator.gradients(x)  # type: ignore[misc]
+    return jax.numpy.hstack([found.columns, found.gradients.jacobian.T])
+
+
+_outputs_compiled, _columns_compiled = Compiled(_outputs_at), Compiled(_columns_at)
