@@ -1,4 +1,4 @@
-"""Fit the four rates of a predator-prey model to noisy counts."""
+"""Fit the four rates of a predator-prey model to noisy counts, with error bars."""
 
 import jax
 import jax.numpy as jnp
@@ -28,15 +28,15 @@ def simulate(rates: dict[str, float]) -> jax.Array:
     return jax.lax.scan(midpoint_step, jnp.array([10.0, 2.0]), length=STEPS)[1]
 
 
-def misfit(rates: dict[str, float], counts: jax.Array) -> jax.Array:
+def residuals(rates: dict[str, float], counts: jax.Array) -> jax.Array:
     # Many rates make the simulation overflow. That is fine: NaN counts as the worst value.
-    return jnp.mean((simulate(rates)[::5] - counts) ** 2)
+    return simulate(rates)[::5] - counts
 
 
 counts = simulate(TRUTH)[::5] + np.random.default_rng(0).normal(0, 0.3, (STEPS // 5, 2))
 bounds = dict.fromkeys(TRUTH, udejax.LogScale(0.01, 5))
-result = udejax.minimize(misfit, bounds, args=(counts,), max_evals=20_000)
-print({name: round(float(rate), 3) for name, rate in result.x.items()})
+result = udejax.least_squares(residuals, bounds, args=(counts,))
+print(result)
 
 times = STEP * np.arange(1, STEPS + 1)
 plt.plot(times, simulate(result.x), label=["prey", "predators"])

@@ -17,7 +17,7 @@ CHECKS = {
     "pressure_vessel": lambda ns: (
         ns["result"].fun == pytest.approx(6059.714, abs=0.05) and ns["result"].success
     ),
-    "many_fits": lambda ns: np.mean(np.abs(ns["fits"].x[:, 2] - ns["truth"][:, 2]) < 0.2) > 0.99,
+    "many_fits": lambda ns: 0.92 < np.mean(np.abs(ns["misses"]) < 2) < 0.97,
     "outside_program": lambda ns: ns["result"].x["solver"] == "rk4" and ns["result"].fun < 0.01,
     "new_policy": lambda ns: np.median(ns["result"].fun) < 10,
 }

@@ -22,6 +22,7 @@ from udejax.algorithms.protocol import (
     ProblemSpec,
     Proposal,
 )
+from udejax.backend.barriers import short_sum
 from udejax.operators.draws import Draws
 from udejax.operators.secant import Secant
 from udejax.operators.starts import Prior
@@ -92,8 +93,6 @@ class State(NamedTuple):
     best: Incumbent
     minima: Minima
     confirmation: Confirmation
-    has_seen_pattern: Array
-    """Whether some residuals have followed a curve, which shows that the data are in order."""
     least_difference: Array
     """Longer once the function has proved rough."""
     evaluations: Array
@@ -109,6 +108,8 @@ class GaussNewton(Algorithm):
     exact: bool = static(default=False)
     residuals: int = static(default=0)
     noisy: bool = static(default=False)
+    trusts_start: bool = static(default=False)
+    """Whether fewer descents confirm a fit that `x0` has led to, if only noise is left of it."""
 
     def suited_to(self, spec: ProblemSpec) -> GaussNewton:
         if not spec.residuals:
@@ -139,7 +140,7 @@ class GaussNewton(Algorithm):
         return Lineage(0, jnp.int32(-1))
 
     def confirmed(self, state: State) -> Array:
-        return state.confirmation.level
+        return state.confirmation.level(self.trusts_start and len(state.start) > 0)
 
     def minima(self, state: State) -> Minima:
         return state.minima
@@ -165,7 +166,6 @@ class GaussNewton(Algorithm):
             Incumbent.none(x),
             Minima.none(SETTINGS.minima, x),
             Confirmation.none(dtype),
-            jnp.bool_(False),
             least,
             *[zero] * 3,
         )
@@ -213,9 +213,7 @@ class GaussNewton(Algorithm):
             trial=trial, step=tree_where(is_correcting | is_waiting, descent.step, step)
         )
         is_pattern = descent.begun & ~is_waiting & (origin.model.correlation > 0.7)
-        state = state._replace(
-            descent=descent, has_seen_pattern=state.has_seen_pattern | is_pattern
-        )
+        state = state._replace(descent=descent, confirmation=state.confirmation.seen(is_pattern))
         return self._ended(state, ~is_waiting & ~is_correcting)
 
     def _after_secant(self, state: State, told: Evaluations) -> tuple[State, Site, Array]:
@@ -250,13 +248,13 @@ class GaussNewton(Algorithm):
     def _ended(self, state: State, may_end: Array) -> State:
         descent, record, units = state.descent, state.confirmation.record, self._units(state)
         site, step, eps = descent.site, descent.step, np.finfo(descent.trial.dtype).eps
-        rounding = eps * (site.model.norms * (jnp.abs(site.x) + 0.01 * units)).sum()
+        rounding = eps * short_sum(site.model.norms * (jnp.abs(site.x) + 0.01 * units))
         resolution = 4 * eps * site.fun + 0.1 * rounding * jnp.sqrt(site.fun) + rounding**2
         resolution = jnp.maximum(resolution, (1e-14 if self.exact else 1e-12) * site.fun)
         is_exact = site.fun <= 1e4 * rounding**2
         is_over = ~(jnp.abs(step.gain) > resolution) | (step.length < eps)
         # A step that failed by rounding has shrunk the region, so the model says what is left.
-        left = jnp.where(step.is_whole, step.gain, (site.model.residuals**2).sum())
+        left = jnp.where(step.is_whole, step.gain, site.model.most_gain)
         is_flat = is_exact | (left <= 1e-6 * site.fun + 100 * resolution)
         is_regular = is_flat & ((site.model.norms * units > rounding) | (units == 0)).all()
 
@@ -279,9 +277,8 @@ class GaussNewton(Algorithm):
             may_end &= ~goes_on
         ends = may_end & (~descent.begun | is_over | joins | is_hopeless | is_cut_off)
 
-        is_white = site.model.correlation < jnp.clip(2 / self._count(state) ** 0.5, 0.2, 0.5)
+        is_white = site.model.looks_like_noise(self._count(state))
         spec = cast(ProblemSpec, self.spec)
-        is_noise = is_regular & is_white & state.has_seen_pattern & (spec.kinds == REAL).all()
         ending = Ending(
             fitness=descent.lowest,
             fun=site.fun,
@@ -290,7 +287,8 @@ class GaussNewton(Algorithm):
             is_independent=descent.is_independent,
             is_finished=jnp.where(spec.limits.size > 0, is_flat, is_over | is_flat),
             is_regular=is_regular,
-            is_noise=is_noise | is_exact,
+            is_white=is_regular & is_white & (spec.kinds == REAL).all(),
+            is_exact=is_exact,
         )
         is_minimum = (is_over | (descent.lowest < record.fitness)) & (site.fitness == site.fun)
         fitness = jnp.where(ends & is_minimum, descent.lowest, jnp.inf)
@@ -325,7 +323,7 @@ class GaussNewton(Algorithm):
         site, minima, kinds = state.descent.site, state.minima, cast(ProblemSpec, self.spec).kinds
         gaps, gain = minima.x - site.x - move, site.model.gain(move)
         allowed = 0.01 * gain + 0.1 * site.fun / self._count(state) + 1e4 * resolution
-        is_close = (site.model.change(gaps) ** 2).sum(axis=1) <= allowed
+        is_close = short_sum(site.model.change(gaps) ** 2, 1) <= allowed
         is_close &= jnp.abs(site.fun - gain - minima.fitness) <= 10 * allowed
         return is_close & (
             (self._rounded(minima.x) == self._rounded(site.x)) | (kinds == REAL)
@@ -403,7 +401,7 @@ def _after_exact(state: State, told: Evaluations) -> tuple[State, Site, Array]:
     before, model = state.descent, cast(Linearization, told.linearization)
     site = Site(told.x[0], told.fun[0], told.fitness[0], model)
     descent, ratio = _judged(before, site, True)
-    can_recover = site.fun - (model.residuals**2).sum() < before.site.fun - 0.25 * before.step.gain
+    can_recover = site.fun - model.most_gain < before.site.fun - 0.25 * before.step.gain
     corrects = before.begun & (ratio <= 0) & can_recover & (before.steps > 1)
     corrects &= before.corrections < SETTINGS.corrections
     descent = tree_where(corrects, before._replace(corrections=before.corrections + 1), descent)

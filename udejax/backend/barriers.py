@@ -74,15 +74,27 @@ def _any_lane_batched(size: int, batched: list[bool], flags: Array) -> tuple[Arr
     return any_lane(flags.any()), False
 
 
-def lanes_last(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """For a function of a small array that ignores further axes: vmap puts its own there.
+def lanes_last(function: Callable[..., _Tree]) -> Callable[..., _Tree]:
+    """For a function of small arrays that lets further axes be: vmap puts its own there.
 
     A CPU then works on many lanes in one instruction, and not on a few numbers of one lane.
     """
     mapped = jax.custom_batching.custom_vmap(function)
 
     @mapped.def_vmap
-    def _(size: int, batched: list[bool], array: Array) -> tuple[Array, bool]:
-        return jnp.moveaxis(mapped(jnp.moveaxis(array, 0, -1)), -1, 0), True
+    def _(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        def last(array: Array, has_lanes: bool) -> Array:
+            return jnp.moveaxis(array if has_lanes else lax.broadcast(array, [size]), 0, -1)
+
+        results = mapped(*jax.tree.map(last, list(arguments), list(batched)))
+        results = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), results)
+        return results, jax.tree.map(lambda _: True, results)
 
     return mapped
+
+
+def short_sum(array: Array, axis: int = 0) -> Array:
+    """A few terms are added one by one, which fuses with what is around it; a reduction cannot."""
+    if not 0 < array.shape[axis] <= 18:
+        return array.sum(axis=axis)
+    return functools.reduce(jnp.add, jnp.unstack(array, axis=axis))

@@ -18,28 +18,31 @@ _REPLACEMENTS = {
 _WORTH_REPLACING = 256
 
 
-def with_fast_trig(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`, with float64 sines and cosines that vectorise; XLA's call libm."""
+def with_fast_trig(function: Callable[..., Any], *args: Any, least: int = _WORTH_REPLACING) -> Any:
+    """`function(*args)`, with float64 sines and cosines that vectorise; XLA's call libm.
+
+    Arrays of fewer than `least` numbers are left as they are.
+    """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    values = core.jaxpr_as_fun(_rewritten(traced))(*jax.tree.leaves(args))
+    values = core.jaxpr_as_fun(_rewritten(traced, least))(*jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), values)
 
 
-def _rewritten(closed: Any) -> Any:
-    equations = [_rewritten_equation(equation) for equation in closed.jaxpr.eqns]
+def _rewritten(closed: Any, least: int) -> Any:
+    equations = [_rewritten_equation(equation, least) for equation in closed.jaxpr.eqns]
     if all(new is old for new, old in zip(equations, closed.jaxpr.eqns, strict=True)):
         return closed
     return closed.replace(jaxpr=closed.jaxpr.replace(eqns=equations))
 
 
-def _rewritten_equation(equation: Any) -> Any:
+def _rewritten_equation(equation: Any, least: int) -> Any:
     if equation.primitive.name in ("jit", "scan"):
-        inner = _rewritten(equation.params["jaxpr"])
+        inner = _rewritten(equation.params["jaxpr"], least)
         if inner is not equation.params["jaxpr"]:
             return equation.replace(params=equation.params | {"jaxpr": inner})
     elif equation.primitive in _REPLACEMENTS:
         angle = equation.invars[0].aval
-        if angle.dtype == np.float64 and angle.size >= _WORTH_REPLACING:
+        if angle.dtype == np.float64 and angle.size >= least:
             (call,) = jax.make_jaxpr(_REPLACEMENTS[equation.primitive])(angle).eqns
             return call.replace(invars=equation.invars, outvars=equation.outvars)
     return equation

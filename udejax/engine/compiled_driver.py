@@ -31,6 +31,7 @@ from udejax.engine.blocks import (
 from udejax.engine.compiled_loop import Run, Start
 from udejax.engine.driver import Driver, Report, summary_of
 from udejax.engine.history import MOST_EVALS
+from udejax.engine.lanes import in_groups
 from udejax.engine.memory import refuse_work, room, state_bytes
 from udejax.engine.stopping import Limits, Stop, limits_of
 from udejax.objective.domain import Decoder, Domain
@@ -243,6 +244,10 @@ _PHASE_STEPS = {
 }
 
 
+def _advance_to_the_end(algorithm: Any, evaluate: Any, limits: Limits, block: Run) -> Run:
+    return advance_block(algorithm, evaluate, block, limits, MOST_EVALS)[0]
+
+
 class InlineDriver(CompiledDriver):
     """The same, as one loop in the user's own jit or vmap."""
 
@@ -261,8 +266,10 @@ class InlineDriver(CompiledDriver):
     def run(self, limits: Limits, stop: Stop, report: Report, every_batch: bool = False) -> None:
         for i, block in enumerate(self._blocks):
             parts = self.algorithm, self._evaluator(block)
-            go = partial(advance_block, *parts, limits=limits, pause=MOST_EVALS)
-            self._blocks[i] = devices.for_any_platform(go, block)[0]
+            go = partial(_advance_to_the_end, *parts, limits)
+            if self.start.spec.residuals and not block.nfev.ndim:
+                go = partial(in_groups, _advance_to_the_end, *parts, limits)
+            self._blocks[i] = devices.for_any_platform(go, block)
 
     def block_size(self, runs: int) -> int:
         return devices.block_size(runs)

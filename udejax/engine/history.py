@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from udejax.algorithms.protocol import Diagnostics, Proposal
-from udejax.backend.barriers import computed, is_wide
+from udejax.backend.barriers import any_lane, computed, is_wide
 from udejax.population.ordering import sort_keys
 
 if TYPE_CHECKING:
@@ -120,22 +120,22 @@ class HistoryBuffer(NamedTuple):
         def write(buffer: HistoryBuffer) -> HistoryBuffer:
             so_far = row < buffer.marks[buffer.passed] - first
             best_then = jnp.minimum(best, jnp.where(so_far, values, jnp.inf).min())
-            d = buffer.details
+            # Under vmap a lane with no mark due writes to the place that its next one will fill.
+            d, passed = buffer.details, buffer.passed + due(buffer)
             if d is not None:
                 counts = d.lineage + (lineage & so_far).sum(axis=1, dtype=jnp.int32)
                 d = d._replace(
                     controls_at=d.controls_at.at[buffer.passed].set(d.controls()),
                     lineage_at=d.lineage_at.at[buffer.passed].set(counts),
                 )
-            return HistoryBuffer(
-                buffer.marks, buffer.passed + 1, buffer.best_at.at[buffer.passed].set(best_then), d
-            )
+            best_at = buffer.best_at.at[buffer.passed].set(best_then)
+            return HistoryBuffer(buffer.marks, passed, best_at, d)
 
         buffer = self._replace(details=details)
         if is_wide():
             buffer = buffer._with_all_marks(values, lineage, best, span)
         else:
-            buffer = lax.while_loop(due, write, buffer)
+            buffer = lax.while_loop(lambda buffer: any_lane(due(buffer)), write, buffer)
         if buffer.details is None:
             return buffer
         counts = buffer.details.lineage + lineage.sum(axis=1, dtype=jnp.int32)

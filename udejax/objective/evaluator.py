@@ -113,7 +113,11 @@ class Evaluator:
         return jnp.hstack([points, keys.astype(points.dtype)]) if self.keyed else points
 
     def _with_gradients(self, point: Array) -> Any:
-        found, rate = cast(Program, self.gradients)(point), self.decoder.derivative(point)
+        derive: Callable[[Array], Any] = cast(Program, self.gradients)
+        if self.whole is not None and _has_fast_trig(point):
+            # Short arrays too, since many fits may go in step.
+            derive = partial(with_fast_trig, derive, least=16)
+        found, rate = derive(point), self.decoder.derivative(point)
         model = found.linearization
         model = model and model._replace(jacobian=model.jacobian * rate)
         gradients = Gradients(*(each * rate for each in found.gradients))

@@ -1,5 +1,6 @@
 """Where a descent of a fit begins: anywhere, or with a few parameters of the best fit changed."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,13 +24,13 @@ class Prior(NamedTuple):
         A range that begins at 0 often says only that a parameter is positive and not huge.
         """
         (lower, upper), zero = self.box, jnp.clip(0, *self.box)
-        share, depth = draws.uniform("start", (2, len(zero))).astype(zero.dtype)
-        normal = draws.normal("start around", zero.shape).astype(zero.dtype)
-        kind, reach = draws.uniform("kind of start", (2,)).astype(zero.dtype)
-        even = lower * (1 - share) + upper * share
-        small = zero + (even - zero) * 10 ** -(depth * (1.5 + 2 * reach**2))
+        share, depth = draws.uniform("start", (2, len(zero)))
+        normal = draws.normal("start around", zero.shape)
+        kind, reach = draws.uniform("kind of start", (2,))
+        even = lower - lower * share + upper * share
+        small = zero + (even - zero) * _decades(-depth * (1.5 + 2 * reach**2))
         is_logarithmic = (kind < 0.5) & (jnp.abs(zero) < 0.05 * upper - 0.05 * lower)
-        added = self.origin + self.spread * normal * 10 ** (
+        added = self.origin + self.spread * normal * _decades(
             1.6 * reach - 0.8 - depth * (kind < 0.2)
         )
         multiplied = self.origin * jnp.exp(normal * (0.4 + reach))
@@ -50,3 +51,7 @@ class Prior(NamedTuple):
         is_apt = (lower < multiplied) & (multiplied < upper) & (abs(size) > 1e-3 * self.spread)
         changed = jnp.where((kind < 0.5) & is_apt, multiplied, anywhere)
         return jnp.where(luck <= jnp.maximum(luck.min(), 0.6 * share), changed, best)
+
+
+def _decades(count: Array) -> Array:
+    return jnp.exp(math.log(10) * count)

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from udejax.backend.barriers import any_lane
-from udejax.operators.triangular import inverse, triangle
+from udejax.backend.barriers import any_lane, lanes_last, short_sum
+from udejax.operators.triangular import MOST_COLUMNS, identity, inverse, triangle
+from udejax.support.pytree import tree_where
 
 _MOST_ITERATIONS = 12
-_SLACK = 1.2
-"""A step may be this many times as long as the radius."""
+_AIM, _SLACK = 0.85, 1.25
+"""A damped step aims at this share of the radius, and may be this many times as long as that."""
 
 
 class Linearization(NamedTuple):
@@ -20,34 +21,45 @@ class Linearization(NamedTuple):
     residuals: Array
     correlation: Array
     """Of each residual with the next. It is near 0 if they are noise, and near 1 if a curve."""
+    kurtosis: Array
+    """Near 3 for normal noise, and more if a few residuals stand out."""
 
     @classmethod
     def of(cls, columns: Array, residuals: Array) -> "Linearization":
         """`columns` is J transposed. Its entries that are not finite count as 0."""
         columns = jnp.vstack([jnp.where(jnp.isfinite(columns), columns, 0), residuals])
-        # Squares of the entries themselves could overflow or underflow.
-        sizes = jnp.abs(columns).max(axis=1)
-        columns /= jnp.where(sizes > 0, sizes, 1)[:, None]
-        reduced, r = triangle(columns)[:-1] * sizes, columns[-1]
-        correlation = (r[1:] * r[:-1]).sum() / jnp.maximum((r * r).sum(), 1)
-        return cls(reduced[:, :-1], reduced[:, -1], correlation)
+        # In float32 the squares of the entries could overflow or underflow.
+        sizes = 1 if columns.dtype == jnp.float64 else jnp.abs(columns).mean(axis=1, keepdims=True)
+        upper = triangle(columns / jnp.where(sizes > 0, sizes, 1)) * jnp.ravel(sizes)
+        r = residuals / jnp.sqrt(short_sum(upper[:, -1] ** 2))
+        moments = jnp.stack([r * jnp.roll(r, 1).at[0].set(0), len(r) * r**4]).sum(axis=1)
+        return cls(upper[:-1, :-1], upper[:-1, -1], *moments)
 
     @classmethod
     def empty(cls, dim: int, dtype: Any) -> "Linearization":
-        return cls(jnp.zeros((dim, dim), dtype), jnp.zeros(dim, dtype), jnp.zeros((), dtype))
+        return cls(*(jnp.zeros(shape, dtype) for shape in [(dim, dim), dim, (), ()]))
+
+    def looks_like_noise(self, count: int) -> Array:
+        """Normal noise of `count` residuals fails this about once in a hundred times."""
+        is_white = self.correlation < min(max(2.6 / count**0.5, 0.2), 0.5)
+        return is_white & (self.kurtosis < 3.2 + 20 / count**0.5)
 
     @property
     def norms(self) -> Array:
         """Of the columns of J."""
-        return jnp.sqrt((self.jacobian**2).sum(axis=0))
+        return jnp.sqrt(short_sum(self.jacobian**2))
+
+    @property
+    def most_gain(self) -> Array:
+        return short_sum(self.residuals**2)
 
     def change(self, steps: Array) -> Array:
-        return (self.jacobian * steps[..., None, :]).sum(axis=-1)
+        return short_sum(self.jacobian * steps[..., None, :], -1)
 
     def gain(self, step: Array) -> Array:
         """By how much the sum of squares is expected to fall."""
         change = self.change(step)
-        return -(change * (2 * self.residuals + change)).sum()
+        return -short_sum(change * (2 * self.residuals + change))
 
 
 class Step(NamedTuple):
@@ -60,52 +72,53 @@ class Step(NamedTuple):
 
 
 def bounded_step(model: Linearization, units: Array, room: Array, radius: Array) -> Step:
-    """`room` is how far each variable may fall and rise, and one whose unit is 0 stays.
+    """`room` is how far each variable may fall and rise, and one whose unit is 0 stays."""
+    scaled = model.jacobian * units
+    size = jnp.maximum(short_sum(short_sum(jnp.abs(scaled))), jnp.finfo(units.dtype).tiny)
+    room = jnp.where(units > 0, room / units, 0)
+    solve = lanes_last(_solved) if len(units) < MOST_COLUMNS else _solved
+    step, is_whole = solve(scaled / size, model.residuals / size, room, radius)
+    length = jnp.sqrt(short_sum(step * step))
+    share = jnp.where(length > 2 * radius, radius / length, 1)
+    move = share * step * units
+    return Step(move, share * length, model.gain(move), is_whole & (share == 1))
+
+
+def _solved(J: Array, r: Array, room: Array, radius: Array) -> tuple[Array, Array]:
+    """The step, and whether it needed no damping.
 
     The damping is found by Newton's method on the inverse length (Hebden, 1973). Variables that
     then leave the box are held at its side, and the others are solved for once more.
     """
-    scaled, dtype = model.jacobian * units, units.dtype
-    size = jnp.maximum(jnp.abs(scaled).max(), jnp.finfo(dtype).tiny)
-    J, r = scaled / size, model.residuals / size
-    low, high = room / jnp.where(units > 0, units, 1)
-    slope = (J * r[:, None]).sum(axis=0)
-    held = (units == 0) | jnp.where(slope > 0, low >= 0, high <= 0)
-    least = jnp.asarray((16 * jnp.finfo(dtype).eps) ** 2, dtype)
+    (low, high), least = room, jnp.full_like(radius, (16 * jnp.finfo(r.dtype).eps) ** 2)
+    held = jnp.where(short_sum(J * r[:, None]) > 0, low >= 0, high <= 0)
 
     def iterate(carry: Any) -> Any:
         before, held, damping, passes, count = carry
         fixed = jnp.where(held, before, 0)
-        free, direction = _damped(J * ~held, r + (J * fixed).sum(axis=1), damping)
-        length = jnp.sqrt((free * free).sum())
-        is_long, goes_on = length > _SLACK * radius, passes > 0
-        step = jnp.clip(jnp.nan_to_num(fixed + free), low, high)
+        free, curvature = _damped(J * ~held, r + short_sum(J * fixed, 1), damping)
+        length = jnp.sqrt(short_sum(free * free))
+        is_long, step = length > _SLACK * radius, jnp.clip(jnp.nan_to_num(fixed + free), low, high)
         leaves = ~is_long & (step != fixed + free)
-        again = leaves.any() & (passes > 1)
-        more = damping + (length / radius - 1) / direction
-        after = (
-            step,
-            held | leaves,
-            jnp.where(is_long, more, jnp.where(again, least, damping)),
-            jnp.where(is_long, passes, again.astype(passes.dtype)),
-        )
-        return *(jnp.where(goes_on, *pair) for pair in zip(after, carry, strict=False)), count + 1
+        again = leaves.any(axis=0) & (passes > 1)
+        more = damping + (length / (_AIM * radius) - 1) * length**2 / curvature
+        damping = jnp.where(is_long, more, jnp.where(again, least, damping))
+        after = step, held | leaves, damping, jnp.where(is_long, passes, again)
+        return *tree_where(passes > 0, after, carry[:4]), count + 1
 
-    first = jnp.zeros_like(units), held, least, jnp.int32(2), jnp.int32(0)
-    step, _, damping, *_ = lax.while_loop(
-        lambda carry: any_lane((carry[3] > 0) & (carry[4] < _MOST_ITERATIONS)), iterate, first
-    )
-    length = jnp.sqrt((step * step).sum())
-    share = jnp.where(length > 2 * radius, radius / length, 1)
-    move = share * step * units
-    return Step(move, share * length, model.gain(move), (damping == least) & (share == 1))
+    def goes_on(carry: Any) -> Array:
+        return any_lane((carry[3] > 0).any() & (carry[4] < _MOST_ITERATIONS))
+
+    first = jnp.zeros_like(r), held, least, jnp.full(radius.shape, 2, jnp.int32), jnp.int32(0)
+    step, _, damping, *_ = lax.while_loop(goes_on, iterate, first)
+    return step, damping == least
 
 
 def _damped(J: Array, r: Array, damping: Array) -> tuple[Array, Array]:
-    """The Levenberg-Marquardt step p, and u (J'J + damping)^-1 u for the unit vector u along it."""
-    lower = jnp.sqrt(damping) * jnp.eye(len(r) + 1, len(r), dtype=r.dtype)
-    upper = triangle(jnp.hstack([jnp.vstack([J.T, r]), lower]))
+    """The Levenberg-Marquardt step p, and p (J'J + damping)^-1 p."""
+    columns = jnp.concatenate([J.swapaxes(0, 1), r[None]])
+    lower = jnp.sqrt(damping) * identity(len(r) + 1, len(r), J)
+    upper = triangle(jnp.concatenate([columns, lower], axis=1))
     inverted = inverse(upper[:-1, :-1])
-    step = -(inverted * upper[:-1, -1]).sum(axis=1)
-    along = step / jnp.sqrt((step * step).sum())
-    return step, ((inverted * along[:, None]).sum(axis=0) ** 2).sum()
+    step = -short_sum(inverted * upper[:-1, -1], 1)
+    return step, short_sum(short_sum(inverted * step[:, None]) ** 2)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from udejax.algorithms.gauss_newton import GaussNewton
 from udejax.engine.stopping import OUT_OF_TIME, Limits, Stop
 from udejax.objective.choice import Objective
 from udejax.objective.host import HostObjective
@@ -90,7 +91,7 @@ class _LeastSquares(FrontDoor):
     def usual_algorithm(self, task: Task, space: Space, inline: bool) -> Any:
         # Under vmap every fit would pay for the turns of the other members that one fit needs.
         is_plain = not (task.constraints or task.noisy) and space.integer is None
-        return "gauss-newton" if inline and is_plain else None
+        return GaussNewton(trusts_start=True) if inline and is_plain else None
 
     def own_limits(self, limits: Limits, task: Task) -> Limits:
         tries = np.int32(_TRIES * (10 * task.layout.dim if task.constraints else 1))
