@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from udejax.optimize.fit import Fit
     from udejax.optimize.least_squares import least_squares
     from udejax.optimize.minimize import minimize
+    from udejax.optimize.optima import Optima, optima
     from udejax.optimize.optimizer import Optimizer
     from udejax.optimize.result import CapacityWarning, Result
     from udejax.storage.stored_runs import CheckpointError
@@ -39,6 +40,7 @@ __all__ = [
     "Fit",
     "Integer",
     "LogScale",
+    "Optima",
     "Optimizer",
     "Result",
     "SlowPathWarning",
@@ -51,6 +53,7 @@ __all__ = [
     "lsrtde",
     "minimize",
     "model",
+    "optima",
     "parts",
     "problems",
     "shade",
@@ -78,6 +81,7 @@ _HOMES = {
     "SlowPathWarning": "objective.host",
     "Fit": "optimize.fit",
     "least_squares": "optimize.least_squares",
+    **dict.fromkeys(["Optima", "optima"], "optimize.optima"),
     "minimize": "optimize.minimize",
     "Result": "optimize.result",
 }

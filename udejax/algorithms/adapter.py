@@ -175,7 +175,7 @@ class WithAskTell(Algorithm):
         notes = proposal.notes if isinstance(asked.notes, Trials) else asked.notes
         fitness = worst_if_nan(jnp.asarray(fitness, asked.x.dtype))
         told = Evaluations.of(proposal._replace(notes=notes), fitness)
-        told = told if more is None else Evaluations(*told[:5], *more[5:])
+        told = told if more is None else Evaluations._make(told[:5] + more[5:])
         archive = archive and archive_after(archive, asked._replace(own=told.own), told)
         return WithArchive.of(self.observe(search, told), archive)
 

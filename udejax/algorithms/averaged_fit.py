@@ -1,7 +1,7 @@
 """For noisy residuals: Gauss-Newton steps that get ever shorter, so that the noise averages out.
 
-This is stochastic approximation (Robbins and Monro, 1951). Each batch is a pair of points along
-each variable, whose differences add to the Jacobian and whose means give the residuals.
+This is stochastic approximation (Robbins and Monro, 1951). Half of a batch is a pair of points
+along each variable, whose differences add to the Jacobian. The other half repeats the centre.
 """
 
 from typing import NamedTuple
@@ -17,8 +17,8 @@ from udejax.population.incumbent import Incumbent
 from udejax.population.minima import Minima
 from udejax.support.pytree import part, tree_where
 
-_DIFFERENCE, _RADIUS = 0.03, 0.3
-"""In units of each variable's size."""
+_DIFFERENCES, _RADIUS = (1e-3, 0.05, 0.3), 0.3
+"""In units of each variable's size. Differences are the least, the first and the longest."""
 _CLEARLY_BETTER = 0.7
 
 
@@ -28,6 +28,8 @@ class State(NamedTuple):
     centre: Array
     columns: Array
     """The mean Jacobian, transposed."""
+    shares: Array
+    """The steps of the differences. They grow while the noise hides the slope."""
     last_change: Array
     """What the last step was to do to the residuals, if taken whole."""
     turns: Array
@@ -43,10 +45,10 @@ class AveragedFit(Algorithm):
     """It begins at the point that it receives."""
 
     def width(self, dim: int) -> int:
-        return 2 * dim
+        return 4 * dim
 
     def output_rows(self, dim: int) -> int:
-        return 2 * dim
+        return 4 * dim
 
     def minima(self, state: State) -> Minima:
         return Minima(state.centre[None], jnp.where(state.turns > 1, state.lowest, jnp.inf)[None])
@@ -56,29 +58,35 @@ class AveragedFit(Algorithm):
         spread = 0.25 * box[1] - 0.25 * box[0] if spec.spread is None else jnp.asarray(spec.spread)
         columns = jnp.zeros((box.shape[1], spec.residuals), box.dtype)
         numbers = jnp.zeros((), box.dtype), jnp.array(jnp.inf, box.dtype)
-        return State(box, spread, box.mean(axis=0), columns, columns[0], *numbers, *[zero] * 3)
+        model = columns, jnp.full_like(spread, _DIFFERENCES[1]), columns[0]
+        return State(box, spread, box.mean(axis=0), *model, *numbers, *[zero] * 3)
 
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
-        steps = jnp.diag(_DIFFERENCE * _units(state))
-        return Proposal.of(jnp.clip(state.centre + jnp.vstack([steps, -steps]), *state.box))
+        steps = jnp.diag(state.shares * _units(state))
+        moves = jnp.vstack([steps, -steps, 0 * steps, 0 * steps])
+        return Proposal.of(jnp.clip(state.centre + moves, *state.box))
 
     def observe(self, state: State, evaluations: Evaluations) -> State:
         x, residuals, size = evaluations.x, evaluations.residuals, evaluations.size
         assert residuals is not None
         is_known = jnp.isfinite(residuals).all(axis=1) & evaluations.own
-        runs = jnp.diag(jnp.subtract(*jnp.split(x, 2)))
-        differences = jnp.subtract(*jnp.split(residuals, 2)) / runs[:, None]
-        is_pair = (jnp.logical_and(*jnp.split(is_known, 2)) & (runs != 0))[:, None]
-        rate = 1 / (1 + state.turns)
+        runs = jnp.diag(jnp.subtract(*jnp.split(x, 4)[:2]))
+        differences = jnp.subtract(*jnp.split(residuals, 4)[:2]) / runs[:, None]
+        is_pair = (jnp.logical_and(*jnp.split(is_known, 4)[:2]) & (runs != 0))[:, None]
+        rate = 2 / (2 + state.turns)
         columns = state.columns + jnp.where(is_pair, rate * (differences - state.columns), 0)
-        at_centre = jnp.where(is_known[:, None], residuals - product(x - state.centre, columns), 0)
-        model = Linearization.of(columns, at_centre.sum(axis=0) / jnp.maximum(is_known.sum(), 1))
+        repeats = (is_known & (jnp.arange(len(x)) >= len(x) // 2))[:, None]
+        at_centre = jnp.where(repeats, residuals, 0).sum(axis=0) / jnp.maximum(repeats.sum(), 1)
+        model = Linearization.of(columns, at_centre)
+        scatter = jnp.linalg.norm(differences - state.columns, axis=1) / model.norms
+        shares = state.shares * jnp.where(scatter > 0.3, 2, jnp.where(scatter < 0.1, 0.7, 1))
         radius = jnp.asarray(_RADIUS * rate**0.5, x.dtype)
         move = bounded_step(model, _units(state), state.box - state.centre, radius).move
         change = product(move, columns)
         after = state._replace(
             centre=jnp.clip(state.centre + rate * move, *state.box),
             columns=columns,
+            shares=jnp.clip(shares, *_DIFFERENCES[::2]),
             last_change=change,
             turns=state.turns + (product(change, state.last_change) < 0),
             lowest=jnp.minimum(state.lowest, evaluations.fitness.min()),

@@ -152,8 +152,8 @@ class Noisy(Algorithm):
         own = evaluations._replace(size=jnp.where(reviews, 0, size))
         search = observed_in_part(self.search, own, state.search)
         rest = state._replace(search=None, evaluations=state.evaluations + size)
-        after = _reviewed(rest, evaluations), _searched(rest, evaluations)
-        after = tree_where(size > 0, tree_where(reviews, *after), rest)
+        either = _reviewed(rest, evaluations), _searched(rest, evaluations)
+        after = tree_where(size > 0, tree_where(reviews, *either), rest)
         if minima := self.search.minima(search):
             after = _led_by(minima, state, after)
         return after._replace(

@@ -123,7 +123,7 @@ class Evaluator:
         gradients = Gradients(*(each * rate for each in found.gradients))
         return found.scores, found.constraints, gradients, model
 
-    def _with_outputs(self, points: Array, proposal: Proposal) -> tuple[Scores, Array, Any]:
+    def _with_outputs(self, points: Array, proposal: Proposal) -> Any:
         """Large arrays go one point at a time, so that memory does not grow with the batch."""
         rows, kept = self.with_keys(points, proposal.noise_keys), self.output_rows
 

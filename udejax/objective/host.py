@@ -85,7 +85,7 @@ class HostObjective:
         """Whether `fill` can serve. A cheap function takes less time than making a job does."""
         task = self.task
         is_special = task.catch or task.retries or task.keyed or not task.x64
-        is_special = is_special or task.returns_constraints or task.outputs
+        is_special = is_special or task.returns_constraints or bool(task.outputs)
         is_special = is_special or self.limits is None or (self.is_constrained and task.vectorized)
         return self.pool.is_serial and not (is_special or self._notice or self.probe)
 

@@ -18,6 +18,11 @@ class Prior(NamedTuple):
     spread: Array
     """As in `ProblemSpec`, or a quarter of each range."""
 
+    @property
+    def is_open(self) -> Array:
+        """For each parameter, whether most of its range is unlikely."""
+        return self.spread < 0.2 * self.box[1] - 0.2 * self.box[0]
+
     def anywhere(self, draws: Draws) -> Array:
         """Half of the points are spread evenly, and half over orders of magnitude.
 
@@ -37,8 +42,7 @@ class Prior(NamedTuple):
         around = jnp.where((kind > 0.5) & (self.origin != 0), multiplied, added)
         around = jnp.where(around < lower, 2 * lower - around, around)
         around = jnp.where(around > upper, 2 * upper - around, around)
-        is_open = self.spread < 0.2 * upper - 0.2 * lower
-        x = jnp.where(is_open, around, jnp.where(is_logarithmic, small, even))
+        x = jnp.where(self.is_open, around, jnp.where(is_logarithmic, small, even))
         return jnp.clip(x, lower, upper)
 
     def near(self, draws: Draws, best: Array, anywhere: Array) -> Array:

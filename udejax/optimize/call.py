@@ -105,7 +105,7 @@ def call(
 
         # What to run: as asked, or as it was stored.
         least_batch = batch_size or (pool.width or cores() if asynchronous else 1)
-        if algorithm is None and source is None:
+        if algorithm is None and (source is None or door.has_own_search):
             algorithm = door.usual_algorithm(task, space, inline)
         asked = Plan(algorithm, seed, runs, record, noisy=least_batch if noisy else 0)
         traced = source if isinstance(source, Snapshot) and is_traced(source) else None

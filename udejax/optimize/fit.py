@@ -12,7 +12,7 @@ from udejax.objective.constraints import EQUALITY_TOLERANCE
 from udejax.objective.space import Space
 from udejax.optimize import fit_display, verdict
 from udejax.optimize.jacobians import Local
-from udejax.optimize.result import Result
+from udejax.optimize.result import Result, fields_of
 from udejax.optimize.search import Search
 from udejax.optimize.uncertainty import Uncertainty, uncertainty_of
 from udejax.population.minima import Minima
@@ -98,6 +98,8 @@ class _Run(NamedTuple):
     at_a_constraint: Any
     is_on_a_slope: Any
     """Whether the search was cut short where a step would still gain more than the noise."""
+    is_unchecked: Any = False
+    """Whether it was cut short, and nothing tells if it was on a slope."""
 
 
 def fit_of(
@@ -123,7 +125,11 @@ def fit_of(
         run = _run_of(local, known, x, fun, half, space, own)
         is_active = (_is_active(local, known, sides) & ~is_equality).any() & run.is_measured
         is_on_a_slope = run.is_on_a_slope & ~is_settled[i] & ~is_active
-        return run._replace(at_a_constraint=is_active, is_on_a_slope=is_on_a_slope)
+        doubts = {
+            "is_on_a_slope": is_on_a_slope,
+            "is_unchecked": ~(run.is_measured | is_settled[i]),
+        }
+        return run._replace(at_a_constraint=is_active, **doubts)
 
     with np.errstate(all="ignore"), jax.default_matmul_precision("highest"), usual_promotion():
         each = [of_run(i, local) for i, local in enumerate(found)]
@@ -176,7 +182,7 @@ def _alternatives(minima: Minima | None, x: Any, closeness: Any, most: Any) -> A
     rank = xp.argsort(minima.fitness)
     points, fun = minima.x[rank], minima.fitness[rank]
     is_same = (abs(points[:, None] - xp.vstack([x, points])) <= closeness).all(axis=-1)
-    is_repeat = (is_same & np.tri(*is_same.shape, dtype=bool)).any(axis=1)
+    is_repeat = (is_same & (np.tri(*is_same.shape) > 0)).any(axis=1)
     counts = (fun <= most) & (fun < np.inf) & ~is_repeat
     order = xp.argsort(~counts, stable=True)
     points, fun = xp.where(counts[:, None], points, x), xp.where(counts, fun, np.inf)
@@ -191,9 +197,9 @@ def _fit(result: Result, run: _Run, space: Space, outputs: Any, parameters: Any)
         others = Alternatives(*(each[others.mask] for each in others))
     dof = count - parameters + xp.zeros_like(result.nfev)
     misfit = count * xp.log(fun / count)
-    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     return Fit(
-        **fields | {"success": _plain(result.success & ~run.is_on_a_slope)},
+        **fields_of(result)
+        | {"success": _plain(result.success & ~run.is_on_a_slope & ~run.is_unchecked)},
         residuals=outputs.unpack(run.residuals),
         x_stderr=layout.shaped(stderr),
         covariance=run.covariance,

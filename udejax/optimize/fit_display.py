@@ -20,7 +20,7 @@ def notes(runs: Any, has_value: np.ndarray, space: Space) -> str:
 
     def remark(flags: np.ndarray, text: str) -> str:
         own = flags.reshape(len(flags), -1).any(axis=1)
-        names = names_of(flags.any(axis=0), space) if flags.ndim > 1 else ""
+        names = names_of(np.asarray(flags.any(axis=0)), space) if flags.ndim > 1 else ""
         where = f" (in {own.sum()} run(s))" if len(flags) > 1 else ""
         return f" {text.format(names)}{where}." if own.any() else ""
 
@@ -42,10 +42,10 @@ def _best_run(fit: Any) -> Any:
     return lambda tree: jax.tree.map(lambda a: np.asarray(a)[best], tree) if best else tree
 
 
-def _cells(like: Any, tree: Any, lead: int = 0) -> list[Any]:
+def _cells(like: Any, tree: Any) -> list[Any]:
     """One for each parameter, from a `tree` in the shape of `x` whose leaves may be options."""
-    leaves, structure = jax.tree.flatten(like)
-    pairs = zip(leaves, structure.flatten_up_to(tree), strict=True)
+    pairs: list[Any] = []
+    jax.tree.map(lambda *pair: pairs.append(pair), like, tree)
     return [cell for a, b in pairs for cell in (np.ravel(b) if np.ndim(a) else [b])]
 
 

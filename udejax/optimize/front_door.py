@@ -15,6 +15,8 @@ class FrontDoor:
     """One serves one call, which asks these in order."""
 
     name = "minimize"
+    has_own_search = False
+    """Whether `usual_algorithm` is the only one, and so holds for runs that are resumed too."""
     arrays: Any = ()
     """Its own arguments, if they may be traced."""
 

@@ -1,5 +1,6 @@
 """The residuals and their Jacobian at the end of a fit: from JAX, or by central differences."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,6 +19,9 @@ from udejax.optimize.search import Search
 from udejax.support.checks import array_module, is_traced
 
 _GOOD_ERROR = 0.01
+_SHARES = {"float64": (1e-4, 1e-2, 1e-7, 0.1), "float32": (3e-3, 3e-2, 1e-4)}
+"""The steps to try in turn, as shares of each parameter's size."""
+NOISY_ROUNDS = 12
 
 
 class Local(NamedTuple):
@@ -46,7 +50,7 @@ def compiled(search: Search) -> list[Local]:
     objective, points = search.objective, search.outcome().x
     is_exact = search.manner.gradients and objective.spec(True).gradients
     evaluator = objective.evaluator(1, is_exact)
-    residuals, space = objective.task.outputs, objective.domain.space
+    residuals, space, numbers = objective.task.outputs, objective.domain.space, itertools.count(1)
 
     def call(function: Compiled, *arguments: Any) -> Any:
         if search.manner.inline:
@@ -54,10 +58,11 @@ def compiled(search: Search) -> list[Local]:
         return jax.device_get(function(devices.devices()[0], evaluator, *arguments))
 
     def values(points: Any) -> Any:
+        own = np.fromiter(numbers, np.int32, len(points))
         if search.manner.inline:
-            found = jax.lax.map(partial(_outputs_at, evaluator), points)
+            found = jax.lax.map(lambda row: _outputs_at(evaluator, *row), (points, own))
         else:
-            each = (call(_outputs_compiled, x, np.int32(i + 1)) for i, x in enumerate(points))
+            each = (call(_outputs_compiled, x, i) for x, i in zip(points, own, strict=True))
             found = map(np.stack, zip(*each, strict=True))
         return _joined(residuals, *found)
 
@@ -130,50 +135,63 @@ def _by_differences(
     local: Local, values: Values, x: Any, here: Any, space: Space, noisy: bool
 ) -> Local:
     """Tries other steps for the columns whose two one-sided differences disagree."""
-    xp, half, count = array_module(x, here), space.sizes(x)[1], len(local.residuals)
-    size = xp.clip(abs(x), 0.02 * half, 2 * half)
-    size = size if space.log is None else xp.where(space.log, x, size)
-    first = (1e-4, 1e-2, 1e-7, 0.1) if x.dtype == np.float64 else (3e-3, 3e-2, 1e-4)
-    for share in (0.03, 0.15) if noisy else first:
+    xp, count = array_module(x, here), len(local.residuals)
+    measure = partial(_differences, values, x, here, space, count)
+    if noisy:
+        return _averaged(local, measure, space.is_free)
+    for share in _SHARES[x.dtype.name]:
         wanted = ~(local.errors <= _GOOD_ERROR)
-        if share == 1e-7 and not is_traced(x):
+        if share == min(_SHARES["float64"]) and not is_traced(x):
             # A short step has less error from curvature, which nearly parallel columns need.
             wanted |= (local.errors > 1e-8) & _is_nearly_singular(local, count, space.is_free)
-        wanted &= space.is_free
-        chosen = np.arange(len(x)) if is_traced(wanted) else np.flatnonzero(wanted)
-        step = xp.maximum(share * size, 64 * np.finfo(x.dtype).eps * abs(x))
-        step = xp.where(x + 2 * step > space.upper, -step, step)
-        is_inside = (space.lower <= x - step) & (x - step <= space.upper)
-        ends = xp.stack([x + step, xp.where(is_inside, x - step, x + 2 * step)]).astype(x.dtype)
-        ends = xp.clip(ends, space.lower, space.upper)
-        axes = np.eye(len(x), dtype=bool)[chosen]
-        if (
-            not len(chosen)
-            or (found := values(xp.vstack(xp.where(axes, ends[:, None], x)))) is None
-        ):
-            continue
-        with np.errstate(all="ignore"):
-            runs = (ends - x)[:, chosen, None]
-            columns, errors = _combined(
-                (found.reshape(2, len(chosen), -1) - here) / runs, runs, count
+        if found := measure(share, wanted & space.is_free):
+            is_better = wanted & space.is_free & ~(found[1] >= local.errors)
+            local = local._replace(
+                columns=xp.where(is_better[:, None], found[0], local.columns),
+                errors=xp.where(is_better, found[1], local.errors),
             )
-        place = np.searchsorted(chosen, np.arange(len(x))).clip(0, len(chosen) - 1)
-        is_better = wanted & ~(errors[place] >= local.errors)
-        local = local._replace(
-            columns=xp.where(is_better[:, None], columns[place], local.columns),
-            errors=xp.where(is_better, errors[place], local.errors),
-        )
     return local
 
 
-def _combined(slopes: Any, runs: Any, count: int) -> tuple[Any, Any]:
-    """The slope of the parabola through three points, and how far its two chords disagree."""
-    xp = array_module(slopes)
-    columns = (runs[1] * slopes[0] - runs[0] * slopes[1]) / (runs[1] - runs[0])
-    gap, length = (xp.linalg.norm(a[:, :count], axis=1) for a in (slopes[0] - slopes[1], columns))
+def _averaged(local: Local, measure: Callable[..., Any], is_free: Any) -> Local:
+    """Under noise: the mean of many long differences, whose scatter tells their error."""
+    each = [measure(0.1 + 0.01 * i, is_free) for i in range(NOISY_ROUNDS)]
+    if len(columns := [found[0] for found in each if found]) < 2:
+        return local
+    xp, count = array_module(columns), len(local.residuals)
+    mean, scatter = xp.stack(columns).mean(axis=0), xp.stack(columns).std(axis=0, ddof=1)
+    noise, length = (xp.linalg.norm(a[:, :count], axis=1) for a in (scatter, mean))
+    # Halved, since noise only lengthens a column, where curvature may turn it.
+    errors = 0.5 * noise / len(columns) ** 0.5 / xp.where(length > 0, length, 1)
+    return local._replace(columns=mean, errors=xp.where(length > 0, errors + 1e-4, 1))
+
+
+def _differences(
+    values: Values, x: Any, here: Any, space: Space, count: int, share: float, wanted: Any
+) -> tuple[Any, Any] | None:
+    """Columns and their errors, of which those that are `wanted` count. At a bound they go inward."""
+    xp, half, eps = array_module(x, here), space.sizes(x)[1], np.finfo(x.dtype).eps
+    size = xp.clip(abs(x), 0.02 * half, 2 * half)
+    size = size if space.log is None else xp.where(space.log, x, size)
+    step = xp.maximum(share * size, 64 * eps * abs(x))
+    step = xp.where(x + 2 * step > space.upper, -step, step)
+    is_inside = (space.lower <= x - step) & (x - step <= space.upper)
+    ends = xp.stack([x + step, xp.where(is_inside, x - step, x + 2 * step)])
+    ends = xp.clip(ends, space.lower, space.upper).astype(x.dtype)
+    chosen = np.arange(len(x)) if is_traced(wanted) else np.flatnonzero(wanted)
+    points = xp.where(np.eye(len(x), dtype=bool)[chosen], ends[:, None], x).reshape(-1, len(x))
+    if not len(chosen) or (found := values(points)) is None:
+        return None
+    with np.errstate(all="ignore"):
+        runs = (ends - x)[:, chosen, None]
+        first, second = (found.reshape(2, len(chosen), -1) - here) / runs
+        # The slope of the parabola through the three points.
+        columns = (runs[1] * first - runs[0] * second) / (runs[1] - runs[0])
+        gap, length = (xp.linalg.norm(a[:, :count], axis=1) for a in (first - second, columns))
+        errors = xp.clip(0.5 * gap / length, 100 * eps, 1)
     is_known = xp.isfinite(columns).all(axis=1) & (length > 0)
-    errors = xp.maximum(0.5 * gap / length, 100 * np.finfo(slopes.dtype).eps)
-    return xp.where(is_known[:, None], columns, 0), xp.where(is_known, xp.minimum(errors, 1), 1)
+    place = np.searchsorted(chosen, np.arange(len(x))).clip(0, len(chosen) - 1)
+    return xp.where(is_known[:, None], columns, 0)[place], xp.where(is_known, errors, 1)[place]
 
 
 def _is_nearly_singular(local: Local, count: int, is_free: np.ndarray) -> bool:
@@ -189,7 +207,7 @@ def _joined(residuals: Residuals, outputs: Any, constraints: Any) -> Any:
     return array_module(outputs).concatenate([residuals.weighted(outputs), constraints], axis=-1)
 
 
-def _outputs_at(evaluator: Evaluator, x: Any, number: Any = 0) -> Any:
+def _outputs_at(evaluator: Evaluator, x: Any, number: Any) -> Any:
     """A noisy function gets a key of its own for each `number`."""
     keys = jax.numpy.full((1, 2), number)
     found = evaluator.whole(evaluator.with_keys(x[None], keys)[0])  # type: ignore[misc]

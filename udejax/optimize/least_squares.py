@@ -106,7 +106,9 @@ class _LeastSquares(FrontDoor):
         pairs = 2 * int(objective.domain.space.is_free.sum())
         if not pairs or 3 * pairs > budget:
             return 0
-        return pairs * int(np.clip(budget // (20 * pairs), 1, 3)) + objective.task.noisy
+        if objective.task.noisy:
+            return pairs * int(np.clip(budget // (5 * pairs), 2, jacobians.NOISY_ROUNDS))
+        return pairs * int(np.clip(budget // (20 * pairs), 1, 3))
 
     def finish(self, search: Search, limits: Limits, stop: Stop) -> None:
         if not search.driver.compiled:

@@ -1,5 +1,6 @@
 """What a finished or paused optimisation hands back."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -78,6 +79,11 @@ class Result:
             The axes.
         """
         return display.plot(self, ax, label)
+
+
+def fields_of(result: Result) -> dict[str, Any]:
+    """For the result of another front door to begin from."""
+    return {field.name: getattr(result, field.name) for field in dataclasses.fields(Result)}
 
 
 def result_of(

@@ -1,6 +1,7 @@
 """One call's runs on either driver: beginning or resuming them, their files, and their result."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -106,6 +107,23 @@ class Search:
             each = jax.device_get(list(found))
         return jax.tree.map(lambda *arrays: array_module(arrays).concatenate(arrays), *each)
 
+    def gathered(self, pick: Callable[[Any], Any]) -> Any:
+        """What `pick` takes from the algorithm's state, with a leading axis of runs."""
+
+        def of_block(block: Any) -> Any:
+            xp = array_module(block.nfev)
+            own = jax.tree.map(xp.asarray, pick(block.search))
+            return own if block.nfev.ndim else jax.tree.map(lambda a: a[None], own)
+
+        each = map(of_block, self.driver.blocks())
+        return jax.tree.map(lambda *arrays: array_module(arrays).concatenate(arrays), *each)
+
+    def per_run(self, array: Any) -> Any:
+        """One number for each run, as a result holds it."""
+        if self.plan.runs is not None:
+            return array
+        return array[0] if is_traced(array) else array[0].item()
+
     def run(self, limits: Limits, stop: Stop, report: Report, every_batch: bool = False) -> None:
         def save_and_report(has_ended: bool) -> None:
             self.keep_files()
@@ -171,7 +189,7 @@ class Search:
         if outcome is None:
             outcome = self.outcome() if state is None else outcome_of(state.blocks)
         ending = limits, cause, self._ending
-        rest = self.plan.runs, state, trusted, self.manner.call == "minimize"
+        rest: Any = self.plan.runs, state, trusted, self.manner.call == "minimize"
         result = result_of(outcome, self.objective.domain.exact, *ending, *rest)
         if not any(failures := self.failures()):
             return result
@@ -220,7 +238,7 @@ class Search:
         if stored and isinstance(objective, HostObjective):
             if (count := stored.columns(".constraints")) not in (None, spec.limits.shape[1]):
                 spec = dataclasses.replace(spec, limits=np.zeros((2, count or 0)))
-            if count := stored.columns(".outputs"):
+            if (count := stored.columns(".outputs")) and objective.task.outputs:
                 spec = dataclasses.replace(spec, **{objective.task.outputs.noun: count})
         agrees = manner.has_tol or adapted(algorithm).is_economical
         start = Start(spec, objective.is_constrained, bool(self.plan.record), agrees=agrees)

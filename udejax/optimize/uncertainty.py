@@ -79,6 +79,7 @@ def _reduced(columns: Any, last: Any) -> tuple[Any, Any]:
     columns = xp.nan_to_num(xp.vstack([columns, last]), posinf=0, neginf=0)
     sizes = abs(columns).max(axis=1)
     columns = columns / xp.where(sizes > 0, sizes, 1)[:, None]
+    upper: Any
     if xp is np:
         upper = np.linalg.qr(columns.T, mode="r")
         upper = np.pad(upper, ((0, len(columns) - len(upper)), (0, 0)))

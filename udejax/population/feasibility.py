@@ -33,6 +33,11 @@ def merit(scores: Scores) -> Any:
     return xp.where(xp.isnan(violation), np.inf, xp.where(violation > 0, infeasible, feasible))
 
 
+def is_feasible(merits: Any) -> Any:
+    """Under constraints: whether these are the merits of feasible points."""
+    return merits < 2.0 ** (np.finfo(merits.dtype).maxexp // 2)
+
+
 def _squeezed(value: Any, least: float | None, most: float) -> Any:
     """`value` itself between the limits; beyond them, in order, within a factor of 2."""
     xp, info = array_module(value), np.finfo(value.dtype)

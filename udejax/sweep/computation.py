@@ -160,7 +160,7 @@ class Computation:
             if self._objective is None:
                 task = read_task(study.subjects[0].objective, self._space.layout)
                 words = seed_words(study.seed)
-                first = partial(first_point, study.algorithm, words, first_run, linear=None)
+                first = partial(first_point, study.algorithm, words, first_run, task=task)
                 preferences = Preferences(plain_dtype=np.float64)
                 self._objective = make_objective(task, self._space, None, preferences, first)
         kind: Any = HostDriver if isinstance(self._objective, HostObjective) else CompiledDriver

@@ -1,0 +1,247 @@
+"""From a point in a basin to its minimum, with a check that it is one, and whether it is isolated.
+
+CMA-ES follows a rugged funnel, and the local solver a smooth slope to the last digits. Either can
+stall, so neighbours of the end point are tried. A last descent from beside the minimum tells a
+point, to which it comes back, from a flat valley.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from udejax.algorithms import cma
+from udejax.algorithms.local import Local
+from udejax.algorithms.portfolio import observed_in_part, widened
+from udejax.algorithms.protocol import CHOICE, REAL, Evaluations, ProblemSpec, Proposal
+from udejax.backend.barriers import any_lane
+from udejax.operators.draws import Draws
+from udejax.operators.gaussian import Gaussian
+from udejax.population.incumbent import Incumbent
+from udejax.support.pytree import part, tree_where
+
+EVOLVE, DESCEND, CHECK, ISOLATE, DONE, GIVEN_UP = range(6)
+MOST_DOUBLINGS = 3
+_NUDGE = 3e-3
+"""The share of each range by which the last descent begins beside the minimum."""
+_HOPELESS_SPREADS = 10
+
+
+class Tolerance(NamedTuple):
+    """`scale` is a usual difference between the function's values."""
+
+    scale: Array
+
+    def rounding(self, fitness: Array) -> Array:
+        eps = np.finfo(fitness.dtype).eps
+        return 64 * eps * jnp.abs(fitness) + max(1e-14, eps**1.5) * self.scale
+
+    def level(self, fitness: Array) -> Array:
+        """Minima within this much are equally good."""
+        return 1e-7 * self.scale + 100 * self.rounding(fitness)
+
+
+class State(NamedTuple):
+    stage: Array
+    is_new: Array
+    """Whether the stage is yet to be set up."""
+    best: Incumbent
+    reach: Array
+    """The step size of CMA-ES, or the half-width of the local solver's box; as shares of ranges."""
+    doublings: Array
+    evolution: cma.State
+    descent: Any
+    spent: Array
+    """The evaluations of this stage."""
+    has_evolved: Array
+    rise: Array
+    """Of the function, where the last descent began."""
+    isolations: Array
+    """How many such descents have come back."""
+    is_flat: Array
+
+
+@part
+class Refinement:
+    spec: ProblemSpec
+
+    def width(self, dim: int) -> int:
+        return max(self._evolution(0).batch or 0, Local().width(dim))
+
+    def begin(self, key: Array) -> State:
+        x, zero, no = jnp.asarray(self.spec.box)[:, 0], jnp.int32(0), jnp.bool_(False)
+        searches = self._evolution(0).begin(key, self.spec), self._descent(x, x[0] * 0)
+        nothing = Incumbent.none(x), jnp.zeros((), x.dtype)
+        return State(zero + DONE, no, *nothing, zero, *searches, zero, no, nothing[1], zero, no)
+
+    def started(
+        self, state: State, root: Incumbent, stage: Any, reach: Array, doublings: Any
+    ) -> State:
+        """Call `prepared` before the next proposal."""
+        no, zero = jnp.bool_(False), jnp.int32(0)
+        state = state._replace(best=root, doublings=zero + doublings, has_evolved=no, is_flat=no)
+        return _in_stage(state, stage, reach)._replace(isolations=zero)
+
+    def isolated_again(self, state: State) -> State:
+        return _in_stage(state, ISOLATE, 3 * _NUDGE)
+
+    def prepared(self, state: State, draws: Draws) -> State:
+        def set_up() -> State:
+            nudge = draws.normal("nudge", state.best.x.shape) * self._is_real
+            nudge *= (state.stage == ISOLATE) * _NUDGE / jnp.linalg.norm(nudge).clip(1e-9)
+            (lower, upper), x = self._box, state.best.x
+            moved = x + nudge * (upper - lower)
+            moved = jnp.where((moved < lower) | (moved > upper), 2 * x - moved, moved)
+            law = Gaussian.round(state.reach, len(x), x.dtype)
+            worst = jnp.full(2, jnp.inf, x.dtype)
+            search = cma.Search(x, law, cma.Progress(worst, jnp.int32(0), worst[0]))
+            after = state._replace(
+                is_new=jnp.bool_(False),
+                evolution=state.evolution._replace(search=search, filled=jnp.int32(0)),
+                descent=self._descent(moved, state.reach),
+            )
+            return tree_where(state.is_new, after, state)
+
+        return lax.cond(any_lane(state.is_new), set_up, lambda: state)
+
+    def proposals(self, state: State, draws: Draws, n: int) -> list[Any]:
+        """For each stage, a function that gives its batch."""
+
+        def descend() -> Proposal:
+            return widened(Local().propose(state.descent, None), n)
+
+        return [
+            lambda: widened(self._evolution(state.doublings).propose(state.evolution, None), n),
+            descend,
+            lambda: widened(Proposal.of(self._neighbours(state, draws, n)), n),
+        ]
+
+    def evolved(
+        self, state: State, told: Evaluations, record: Array, tolerance: Tolerance
+    ) -> State:
+        """It gives up once it is unlikely to get down to `record`."""
+        algorithm = self._evolution(state.doublings)
+        evolution = observed_in_part(algorithm, told, state.evolution)
+        best = state.best.after(told.x, told.fitness, told.size)
+        (_, law, progress), dim = evolution.search, len(best.x)
+        axes, eps = law.sigma * law.scales, np.finfo(best.x.dtype).eps
+        is_over = ~(progress.spread > 100 * tolerance.rounding(best.fitness)) & (law.age > 3)
+        is_over |= (axes.max() < 4 * eps) | ~(axes.min() > 2 * math.sqrt(eps) * axes.max())
+        is_over |= progress.stalled > 20 + 30 * dim / algorithm.rates(evolution).size
+        trails = best.fitness - record > _HOPELESS_SPREADS * progress.spread + tolerance.level(
+            record
+        )
+        state = state._replace(evolution=evolution, best=best, has_evolved=jnp.bool_(True))
+        state = state._replace(spent=state.spent + told.size)
+        state = tree_where(is_over, _in_stage(state, DESCEND, axes.max().clip(1e-3, 0.1)), state)
+        return state._replace(stage=jnp.where(trails & (law.age > 5), GIVEN_UP, state.stage))
+
+    def descended(self, state: State, told: Evaluations, tolerance: Tolerance) -> State:
+        """In the stage `DESCEND` or `ISOLATE`."""
+        descent = observed_in_part(Local(), told, state.descent)
+        (lower, upper), end, dim = self._box, descent.best, len(state.best.x)
+        rise = jnp.where(state.spent == 0, told.fitness[0] - state.best.fitness, state.rise)
+        spent, before = state.spent + told.size, state.best
+        cost = jnp.where(descent.has_gradients, 1, dim + 1)
+        is_endless = spent > (100 + 20 * dim) * cost
+        is_over = (descent.generations > 0) | is_endless
+        state = state._replace(descent=descent, spent=spent, rise=rise)
+
+        moved = state._replace(best=before.or_better(end))
+        at_a_side = (end.x <= descent.box[0]) & (end.x > lower)
+        at_a_side |= (end.x >= descent.box[1]) & (end.x < upper)
+        is_gain = end.fitness < before.fitness - tolerance.rounding(before.fitness)
+        is_boxed = (at_a_side & self._is_real).any() & is_gain
+        further = _in_stage(moved, DESCEND, jnp.minimum(4 * state.reach, 1))
+        after_descent = tree_where(is_boxed, further, _in_stage(moved, CHECK, 0))
+
+        gap = jnp.linalg.norm((end.x - before.x) / jnp.where(upper > lower, upper - lower, 1))
+        allowed = 1e-3 * jnp.minimum(rise, 1e-3 * tolerance.scale) + tolerance.rounding(
+            before.fitness
+        )
+        is_flat = (gap > 0.03 * _NUDGE) & (jnp.abs(end.fitness - before.fitness) <= allowed)
+        isolated = state._replace(
+            stage=jnp.int32(DONE),
+            best=tree_where(is_flat, before, moved.best),
+            is_flat=is_flat,
+            isolations=state.isolations + 1,
+        )
+        # Far lower ground so near means that this was a ledge, or one of many ripples.
+        is_ledge = end.fitness < before.fitness - tolerance.level(before.fitness)
+        after_isolation = tree_where(is_ledge, further, isolated)
+        after = tree_where(state.stage == DESCEND, after_descent, after_isolation)
+        return tree_where(is_over, after, state)
+
+    def checked(self, state: State, told: Evaluations, tolerance: Tolerance) -> State:
+        before, spent = state.best, state.spent + told.size
+        best = before.after(told.x, told.fitness, told.size)
+        is_gain = best.fitness < before.fitness - 100 * tolerance.rounding(before.fitness)
+        is_discrete = ((best.x != before.x) & ~self._is_real).any()
+        is_over = spent >= 8 * len(best.x)
+        state = state._replace(spent=spent)
+        state = tree_where(is_over, self.isolated_again(state), state)
+        moved = state._replace(best=best)
+        # After CMA-ES, a real neighbour that is better shows only that the function is rough.
+        evolving = tree_where(
+            state.has_evolved, self.isolated_again(moved), _in_stage(moved, EVOLVE, 1e-3)
+        )
+        return tree_where(
+            is_gain, tree_where(is_discrete, _in_stage(moved, DESCEND, 0.1), evolving), state
+        )
+
+    def rounded(self, x: Array) -> Array:
+        decoder = self.spec.decoder
+        if decoder is None or decoder.integer is None:
+            return x
+        return jnp.where(self.spec.kinds == REAL, x, decoder.searched(decoder(x, 0)))
+
+    def _neighbours(self, state: State, draws: Draws, n: int) -> Array:
+        """Short moves of the real variables; in every other row, a step of one of the others."""
+        (lower, upper), x = self._box, state.best.x
+        least = math.log(30 * np.finfo(x.dtype).eps ** 0.5)
+        lengths = jnp.exp(least + (math.log(1e-3) - least) * draws.uniform("length", (n, 1)))
+        near = (
+            x + lengths * draws.normal("neighbour", (n, len(x))) * (upper - lower) * self._is_real
+        )
+        near = jnp.clip(near, lower, upper)
+        decoder = self.spec.decoder
+        if decoder is None or decoder.integer is None:
+            return near
+        is_discrete, number = self.spec.kinds != REAL, (state.spent + jnp.arange(n))[:, None]
+        turn, count = number // 2, is_discrete.sum()
+        is_moved = is_discrete & (jnp.cumsum(is_discrete) - 1 == turn % count)
+        point, levels = decoder(x[None], 0), decoder.upper - decoder.lower + 1
+        option = decoder.lower + (point - decoder.lower + 1 + turn // count) % levels
+        stepped = jnp.where(self.spec.kinds == CHOICE, option, point + 1 - 2 * (turn // count % 2))
+        stepped = decoder.searched(jnp.clip(stepped, decoder.lower, decoder.upper))
+        return jnp.where(number % 2 == 0, jnp.where(is_moved, stepped, x), near)
+
+    def _descent(self, x: Array, reach: Array) -> Any:
+        """In a box around `x`, so that its first steps stay in the basin."""
+        (lower, upper), x = self._box, self.rounded(x)
+        half = reach * (upper - lower) * self._is_real
+        box = jnp.stack([jnp.maximum(x - half, lower), jnp.minimum(x + half, upper)], axis=1)
+        return Local().begin(jax.random.key(0), dataclasses.replace(self.spec, box=box, x0=x[None]))
+
+    def _evolution(self, doublings: Any) -> cma.CMA:
+        batch = round(7 * math.sqrt(len(self.spec.box)))
+        return cma.CMA(doublings=doublings, batch=batch, most_doublings=MOST_DOUBLINGS)
+
+    @property
+    def _box(self) -> Array:
+        return jnp.asarray(self.spec.box).T
+
+    @property
+    def _is_real(self) -> Array:
+        return (self.spec.kinds == REAL) & (self._box[0] < self._box[1])
+
+
+def _in_stage(state: State, stage: Any, reach: Any) -> State:
+    stage, reach = jnp.int32(stage), jnp.asarray(reach, state.reach.dtype)
+    return state._replace(stage=stage, is_new=jnp.bool_(True), reach=reach, spent=jnp.int32(0))
