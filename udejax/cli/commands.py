@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +24,14 @@ def main(argv: list[str] | None = None) -> int:
 
 
 def _dispatch(argv: list[str] | None) -> int:
-    options = vars(parser().parse_args(argv))
-    command: Any = {"run": _run, "report": _report, "export": _export}[options.pop("command")]
+    words, program = sys.argv[1:] if argv is None else argv, []
+    if words[:1] == ["tune"] and "--" in words:
+        words, program = words[: words.index("--")], words[words.index("--") + 1 :]
+    options = vars(parser().parse_args(words))
+    commands = {"tune": partial(_tune, program), "run": _run, "report": _report, "export": _export}
+    command: Any = commands[options.pop("command")]
     try:
-        command(**options)
+        return command(**options) or 0
     except KeyboardInterrupt:
         print("Interrupted. The same command goes on from here.", file=sys.stderr)
         return 130
@@ -40,7 +45,12 @@ def _dispatch(argv: list[str] | None) -> int:
         )
         print(f"udejax: error: {summary_of(error) or error}{hint}", file=sys.stderr)
         return 2
-    return 0
+
+
+def _tune(program: list[str], **flags: Any) -> int:
+    from udejax.cli.tune import tune
+
+    return tune(program=program, **flags)
 
 
 def _run(config: Path | None, quiet: bool, **flags: Any) -> None:
@@ -62,12 +72,21 @@ def _run(config: Path | None, quiet: bool, **flags: Any) -> None:
 
 def _report(
     sources: list[str],
-    out: str,
+    out: str | None,
     algorithm: list[str] | None,
     evals_per_dim: int | None,
     **options: Any,
 ) -> None:
     import udejax.analysis as analysis
+    from udejax.tuning.study import is_study
+
+    if any(is_study(Path(source)) for source in sources):
+        from udejax.tuning.report import report
+
+        compares = algorithm or evals_per_dim or options["reference"]
+        if len(sources) > 1 or compares or options["holm"] or options["exact"]:
+            raise ValueError("A study is reported alone, with no flag but --out")
+        return print(f"Wrote {report(Path(sources[0]), Path(out or sources[0]))}")
 
     frame = analysis.load(*sources, traces=True)
     if algorithm:
@@ -79,7 +98,7 @@ def _report(
         frame = analysis.at_budget(frame, evals_per_dim=evals_per_dim)
     for note in analysis.caveats(frame):
         print(f"Note: {note}", file=sys.stderr)
-    print(f"Wrote {analysis.report(frame, out, **options)}")
+    print(f"Wrote {analysis.report(frame, out or 'report', **options)}")
 
 
 def _export(sources: list[str], out: str, format: str) -> None:

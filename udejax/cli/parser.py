@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from udejax.cli.tune_options import add_tune
 from udejax.support.version import VERSION
 
 
@@ -21,6 +22,8 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"udejax {VERSION}")
     commands = top.add_subparsers(dest="command", required=True)
+
+    add_tune(commands, count)
 
     run = commands.add_parser(
         "run",
@@ -68,18 +71,16 @@ def parser() -> argparse.ArgumentParser:
     )
 
     report = commands.add_parser(
-        "report", help="make tables, figures and an HTML page", allow_abbrev=False
+        "report", help="make an HTML page on benchmark runs, or on a study", allow_abbrev=False
     )
     export = commands.add_parser(
         "export", help="write runs in the format of CEC 2022, CEC 2024 or COCO", allow_abbrev=False
     )
-    for command, default in ((report, "report"), (export, "entries")):
-        command.add_argument(
-            "sources",
-            nargs="+",
-            help="folders of udejax, COCO, IOHprofiler or CEC entries, or CSV files",
-        )
-        command.add_argument("--out", metavar="FOLDER", default=default, help=f"default: {default}")
+    runs = "folders of udejax, COCO, IOHprofiler or CEC entries, or CSV files"
+    report.add_argument("sources", nargs="+", help=f"{runs}; or one study of udejax tune")
+    report.add_argument("--out", metavar="FOLDER", help="default: report, or a study's own folder")
+    export.add_argument("sources", nargs="+", help=runs)
+    export.add_argument("--out", metavar="FOLDER", default="entries", help="default: entries")
     export.add_argument(
         "--format",
         choices=["cec2022", "cec2024", "coco"],

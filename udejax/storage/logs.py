@@ -9,6 +9,8 @@ import json
 import math
 import warnings
 from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +31,19 @@ class OtherTableError(ValueError):
     """The file at the log's path is no log of this problem."""
 
 
+@dataclass(frozen=True)
+class AnnotatedPath:
+    """A CSV log's path, with columns that the caller adds after those of the variables."""
+
+    path: Path
+    columns: list[str]
+    cells: Callable[[Row, float], Row]
+    """Gives them from the cells of the variables, and `fun`."""
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+
 class EvaluationLog:
     """A CSV file, which is added to if it exists.
 
@@ -38,9 +53,7 @@ class EvaluationLog:
 
     def __init__(self, path: Path, space: Space) -> None:
         self.path, self._space = path.resolve(), space
-        names = space.layout.plain_names()
-        taken = len({*names, *_OWN}) < len(names) + len(_OWN)
-        self._columns = [*(map(space.layout.label, range(len(names))) if taken else names), *_OWN]
+        self._columns = self._heading()
         self.rows, self._archives = 0, list[Archive]()
         self._has_failed = False
         self._left: Any = ()
@@ -77,6 +90,12 @@ class EvaluationLog:
     def _growing(self) -> Path:
         """The file that rows are added to."""
         return self.path
+
+    def _heading(self) -> list[str]:
+        layout = self._space.layout
+        names = layout.plain_names()
+        taken = len({*names, *_OWN}) < len(names) + len(_OWN)
+        return [*(map(layout.label, range(len(names))) if taken else names), *_OWN]
 
     def _make_way(self) -> None:
         old, self.path = self.path, unused_name(self.path)
@@ -233,7 +252,26 @@ class ParquetLog(EvaluationLog):
         return "".join(json.dumps(row) + "\n" for row in rows)
 
 
+class AnnotatedLog(EvaluationLog):
+    def __init__(self, path: AnnotatedPath, space: Space) -> None:
+        self._added, self._dim = path, space.layout.dim
+        super().__init__(path.path, space)
+
+    def _heading(self) -> list[str]:
+        names = super()._heading()
+        return [*names[: self._dim], *self._added.columns, *names[self._dim :]]
+
+    def _rows_of(self, run: int, rows: np.ndarray) -> list[Row]:
+        dim, cells = self._dim, self._added.cells
+        return [
+            [*row[:dim], *cells(row[:dim], row[-len(_OWN)]), *row[dim:]]
+            for row in super()._rows_of(run, rows)
+        ]
+
+
 def log_at(path: Any, space: Space) -> EvaluationLog:
+    if isinstance(path, AnnotatedPath):
+        return AnnotatedLog(path, space)
     kinds, path = {".csv": EvaluationLog, ".parquet": ParquetLog}, Path(path)
     if path.suffix.lower() not in kinds:
         raise ValueError(f"log must be a .csv or a .parquet file, not {str(path)!r}")

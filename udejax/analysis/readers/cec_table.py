@@ -12,8 +12,8 @@ import scipy.io
 
 from udejax.analysis.cec_protocols import SAMPLES
 from udejax.analysis.readers.columns import names_evaluations
-from udejax.analysis.readers.numerals import count, decimal_mark, error_value, looks_numeric
 from udejax.storage.results import SOLVED
+from udejax.support.numerals import count, decimal_mark, error_value, looks_numeric
 from udejax.support.text import read_text
 
 _LENGTHS = (16, 17, SAMPLES, SAMPLES + 1)

@@ -4,7 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable
 
-from udejax.analysis.readers.numerals import looks_numeric
+from udejax.support.numerals import looks_numeric
 
 
 def _spellings(stems: str, endings: str = "") -> set[str]:

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from udejax.analysis.readers.columns import is_header, meanings, refuse_if_it_divides
-from udejax.analysis.readers.numerals import count, decimal_mark, error_value
+from udejax.support.numerals import count, decimal_mark, error_value
 from udejax.support.text import read_text
 
 _KEY = ("suite", "function", "dim", "algorithm")

@@ -1,0 +1,80 @@
+"""What `udejax tune` prints when it ends."""
+
+import math
+import os
+import shlex
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from udejax.tuning.goals import Values
+from udejax.tuning.inputs import Inputs
+from udejax.tuning.program import plain
+from udejax.tuning.records import Record, Records
+from udejax.tuning.study import LOG, Study
+
+_MOST_SHOWN = 7
+
+
+def print_summary(
+    result: Any, study: Study, inputs: Inputs, records: Records, folder: Path
+) -> bool:
+    """Returns whether the settings meet the constraints. The last line is a command."""
+    goals = study.goals
+    print(result.message.replace("ChildProcessError: ", ""))
+    print(f"{int(result.nfev):,} evaluations are in {folder / LOG}.", end=" ")
+    print(f"For a page on them: {shlex.join(['udejax', 'report', str(folder)])}")
+    if len(goals.signs) > 1:
+        size = len(result.fun)
+        shown = result.subset(_MOST_SHOWN) if size > _MOST_SHOWN else result
+        points = [{n: x[i] for n, x in shown.x.items()} for i in range(len(shown.fun))]
+        part = f", of which these {len(points)} span it" if len(points) < size else ""
+        print(f"\nThe front has {size} point(s){part}.")
+    else:
+        points = [result.x]
+    chosen = [(records.at(plain(point)), plain(point)) for point in points]
+    is_feasible = bool(chosen)
+    for attempts, point in chosen:
+        if not (valued := [record for record in attempts if record.values]):
+            print("\nThe search has no settings with a value yet.")
+            return False
+        best, values = valued[-1], _means([record.values or {} for record in valued])
+        named = dict(zip(goals.shown_signs, goals.shown(values), strict=True))
+        named |= {name: value for name, value in values.items() if not study.is_list(name)}
+        texts = {name: f"{value:.10g}" for name, value in named.items()}
+        violation = goals.violation(values)
+        if (stderr := getattr(result, "stderr", None)) is not None and len(goals.shown_signs) == 1:
+            # Only the values that had no part in choosing the point give an unbiased mean.
+            ((name, sign),) = goals.shown_signs.items()
+            texts[name] = f"{sign * result.fun:.6g}{_error(stderr)}"
+        if violation:
+            missed = ", ".join(str(limit) for limit in goals.limits if limit.excess(values) > 0)
+            print(f"\nNo settings meet the constraints. The nearest miss {missed}:", end="")
+        is_feasible &= not violation
+        print("\n" + ", ".join(f"{name} = {text}" for name, text in texts.items()))
+        errors = getattr(result, "x_stderr", None) or {}
+        for name in (variable.name for variable in study.variables):
+            print(f"  {name} = {point[name]}{_error(errors.get(name, math.nan))}")
+        if best.origin:
+            print(f"This was measured in {best.origin}.")
+        print(_command(best, inputs, records, folder))
+    return is_feasible
+
+
+def _means(repeats: list[Values]) -> Values:
+    names = [name for name in repeats[0] if all(name in each for each in repeats)]
+    return {name: np.mean([each[name] for each in repeats], axis=0).tolist() for name in names}
+
+
+def _error(stderr: float) -> str:
+    return "" if math.isnan(stderr) else f" +- {stderr:.2g}"
+
+
+def _command(record: Record, inputs: Inputs, records: Records, study: Path) -> str:
+    if not inputs.templates:
+        return shlex.join(inputs.words(record.point))
+    if not (folder := records.folder(record.number)).exists():
+        inputs.prepare(folder, record.point)
+    place = os.path.join(os.curdir, study, folder.parent.name, folder.name)
+    return f"(cd {shlex.quote(place)} && {shlex.join(inputs.arguments(record.point))})"

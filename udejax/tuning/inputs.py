@@ -1,0 +1,175 @@
+"""What an evaluation finds in its folder: filled templates, copies and links."""
+
+import hashlib
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from udejax.tuning.variables import Point, filled, named_in
+
+STDOUT, STDERR, COMMAND = "stdout.txt", "stderr.txt", "command.txt"
+_SUFFIXES = ".tpl", ".tmpl", ".template"
+_MOST_HASHED = 64 * 2**20
+
+
+class Template(NamedTuple):
+    source: Path
+    target: Path
+    text: str
+    mode: int
+
+
+def inside(name: str | Path) -> Path:
+    """A path that stays in an evaluation's folder."""
+    if not _is_below(path := Path(os.path.normpath(name))):
+        raise ValueError(f"{name} must be a relative path inside the evaluation's own folder")
+    return path
+
+
+def _is_below(path: Path) -> bool:
+    return bool(path.parts) and not path.is_absolute() and ".." not in path.parts
+
+
+def _place_of(source: Path) -> Path:
+    return source if _is_below(source) else Path(source.resolve().name)
+
+
+def _template(given: str) -> Template:
+    name, _, target = (given, "", "") if os.path.exists(given) else given.partition("=")
+    if not (source := Path(name)).is_file():
+        raise FileNotFoundError(f"There is no template {name}")
+    usual = _place_of(source.with_suffix("") if source.suffix in _SUFFIXES else source)
+    # Bytes that are not UTF-8, and line ends, stay as they are.
+    text = source.read_bytes().decode(errors="surrogateescape")
+    return Template(source, inside(target or usual), text, source.stat().st_mode | 0o200)
+
+
+class Inputs:
+    """Made in the folder from which relative paths start. `outputs` are files to be read back."""
+
+    def __init__(
+        self,
+        command: list[str],
+        templates: list[str],
+        copies: list[str],
+        links: list[str],
+        outputs: list[str],
+    ) -> None:
+        self.command, self._home = command, Path.cwd()
+        self.templates = list(map(_template, templates))
+        self._copies, self._links = list(map(Path, copies)), list(map(Path, links))
+        for path in (*self._copies, *self._links):
+            if not path.exists():
+                raise FileNotFoundError(f"There is no {path} to copy or link")
+        self._outputs = list(map(inside, outputs))
+        targets = [template.target for template in self.templates]
+        self._own = {*targets, *self._outputs, *map(Path, (STDOUT, STDERR, COMMAND))}
+        if len(self._own) < len(targets) + len(set(self._outputs)) + 3:
+            raise ValueError(
+                f"Templates, output files, {STDOUT}, {STDERR} and {COMMAND} need distinct names"
+            )
+        named = {path.resolve() for _, path in self._paths_in(command) if path not in self._own}
+        for source, target, *_ in self.templates:
+            if source.resolve() in named:
+                raise ValueError(f"The command names the template {source}; name {target} instead")
+
+    @property
+    def variables(self) -> set[str]:
+        """The names in braces."""
+        return named_in("\0".join([*self.command, *(each.text for each in self.templates)]))
+
+    def words(self, point: Point) -> list[str]:
+        """The command as it would be typed."""
+        return [filled(word, point) for word in self.command]
+
+    def arguments(self, point: Point) -> list[str]:
+        """The command as it is run in an evaluation's folder."""
+        program, *rest = self.words(point)
+        if os.path.dirname(program) and Path(program) not in self._own:
+            program = str(self._home / program)
+        elif found := not os.path.dirname(program) and shutil.which(program):
+            program = os.path.abspath(found)  # PATH may have relative entries.
+        return [program, *map(self._with_paths_from_above, rest)]
+
+    def check(self, point: Point) -> None:
+        for template in self.templates:
+            filled(template.text, point)
+        program = self.words(point)[0]
+        if shutil.which(program) or Path(program) in self._own:
+            return
+        if not os.path.isfile(program):
+            raise FileNotFoundError(f"There is no program {program}")
+        if not os.path.dirname(program):
+            raise FileNotFoundError(f"{program} is not on the PATH; write ./{program}")
+        raise PermissionError(f"{program} is not executable; run chmod +x, or name its interpreter")
+
+    def named_files(self, point: Point) -> list[Path]:
+        """The user's files that the command names by relative paths, and that all runs share."""
+        copied = set(map(_place_of, self._copies)) | self._own
+        paths = (path for _, path in self._paths_in(self.words(point)) if not path.is_absolute())
+        shared = (path for path in paths if copied.isdisjoint([path, *path.parents]))
+        return [self._home / path for path in shared if (self._home / path).is_file()]
+
+    def digests(self) -> dict[str, str]:
+        """Of the templates and the named files, to notice an edit between two runs."""
+        paths = [path for _, path in self._paths_in(self.command) if not path.is_absolute()]
+        paths = [path for path in paths if path not in self._own]
+        paths += [Path(self.command[0]), *self._copies, *self._links]
+        paths += [template.source for template in self.templates]
+        return {str(path): _digest(path) for path in paths if path.is_file()}
+
+    def prepare(self, folder: Path, point: Point) -> None:
+        folder.mkdir(parents=True)
+        for path in self._copies:
+            target = folder / _place_of(path)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            (shutil.copytree if (self._home / path).is_dir() else shutil.copy2)(
+                self._home / path, target
+            )
+        for path in self._own:
+            (folder / path).parent.mkdir(parents=True, exist_ok=True)
+            (folder / path).unlink(missing_ok=True)  # A copy of an old output must not be read.
+        for _, target, text, mode in self.templates:
+            (folder / target).write_bytes(filled(text, point).encode(errors="surrogateescape"))
+            (folder / target).chmod(mode)
+        for path in self._links:
+            (folder / _place_of(path)).parent.mkdir(parents=True, exist_ok=True)
+            self._link(self._home / path, folder, _place_of(path))
+        for _, path in self._paths_in(self.words(point)[1:]):
+            if _is_below(path):
+                self._link(self._home / path.parts[0], folder, Path(path.parts[0]))
+
+    def _link(self, source: Path, folder: Path, place: Path) -> None:
+        """A folder that the evaluation has for itself gets a link for each of the other files."""
+        target = folder / place
+        if place in self._own or target.is_symlink():
+            return
+        if not target.exists():
+            target.symlink_to(source, source.is_dir())
+        elif source.is_dir():
+            for child in source.iterdir():
+                self._link(child, folder, place / child.name)
+
+    def _paths_in(self, words: list[str]) -> Iterator[tuple[str, Path]]:
+        """Those that exist, as a whole word or as in `--data=x.csv`, `@x.txt` or a shell's line."""
+        for word in words:
+            for piece in dict.fromkeys(
+                [word, word.partition("=")[2], *re.split(r"""[\s=,;:@<|&'"()]+""", word)]
+            ):
+                if piece and os.path.exists(os.path.join(self._home, piece)):
+                    yield piece, Path(os.path.normpath(piece))
+
+    def _with_paths_from_above(self, word: str) -> str:
+        """No link can stand for a path that leads upward, so it is made absolute."""
+        for piece, path in self._paths_in([word]):
+            if path.parts[:1] == ("..",) and word in (piece, f"{word.partition('=')[0]}={piece}"):
+                return word.removesuffix(piece) + str(self._home / piece)
+        return word
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return f"{path.stat().st_size}:{hashlib.sha256(file.read(_MOST_HASHED)).hexdigest()}"

@@ -1,0 +1,200 @@
+"""Reading a log, or a spreadsheet's CSV of measurements, with a row for each point."""
+
+import csv
+import io
+import itertools
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from udejax.support import numerals
+from udejax.support.text import inert, read_text
+from udejax.tuning import outputs
+from udejax.tuning.goals import Values
+from udejax.tuning.study import Study
+from udejax.tuning.variables import RESERVED, Point, Variable
+
+_MOST_TITLE_LINES = 50
+_FAILED = {"nan", "na", "n/a", "#n/a", "#div/0!", "#num!", "#value!", "failed"}
+
+Line = tuple[int, list[str]]
+
+
+class Measurement(NamedTuple):
+    """With neither `values` nor an `error`, the point is still to be measured."""
+
+    line: int
+    point: Point
+    values: Values | None
+    error: str | None
+    others: dict[str, str]
+    """The cells of the other columns."""
+
+
+def read_measurements(path: Path, study: Study, text: str | None = None) -> list[Measurement]:
+    """`text` is the file's content, if that has been read."""
+    if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".numbers", ".parquet"):
+        raise ValueError(f"{path} is not a text table; save it as CSV")
+    text = read_text(path, fallback="cp1252") if text is None else text
+    (header_line, header), lines = _table(path, text, study)
+    try:
+        places = _places(header, study)
+    except ValueError as error:
+        raise ValueError(f"{path}, line {header_line}: {error}") from None
+    whole = {each.name for each in study.variables if each.options}
+    numeric = [at for name, at in places.items() if not (name in whole or study.is_list(name))]
+    texts = (cells[at] for _, cells in lines for at in numeric if at < len(cells))
+    mark = numerals.decimal_mark(filter(numerals.looks_numeric, texts))
+    found = []
+    for line, cells in lines:
+        try:
+            if any(cells[len(header) :]):
+                raise ValueError(
+                    f"{len(cells)} values under {len(header)} headings; is a comma not quoted?"
+                )
+            cells = cells + [""] * (len(header) - len(cells))
+            own = {name: cells[at] for name, at in places.items()}
+            others = {h: cells[at] for at, h in enumerate(header) if at not in places.values()}
+            found.append(Measurement(line, *_row(own, others, study, mark), others))
+        except ValueError as error:
+            raise ValueError(f"{path}, line {line}: {error}") from None
+    return found
+
+
+def setting(variable: Variable, text: str, mark: str | None = ".") -> Any:
+    """A variable's value, which may be outside its range."""
+    if not text:
+        raise ValueError("a value is missing")
+    if variable.options:
+        return _option(variable.options, text, mark)
+    value = _number(text, mark)
+    if variable.is_integer and value % 1:
+        raise ValueError(f"{text!r} is not a whole number")
+    return int(value) if variable.is_integer else value + 0.0
+
+
+def _row(
+    cells: dict[str, str], others: dict[str, str], study: Study, mark: str | None
+) -> tuple[Point, Values | None, str | None]:
+    point, values, variables = {}, dict[str, Any](), {each.name: each for each in study.variables}
+    # Only in a log does this column say why a point failed. Elsewhere it may be an error bar.
+    error = others.get("error") if "violation" in others else None
+    for name, text in cells.items():
+        try:
+            if name in variables:
+                point[name] = setting(variables[name], text, mark)
+            elif text and study.is_list(name):
+                values[name] = [_number(word, ".") for word in text.strip("[]").split(", ")]
+            elif text:
+                values[name] = math.nan if text.casefold() in _FAILED else _number(text, mark)
+        except ValueError as cause:
+            raise ValueError(f"in the column {name}, {cause}") from None
+    needed = study.goals.names
+    odd = (n for n in needed if isinstance(values.get(n), float) and not math.isfinite(values[n]))
+    if error := error or next((f"{name} is {cells[name]}" for name in odd), None):
+        return point, None, error.removeprefix("ChildProcessError: ")
+    missing = [name for name in needed if name not in values]
+    if missing and len(missing) < len(needed):
+        raise ValueError(f"in the column {missing[0]}, a value is missing")
+    return point, None if missing else values, None
+
+
+def _number(text: str, mark: str | None) -> float:
+    return numerals.number(re.sub(r"(?<=[\d.])[dD](?=[+-]?\d+$)", "e", text), mark)
+
+
+def _option(options: tuple[str, ...], text: str, mark: str | None) -> str:
+    """A spreadsheet may have written `true` as `TRUE`, or `0.50` as `0,5`."""
+
+    def is_same_number(option: str) -> bool:
+        try:
+            return outputs.number(option) == _number(text, mark or ("," if "," in text else "."))
+        except ValueError:
+            return False
+
+    exact = [option for option in options if text in (option, inert(option))]
+    alike = [each for each in options if _plain(each) == _plain(text) or is_same_number(each)]
+    if len(exact or alike) > 1:
+        raise ValueError(f"{text!r} could be any of {', '.join(exact or alike)}")
+    return (exact or alike or [text])[0]
+
+
+def _plain(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def _matching(header: list[str], name: str) -> list[int]:
+    """The columns with this heading, or else with it in another case or with spaces."""
+
+    def loose(text: str) -> str:
+        return re.sub(r"[\s_-]+", "_", _plain(text))
+
+    exact = [at for at, cell in enumerate(header) if cell == name]
+    return exact or [at for at, cell in enumerate(header) if loose(cell) == loose(name)]
+
+
+def _places(header: list[str], study: Study) -> dict[str, int]:
+    needed = [*(each.name for each in study.variables), *study.goals.names]
+    places: dict[str, int] = {}
+    for name in dict.fromkeys([*needed, *(each.name for each in study.sources)]):
+        found = _matching(header, name)
+        # The log of `minimize` has the value as `fun`. That of a study may have turned its sign.
+        if study.goals.signs == {name: 1} and set(RESERVED) - set(header) == {"evaluation"}:
+            found = found or _matching(header, "fun")
+        if len(found) > 1 or (found and found[0] in places.values()):
+            raise ValueError(f"it is unclear which column is {name}")
+        if found:
+            places[name] = found[0]
+        elif name in needed:
+            raise ValueError(
+                f"there is no column {name} among {', '.join(header)}. Rename the column, or "
+                "give the value its name, as with --minimize NAME"
+            )
+    return places
+
+
+def _table(path: Path, text: str, study: Study) -> tuple[Line, list[Line]]:
+    """The header and the rows below it, by whichever separator shows the most variables."""
+    names = [each.name for each in study.variables]
+    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
+    wanted = [*names, *study.goals.names]
+    candidates = [
+        (sum(bool(_matching(_header(cells), name)) for name in wanted), separator, line)
+        for separator in ",;\t| "
+        for line, cells in itertools.islice(_lines(path, text, separator), _MOST_TITLE_LINES)
+    ]
+    count, separator, first = max(candidates, key=lambda each: each[0], default=(0, "", 0))
+    if not count:
+        raise ValueError(f"{path}, line 1: found no header with the columns {', '.join(wanted)}")
+    (_, header), *below = (each for each in _lines(path, text, separator) if each[0] >= first)
+    header = _header(header)
+    # Files that were joined repeat their header.
+    rows = [
+        (line, cells)
+        for line, cells in below
+        if not _is_comment(cells) and list(map(_plain, _header(cells))) != list(map(_plain, header))
+    ]
+    return (first, header), rows
+
+
+def _header(cells: list[str]) -> list[str]:
+    """NumPy writes its header as a comment."""
+    cells = cells[1:] if cells[0] == "#" else [cells[0].removeprefix("# "), *cells[1:]]
+    return cells[: max((at + 1 for at, cell in enumerate(cells) if cell), default=0)]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0] == "#" or cells[0].startswith("# ")
+
+
+def _lines(path: Path, text: str, separator: str) -> Iterator[Line]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if any(cells := [cell.strip() for cell in cells]):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise ValueError(f"{path}, line {reader.line_num}: {error}") from None

@@ -1,0 +1,182 @@
+"""Finding numbers in what a program has printed or written, without guessing."""
+
+import contextlib
+import itertools
+import json
+import math
+import re
+from typing import Any, NamedTuple
+
+_COLOURS = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
+_DECIMAL = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+))?", re.ASCII)
+_WIDE_EXPONENT = re.compile(r"([+-]?\d?\.\d+)([+-]\d{3})")  # Fortran drops the E above 99.
+_NOT_A_NUMBER = re.compile(r"[+-]?(nan[qs]?(\(\w*\))?|na|1\.#(ind|qnan|snan)0*)")
+_INFINITE = re.compile(r"([+-]?)(inf|infinity|1\.#inf0*)")
+_WORD = re.compile(r"\s*(\S*?)[,;.)\]}]*(?:\s|$|[,;](?=[^\W\d]))")
+_RULES = "line, column:N, json:KEY or regex:PATTERN"
+
+
+class Unreadable(ValueError):
+    """The output does not show the value beyond doubt."""
+
+
+def number(text: str) -> float:
+    """As C, Fortran, Python, R, Java or Julia print one."""
+    word = text.strip().lower().replace("\u2212", "-")
+    if match := _DECIMAL.fullmatch(word) or _WIDE_EXPONENT.fullmatch(word):
+        return float(f"{match[1]}e{match[2] or 0}")
+    if _NOT_A_NUMBER.fullmatch(word):
+        return math.nan
+    if match := _INFINITE.fullmatch(word):
+        return float(f"{match[1]}inf")
+    if re.fullmatch(r"[+-]?0x[0-9a-f]+\.?[0-9a-f]*p[+-]?\d{1,3}", word):
+        return float.fromhex(word)
+    raise Unreadable(f"{text.strip()[:80]!r} is not a number")
+
+
+class Source(NamedTuple):
+    """Where a value is: by a rule, or else by its name; in a file, or else in standard output."""
+
+    name: str
+    rule: str = ""
+    file: str = ""
+
+    def check(self) -> None:
+        kind, _, detail = self.rule.partition(":")
+        if kind == "regex" and detail:
+            try:
+                groups = re.compile(detail).groups
+            except re.error as error:
+                raise ValueError(f"The pattern of {self.name} is wrong: {error}") from None
+            if groups > 1:
+                raise ValueError(f"The pattern of {self.name} has several groups; keep one")
+        elif not re.fullmatch(r"|line|column:[1-9]\d*|json:.+", self.rule):
+            raise ValueError(f"{self.name} is to be read by {self.rule!r}; the rules are {_RULES}")
+
+    def read(self, text: str, is_alone: bool, is_list: bool) -> list[float]:
+        """One number, or several if it `is_list`. A value that `is_alone` needs no label."""
+        text = _COLOURS.sub("", text).replace("\u2212", "-")
+        lines = [line.strip() for line in text.splitlines() if line.strip()]
+        if not lines:
+            raise Unreadable("it is empty")
+        kind, _, detail = self.rule.partition(":")
+        if kind == "regex":
+            found = _matches(detail, "\n".join(text.splitlines()), is_list)
+        elif kind == "json":
+            found = _json_numbers(lines, detail)
+        elif kind == "column":
+            found = _column(lines, int(detail), is_list)
+        elif kind == "line":
+            found = _row(lines[-1])
+        else:
+            found = self._by_name(lines, is_alone, is_list)
+        if not found or (len(found) > 1 and not is_list):
+            raise Unreadable(f"there are {len(found)} numbers where it should be")
+        return found
+
+    def _by_name(self, lines: list[str], is_alone: bool, is_list: bool) -> list[float]:
+        with contextlib.suppress(Unreadable):
+            return _json_numbers(lines, self.name)
+        label = re.compile(rf"(?:^|[\s,;(]){re.escape(self.name)}\s*[=:](?=\s*(.*))")
+        rests = [match[1] for line in lines for match in label.finditer(line)]
+        if not (rests or is_alone):
+            raise Unreadable(f"there is no '{self.name} = ...' and no JSON key {self.name!r}")
+        if not rests:
+            return _block(lines) if is_list else _row(lines[-1])
+        if is_list and len(rests) > 1:
+            raise Unreadable(f"'{self.name}' labels several lines")
+        found = _row(rests[-1]) if is_list else [_leading(rests[-1])]
+        bare = _last_rows(lines[-1:])
+        if is_alone and bare and bare[0] != found:
+            raise Unreadable(f"it is labelled as {rests[-1]!r}, but the last line is {lines[-1]!r}")
+        return found
+
+
+def _leading(text: str) -> float:
+    """The number with which `text` begins. A unit may follow it after a space."""
+    match = _WORD.match(text)
+    return number(match[1] if match else text)
+
+
+def _row(line: str) -> list[float]:
+    """The numbers of a line that has nothing else, but for brackets or the `[1]` of R."""
+    bare = re.sub(r"^\[\d+\]\s+(?=\S)", "", line).strip("[]() \t")
+    # Beside another separator, a comma between digits is a decimal or a thousands mark.
+    if re.search(r"\d,\d", bare) and re.search(r"[;\s]", bare) and not re.search(r"\s,|,\s", bare):
+        raise Unreadable(f"{line[:80]!r} seems to have decimal commas")
+    return [number(word) for word in re.split(r"\s*[,;]\s*|\s+", bare.rstrip(",;"))]
+
+
+def _last_rows(lines: list[str]) -> list[list[float]]:
+    """The lines of numbers with which the text ends."""
+    rows = []
+    with contextlib.suppress(Unreadable):
+        for line in reversed(lines):
+            rows.append(_row(line))
+    return rows[::-1]
+
+
+def _block(lines: list[str]) -> list[float]:
+    rows = _last_rows(lines) or [_row(lines[-1])]
+    if len(rows) > 1 and max(map(len, rows)) > 1:
+        raise Unreadable("it ends with a table, and not with one row or one column of numbers")
+    return list(itertools.chain(*rows))
+
+
+def _column(lines: list[str], place: int, is_list: bool) -> list[float]:
+    rows = (is_list and _last_rows(lines)) or [_row(lines[-1])]
+    if min(map(len, rows)) < place:
+        raise Unreadable(f"there is no column {place}")
+    return [row[place - 1] for row in rows]
+
+
+def _matches(pattern: str, text: str, is_list: bool) -> list[float]:
+    matches = list(re.finditer(pattern, text, re.MULTILINE))
+    if not matches:
+        raise Unreadable(f"nothing matches {pattern!r}")
+    return [_captured(match, text) for match in (matches if is_list else matches[-1:])]
+
+
+def _captured(match: re.Match[str], text: str) -> float:
+    if not match.re.groups:
+        if re.fullmatch(r"[-\d.][\d.]", text[max(match.end() - 1, 0) : match.end() + 1]):
+            raise Unreadable("the pattern ends inside a number")
+        return _leading(text[match.end() :].partition("\n")[0])
+    start, end = match.span(1)
+    # A pattern such as ([\d.]+) would take -1.5e-3 for 1.5.
+    is_cut = re.match(r"[.,]?\d|\.?[eEdD][+-]?\d|[+-]\d{3}", text[end : end + 4])
+    is_cut = None if text[end : end + 1] == "," and "." in (match[1] or "") else is_cut
+    if is_cut or re.search(r"([-\d.]|\d[eEdD]\+?)\Z", text[max(start - 3, 0) : max(start, 0)]):
+        shown = text[max(start - 12, 0) : end + 12]
+        raise Unreadable(f"the pattern takes only {match[1]!r} of the number in {shown!r}")
+    return number(match[1] or "")
+
+
+def _json_numbers(lines: list[str], key: str) -> list[float]:
+    """From the last JSON document that has `key`, in which dots lead into objects and arrays."""
+    text, documents, end = "\n".join(lines), [], 0
+    for start in re.finditer(r"^[{\[]", text, re.MULTILINE):
+        if start.start() >= end:
+            with contextlib.suppress(ValueError, RecursionError):
+                document, end = json.JSONDecoder().raw_decode(text, start.start())
+                documents.append(document)
+                continue
+            # An earlier document must not stand in for a last one that is damaged.
+            if f'"{key.rpartition(".")[2]}"' in text[start.start() :].partition("\n{")[0]:
+                documents.clear()
+    for document in reversed(documents):
+        try:
+            found = _looked_up(document, key)
+        except (LookupError, TypeError, ValueError):
+            continue
+        items = found if isinstance(found, list) else [found]
+        return [math.nan if item is None else number(str(item)) for item in items]
+    raise Unreadable(f"there is no valid JSON with the key {key!r}")
+
+
+def _looked_up(node: Any, key: str) -> Any:
+    if isinstance(node, dict) and key in node:
+        return node[key]
+    first, _, rest = key.partition(".")
+    child = node[int(first) if isinstance(node, list) else first]
+    return _looked_up(child, rest) if rest else child

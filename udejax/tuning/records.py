@@ -1,0 +1,122 @@
+"""`records.jsonl`: what each run of the program gave, written by the worker that ran it.
+
+The search knows only the numbers that it minimises, and only once it has collected them. The
+records have the values by name, and keep those that a kill catches on their way to the search.
+"""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import filelock
+
+from udejax.tuning.goals import Values
+from udejax.tuning.variables import Point
+
+FORMAT = "udejax-records"
+VERSION = 1
+
+
+class Record(NamedTuple):
+    """With neither `values` nor an `error`, the program is under way or was ended."""
+
+    number: int
+    point: Point
+    values: Values | None = None
+    error: str | None = None
+    origin: str | None = None
+    """The table that a measurement came from."""
+    is_killed: bool = False
+
+
+def key_of(point: Point) -> tuple[Any, ...]:
+    return tuple(point[name] for name in sorted(point))
+
+
+class Records:
+    """Any number of processes may read and add. A later line replaces one of the same number."""
+
+    def __init__(self, study: Path) -> None:
+        self.path = study / "records.jsonl"
+        self.all: dict[int, Record] = {}
+        self._numbers: dict[tuple[Any, ...], list[int]] = {}
+        self._offered: set[int] = set()
+        self._offset = self._last = 0
+
+    def __reduce__(self) -> Any:
+        return Records, (self.path.parent,)
+
+    def folder(self, number: int) -> Path:
+        return self.path.parent / "evaluations" / f"{number:05}"
+
+    def at(self, point: Point) -> list[Record]:
+        return [self.all[number] for number in self._numbers.get(key_of(point), [])]
+
+    def refresh(self) -> None:
+        """Read the lines that have been added."""
+        with contextlib.suppress(FileNotFoundError), self.path.open("rb") as file:
+            file.seek(self._offset)
+            for line in file:
+                if not line.endswith(b"\n"):
+                    break
+                self._offset += len(line)
+                # A kill can leave half a line.
+                with contextlib.suppress(json.JSONDecodeError, UnicodeDecodeError):
+                    self._take_in(json.loads(line))
+
+    def add(self, *records: Record) -> list[Record]:
+        """Give each the next number."""
+        with self._locked():
+            added = [each._replace(number=self._last + i) for i, each in enumerate(records, 1)]
+            self._write(*(record._asdict() for record in added))
+        return added
+
+    def finish(self, record: Record) -> None:
+        with self._locked():
+            self._write(record._asdict())
+
+    def offer(self, numbers: list[int]) -> None:
+        """These are to be given to the search in place of a run of the program."""
+        with self._locked():
+            self._write({"offered": numbers})
+
+    def take(self, point: Point) -> Record | None:
+        """A value is given once, since noise makes a repeat new. A failure outlasts the retries."""
+        with self._locked():
+            record = next((each for each in self.at(point) if each.number in self._offered), None)
+            if record and record.values:
+                self._write({"taken": record.number})
+        return record
+
+    def _take_in(self, line: dict[str, Any]) -> None:
+        if "format" in line:
+            if (line["format"], line.get("version")) != (FORMAT, VERSION):
+                raise ValueError(f"{self.path} has version {line.get('version')}; upgrade udejax")
+        elif "offered" in line:
+            self._offered = set(line["offered"])
+        elif "taken" in line:
+            self._offered.discard(line["taken"])
+        else:
+            record = Record(**line)
+            if record.number not in self.all:
+                self._numbers.setdefault(key_of(record.point), []).append(record.number)
+            self.all[record.number], self._last = record, max(self._last, record.number)
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        with filelock.FileLock(self.path.with_name(".records.lock")).acquire(poll_interval=0.002):
+            self.refresh()
+            yield
+
+    def _write(self, *lines: dict[str, Any]) -> None:
+        with self.path.open("ab") as file:
+            if not file.tell():
+                lines = {"format": FORMAT, "version": VERSION}, *lines
+            start = "\n" * (file.tell() > self._offset)
+            file.write((start + "".join(json.dumps(line) + "\n" for line in lines)).encode())
+            file.flush()
+            os.fsync(file.fileno())
+        self.refresh()
