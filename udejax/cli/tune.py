@@ -31,15 +31,16 @@ def tune(config: str | None, program: list[str], **flags: Any) -> int:
     starts += [seed.point for seed in seeds if not (seed.values or seed.error)]
     budget = given.max_evals or (None if given.max_time else _USUAL_BUDGET)
     folder = Path(given.out or "study")
+    manner = {"algorithm": given.algorithm or "auto", "seed": given.seed or 0, "noisy": given.noisy}
     content = {
         "problem": study.described(),
-        "search": {"algorithm": given.algorithm or "auto", "seed": given.seed or 0},
+        "search": manner,
         "command": inputs.command,
         "files": inputs.digests(),
         "max_evals": budget,
     }
-    content["search"]["noisy"] = given.noisy
 
+    # JAX takes a second to load, which a mistake in the flags should not wait for.
     from udejax.engine.stopping import INTERRUPTED
     from udejax.tuning.search import search
 
@@ -72,11 +73,10 @@ def tune(config: str | None, program: list[str], **flags: Any) -> int:
             )
         keeper.update()
         is_interrupted = result.message.startswith(INTERRUPTED)
-        if not (keeper.leaders or is_interrupted):
-            save(folder, content | {"has_failed": True})
-            last = said(records.folder(max(records.all))) if records.all else ""
-            raise ValueError(f"{result.message.replace('ChildProcessError: ', '')}\n{last}")
-        is_feasible = bool(keeper.leaders) and print_summary(result, study, inputs, records, folder)
+        if not (records.has_worked or is_interrupted) and result.nfail:
+            _refuse_failures(records, folder, content)
+        leaders = [records.all[number] for number in keeper.leaders]
+        is_feasible = print_summary(result, leaders, study, inputs, records, folder)
     if is_interrupted:
         raise KeyboardInterrupt
     return 0 if is_feasible and (given.target is None or result.success) else 1
@@ -84,6 +84,14 @@ def tune(config: str | None, program: list[str], **flags: Any) -> int:
 
 def _say(note: str) -> None:
     print(f"Note: {note}", file=sys.stderr)
+
+
+def _refuse_failures(records: Records, folder: Path, content: dict[str, Any]) -> None:
+    """Measurements from elsewhere must not hide that the program has never worked."""
+    if own := [record for record in records.all.values() if not record.origin]:
+        save(folder, content | {"has_failed": True})
+        last = f"The last: {own[-1].error or 'timed out'}\n{said(records.folder(own[-1].number))}"
+        raise ValueError(f"Every run of the program has failed. {last}")
 
 
 def _inputs(given: Any, study: Study) -> Inputs:
@@ -130,7 +138,7 @@ class _Progress:
         elif leaders:
             note += f", best {goals.shown(leaders[0])[0]:.6g}"
         self._show(done / (self._budget or math.inf), note)
-        if failed and not (leaders or self._has_told):
+        if failed and not (self._has_told or self._records.has_worked):
             self._has_told = True
             crashed = (r for r in self._records.all.values() if r.error and not r.origin)
             if first := next(crashed, None):

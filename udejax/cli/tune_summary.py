@@ -18,48 +18,53 @@ _MOST_SHOWN = 7
 
 
 def print_summary(
-    result: Any, study: Study, inputs: Inputs, records: Records, folder: Path
+    result: Any, leaders: list[Record], study: Study, inputs: Inputs, records: Records, folder: Path
 ) -> bool:
-    """Returns whether the settings meet the constraints. The last line is a command."""
+    """Returns whether there are settings that meet the constraints. The last line is a command."""
     goals = study.goals
     print(result.message.replace("ChildProcessError: ", ""))
     print(f"{int(result.nfev):,} evaluations are in {folder / LOG}.", end=" ")
     print(f"For a page on them: {shlex.join(['udejax', 'report', str(folder)])}")
-    if len(goals.signs) > 1:
+    if not leaders:
+        return False
+    if len(goals.signs) > 1 and not goals.violation(leaders[0].values or {}):
         size = len(result.fun)
         shown = result.subset(_MOST_SHOWN) if size > _MOST_SHOWN else result
         points = [{n: x[i] for n, x in shown.x.items()} for i in range(len(shown.fun))]
         part = f", of which these {len(points)} span it" if len(points) < size else ""
         print(f"\nThe front has {size} point(s){part}.")
+        chosen = [records.at(plain(point)) for point in points]
+    elif goals.residuals or getattr(result, "stderr", None) is not None:
+        chosen = [records.at(plain(result.x))]
     else:
-        points = [result.x]
-    chosen = [(records.at(plain(point)), plain(point)) for point in points]
+        chosen = [leaders[:1]]  # Among equals, it is the one whose folder was kept.
     is_feasible = bool(chosen)
-    for attempts, point in chosen:
+    for attempts in chosen:
         if not (valued := [record for record in attempts if record.values]):
-            print("\nThe search has no settings with a value yet.")
             return False
-        best, values = valued[-1], _means([record.values or {} for record in valued])
-        named = dict(zip(goals.shown_signs, goals.shown(values), strict=True))
-        named |= {name: value for name, value in values.items() if not study.is_list(name)}
-        texts = {name: f"{value:.10g}" for name, value in named.items()}
-        violation = goals.violation(values)
-        if (stderr := getattr(result, "stderr", None)) is not None and len(goals.shown_signs) == 1:
-            # Only the values that had no part in choosing the point give an unbiased mean.
-            ((name, sign),) = goals.shown_signs.items()
-            texts[name] = f"{sign * result.fun:.6g}{_error(stderr)}"
-        if violation:
-            missed = ", ".join(str(limit) for limit in goals.limits if limit.excess(values) > 0)
-            print(f"\nNo settings meet the constraints. The nearest miss {missed}:", end="")
-        is_feasible &= not violation
-        print("\n" + ", ".join(f"{name} = {text}" for name, text in texts.items()))
-        errors = getattr(result, "x_stderr", None) or {}
-        for name in (variable.name for variable in study.variables):
-            print(f"  {name} = {point[name]}{_error(errors.get(name, math.nan))}")
-        if best.origin:
-            print(f"This was measured in {best.origin}.")
-        print(_command(best, inputs, records, folder))
+        is_feasible &= _print_settings(result, valued, study)
+        print(_command(valued[-1], inputs, records, folder))
     return is_feasible
+
+
+def _print_settings(result: Any, repeats: list[Record], study: Study) -> bool:
+    goals, best, values = study.goals, repeats[-1], _means([each.values or {} for each in repeats])
+    named = dict(zip(goals.shown_signs, goals.shown(values), strict=True))
+    named |= {name: value for name, value in values.items() if not study.is_list(name)}
+    texts = {name: f"{value:.10g}" for name, value in named.items()}
+    if len(goals.shown_signs) == 1 and result.stderr is not None:
+        # Only the values that had no part in choosing the point give an unbiased mean.
+        ((name, sign),) = goals.shown_signs.items()
+        texts[name] = f"{sign * result.fun:.6g}{_error(result.stderr)}"
+    if missed := [str(limit) for limit in goals.limits if limit.excess(values) > 0]:
+        print(f"\nNone was found that meets {' and '.join(missed)}. This comes nearest:", end="")
+    print("\n" + ", ".join(f"{name} = {text}" for name, text in texts.items()))
+    errors = result.x_stderr if goals.residuals else {}
+    for name in (variable.name for variable in study.variables):
+        print(f"  {name} = {best.point[name]}{_error(errors.get(name, math.nan))}")
+    if best.origin:
+        print(f"This was measured in {best.origin}.")
+    return not missed
 
 
 def _means(repeats: list[Values]) -> Values:

@@ -58,7 +58,7 @@ def _reconcile(
         return
     records = Records(folder)
     records.refresh()
-    if records.path.exists() and not any(r.values and not r.origin for r in records.all.values()):
+    if records.path.exists() and not records.has_worked:
         # The user is still getting the program to work, and its failures would only mislead.
         aside = unused_name(folder / "attempt")
         aside.mkdir()

@@ -5,13 +5,16 @@ import os
 import re
 import shutil
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+from udejax.tuning.study import is_study
 from udejax.tuning.variables import Point, filled, named_in
 
 STDOUT, STDERR, COMMAND = "stdout.txt", "stderr.txt", "command.txt"
 _SUFFIXES = ".tpl", ".tmpl", ".template"
+_MOST_WATCHED = 1000
 _MOST_HASHED = 64 * 2**20
 
 
@@ -108,9 +111,12 @@ class Inputs:
 
     def named_files(self, point: Point) -> list[Path]:
         """The user's files that the command names by relative paths, and that all runs share."""
-        copied = set(map(_place_of, self._copies)) | self._own
-        paths = (path for _, path in self._paths_in(self.words(point)) if not path.is_absolute())
-        shared = (path for path in paths if copied.isdisjoint([path, *path.parents]))
+        copied, found = set(map(_place_of, self._copies)) | self._own, []
+        for _, path in self._paths_in(self.words(point)):
+            if path.parts and not path.is_absolute() and not is_study(self._home / path):
+                inner = (self._home / path).iterdir() if (self._home / path).is_dir() else ()
+                found += [path, *(path / each.name for each in islice(inner, _MOST_WATCHED))]
+        shared = (path for path in found if copied.isdisjoint([path, *path.parents]))
         return [self._home / path for path in shared if (self._home / path).is_file()]
 
     def digests(self) -> dict[str, str]:

@@ -20,6 +20,10 @@ class Unreadable(ValueError):
     """The output does not show the value beyond doubt."""
 
 
+class _NoKey(Unreadable):
+    pass
+
+
 def number(text: str) -> float:
     """As C, Fortran, Python, R, Java or Julia print one."""
     word = text.strip().lower().replace("\u2212", "-")
@@ -75,21 +79,31 @@ class Source(NamedTuple):
         return found
 
     def _by_name(self, lines: list[str], is_alone: bool, is_list: bool) -> list[float]:
-        with contextlib.suppress(Unreadable):
-            return _json_numbers(lines, self.name)
-        label = re.compile(rf"(?:^|[\s,;(]){re.escape(self.name)}\s*[=:](?=\s*(.*))")
-        rests = [match[1] for line in lines for match in label.finditer(line)]
-        if not (rests or is_alone):
+        """As a JSON key, after a label, or as the last line. Those that are there must agree."""
+        found = {}
+        with contextlib.suppress(_NoKey):
+            found["as a JSON key"] = _json_numbers(lines, self.name)
+        if (rest := _after_label(lines, self.name, is_list)) is not None:
+            found["after its label"] = _row(rest) if is_list else [_leading(rest)]
+        if is_alone and (not found or _last_rows(lines[-1:])):
+            found["at the end"] = _block(lines) if is_list else _row(lines[-1])
+        if not found:
             raise Unreadable(f"there is no '{self.name} = ...' and no JSON key {self.name!r}")
-        if not rests:
-            return _block(lines) if is_list else _row(lines[-1])
-        if is_list and len(rests) > 1:
-            raise Unreadable(f"'{self.name}' labels several lines")
-        found = _row(rests[-1]) if is_list else [_leading(rests[-1])]
-        bare = _last_rows(lines[-1:])
-        if is_alone and bare and bare[0] != found:
-            raise Unreadable(f"it is labelled as {rests[-1]!r}, but the last line is {lines[-1]!r}")
-        return found
+        if len(set(map(repr, found.values()))) > 1:
+            ways = (f"{' '.join(map(str, each[:3]))} {way}" for way, each in found.items())
+            raise Unreadable(f"it is {' but '.join(ways)}")
+        return found.popitem()[1]
+
+
+def _after_label(lines: list[str], name: str, is_list: bool) -> str | None:
+    """The rest of the last line that has `name =` or `name:`."""
+    label = re.compile(rf"(?:\b([^\W\d]+ )|^|(?<=[\s,;(])){re.escape(name)}\s*[=:](?=\s*(.*))")
+    matches = [match for line in lines if name in line for match in label.finditer(line)]
+    if len(labels := sorted({f"{match[1] or ''}{name}" for match in matches})) > 1:
+        raise Unreadable(f"it could be {labels[0]!r} or {labels[1]!r}")
+    if is_list and len(matches) > 1:
+        raise Unreadable(f"{name!r} labels several lines")
+    return matches[-1][2] if matches else None
 
 
 def _leading(text: str) -> float:
@@ -155,15 +169,14 @@ def _captured(match: re.Match[str], text: str) -> float:
 def _json_numbers(lines: list[str], key: str) -> list[float]:
     """From the last JSON document that has `key`, in which dots lead into objects and arrays."""
     text, documents, end = "\n".join(lines), [], 0
-    for start in re.finditer(r"^[{\[]", text, re.MULTILINE):
+    opening = r"^\[" if key[0].isdigit() else r'^\{\s*"'
+    for start in re.finditer(opening, text, re.MULTILINE):
         if start.start() >= end:
-            with contextlib.suppress(ValueError, RecursionError):
+            try:
                 document, end = json.JSONDecoder().raw_decode(text, start.start())
                 documents.append(document)
-                continue
-            # An earlier document must not stand in for a last one that is damaged.
-            if f'"{key.rpartition(".")[2]}"' in text[start.start() :].partition("\n{")[0]:
-                documents.clear()
+            except (ValueError, RecursionError):
+                documents.clear()  # An earlier one must not stand in for a damaged last one.
     for document in reversed(documents):
         try:
             found = _looked_up(document, key)
@@ -171,7 +184,7 @@ def _json_numbers(lines: list[str], key: str) -> list[float]:
             continue
         items = found if isinstance(found, list) else [found]
         return [math.nan if item is None else number(str(item)) for item in items]
-    raise Unreadable(f"there is no valid JSON with the key {key!r}")
+    raise _NoKey(f"there is no valid JSON with the key {key!r}")
 
 
 def _looked_up(node: Any, key: str) -> Any:

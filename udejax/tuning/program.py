@@ -19,9 +19,7 @@ from udejax.tuning.study import Study
 from udejax.tuning.variables import Point
 
 _MOST_READ = 16 * 2**20
-_MISSING = re.compile(
-    r"no such file|can(no|')t open|not found|No module named|does not exist", re.IGNORECASE
-)
+_MISSING = re.compile(r"(?i)no such file|can(no|')t open|(file|command) not found|no module named")
 
 
 class Program:
@@ -55,7 +53,7 @@ class Program:
         if changed := [path for path, before in shared.items() if signature(path) != before]:
             raise ValueError(
                 f"{changed[0]} changed while the program ran, and all evaluations share it. If the "
-                "program writes to it, delete it, or give each its own with --copy."
+                "program writes there, move it away, or give each its own with --copy."
             )
         if status:
             record = record._replace(
@@ -90,9 +88,8 @@ class Program:
     def _crash(self, status: int, folder: Path) -> str:
         errors = tail(folder / STDERR)
         self._records.refresh()
-        has_worked = any(each.values and not each.origin for each in self._records.all.values())
         misses_a_file = status in (126, 127) or _MISSING.search("\n".join(errors[-3:]))
-        if misses_a_file and not (has_worked or self._skips_unreadable):
+        if misses_a_file and not (self._records.has_worked or self._skips_unreadable):
             raise FileNotFoundError(
                 f"The program misses a file or a command.\n{said(folder)}\nIt runs in that "
                 "folder. --link or --copy brings a file that the command does not name; with "

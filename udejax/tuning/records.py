@@ -49,6 +49,11 @@ class Records:
     def __reduce__(self) -> Any:
         return Records, (self.path.parent,)
 
+    @property
+    def has_worked(self) -> bool:
+        """Whether the program itself has ever given values."""
+        return any(each.values and not each.origin for each in self.all.values())
+
     def folder(self, number: int) -> Path:
         return self.path.parent / "evaluations" / f"{number:05}"
 
