@@ -139,6 +139,14 @@ def test_help_needs_no_jax():
     assert python("-c", code + "; print({'jax', 'pandas'} & {*sys.modules})") == "set()\n"
 
 
+@pytest.mark.long
+def test_a_program_that_cannot_start(capsys):
+    Path("sim").write_bytes(b"#!/bin/sh\r\necho 1\r\n")
+    Path("sim").chmod(0o755)
+    assert tune(CHEAP) == 2
+    assert "line ends" in capsys.readouterr().err
+
+
 def test_a_study_goes_on_and_seeds_another(capsys):
     simulator(f"case $1 in 4.*) echo 7; exit 3;; esac\n{COST}")
     assert tune(f"{CHEAP} --maximize gain --max-evals 8 --retries 1") == 0
@@ -156,7 +164,7 @@ def test_a_study_goes_on_and_seeds_another(capsys):
     assert float(pasted(capsys)) == float(best["gain"])
 
     Path("calls").unlink()
-    assert tune(f"{CHEAP} --maximize gain --max-evals 2 --from study --out next --seed 1") == 0
+    assert tune(f"{CHEAP} --maximize gain --max-evals 2 --from study --out next") == 0
     assert len(calls()) == 2
     assert [row["gain"] for row in log("next")[:16]] == [row["gain"] for row in rows]
 
@@ -234,7 +242,7 @@ def test_ctrl_c_shows_the_best_so_far(capsys, ctrl_c):
     assert float(pasted(capsys)) == min(float(row["value"]) for row in log())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_agrees_with_polyfit_and_seeds_another(capsys):
     t, y = np.arange(5), [1.1, 2.9, 5.2, 6.8, 9.1]
     rows = "; ".join(f'printf "%.17g\\n", a * {a} + b - {b}' for a, b in zip(t, y, strict=True))
@@ -250,6 +258,24 @@ def test_a_fit_agrees_with_polyfit_and_seeds_another(capsys):
     assert tune(f"{flags} --from study --out next", "./sim {a} {b}") == 0
     assert before.isdisjoint(calls())
     assert main(["report", "next"]) == 0
+
+
+@pytest.mark.slow
+def test_two_goals_give_a_front(capsys):
+    pytest.importorskip("udejax.optimize.pareto")
+    simulator("""awk -v w=$1 'BEGIN { printf "a=%.17g b=%.17g", (w - 1)^2, -(w - 3)^2 }'""")
+    assert tune("--var w=0:5 --minimize a --maximize b --max-evals 40", "./sim {w}") == 0
+    out = capsys.readouterr().out
+    pairs = {row["evaluation"]: (float(row["a"]), -float(row["b"])) for row in log()}
+    front = {
+        int(number)
+        for number, p in pairs.items()
+        if not any(q != p and q[0] <= p[0] and q[1] <= p[1] for q in pairs.values())
+    }
+    assert {int(each.name) for each in Path("study/evaluations").iterdir()} == front
+    shown = [float(w) for w in re.findall(r"(?m)^\./sim (\S+)$", out)]
+    assert len(shown) > 2 and all(0.8 < w < 3.2 for w in shown)
+    assert main(["report", "study"]) == 0
 
 
 @pytest.mark.slow

@@ -62,7 +62,7 @@ def test_relative_paths_are_found():
     for value, name in enumerate(["bin/own", "data/a", "b", "../c", "aux"]):
         write(name, f"{value}\n")
     run = program("bin/sum", "data/a", "--b=b", "../c", links=["aux"], residuals=["r"])
-    assert run({"w": 1}) == [0, 1, 2, 3, 4]
+    assert run({"w": 1}).tolist() == [0, 1, 2, 3, 4]
 
 
 def test_templates_and_outputs_are_private():
@@ -90,7 +90,8 @@ def test_writing_to_a_shared_file_is_noticed(named):
 
 def test_goals_and_constraints_as_the_front_doors_take_them():
     roles = {"minimize": ["a"], "maximize": ["b"], "constraint": ["1<=c<=5", "a>=3"]}
-    assert program("echo", "a={w} b=2 c=7", **roles)({"w": 1}) == ([1, -2], [-6, 2, 2])
+    goals, excess = program("echo", "a={w} b=2 c=7", **roles)({"w": 1})
+    assert (goals.tolist(), excess) == ([1, -2], [-6, 2, 2])
 
 
 @pytest.mark.parametrize(
@@ -125,7 +126,7 @@ def test_records_outlast_a_torn_line_and_hand_a_value_over_once():
         file.write('{"number": 6, "poi')
     assert [each.number for each in unseen(records, {(2,)}, retries=0)] == [1, 3]
     assert [each.number for each in unseen(records, {(2,)}, retries=1)] == [1]
-    records.offer([1])
+    records.offer([1], once=True)
     run = program("echo", "{w}")
     assert [run({"w": 1}), run({"w": 1})] == [9, 1]
 

@@ -15,7 +15,7 @@ from udejax.tuning.inputs import Inputs
 from udejax.tuning.program import Program, said
 from udejax.tuning.records import Records
 from udejax.tuning.seeding import read_seeds, read_start
-from udejax.tuning.study import Study, save, study_of
+from udejax.tuning.study import Study, is_study, load, save, study_of
 
 _USUAL_BUDGET = 200
 
@@ -31,7 +31,10 @@ def tune(config: str | None, program: list[str], **flags: Any) -> int:
     starts += [seed.point for seed in seeds if not (seed.values or seed.error)]
     budget = given.max_evals or (None if given.max_time else _USUAL_BUDGET)
     folder = Path(given.out or "study")
-    manner = {"algorithm": given.algorithm or "auto", "seed": given.seed or 0, "noisy": given.noisy}
+    # With the seed of the study that it learns from, a search would propose the same points again.
+    usual_seed = load(folder)["search"]["seed"] if is_study(folder) else len(seeds)
+    seed = usual_seed if given.seed is None else given.seed
+    manner = {"algorithm": given.algorithm or "auto", "seed": seed, "noisy": given.noisy}
     content = {
         "problem": study.described(),
         "search": manner,
@@ -68,7 +71,7 @@ def tune(config: str | None, program: list[str], **flags: Any) -> int:
                 max_time=given.max_time,
                 patience=given.patience,
                 algorithm=given.algorithm,
-                seed=given.seed,
+                seed=seed,
                 noisy=given.noisy,
             )
         keeper.update()

@@ -96,7 +96,12 @@ _FLAGS: dict[str, list[tuple[str, type, str, str]]] = {
         ),
         ("noisy", bool, "", "the value varies from run to run: repeat the best, and give a mean"),
         ("algorithm", str, "NAME", "default: auto"),
-        ("seed", int, "N", "of the random numbers (default: 0)"),
+        (
+            "seed",
+            int,
+            "N",
+            "of the random numbers (default: 0, or the number of points from --from)",
+        ),
     ],
     "running it": [
         ("workers", int, "N", "evaluations at once, or -1 for one a core (default: 1)"),
@@ -161,7 +166,7 @@ def options_of(config: str | None, program: list[str], flags: dict[str, Any]) ->
     """Every option as an attribute: from the flags, or else the file, or else empty."""
     if config and Path(config).suffix.lower() != ".toml":
         raise ValueError(f"{config} is not a .toml file. The program and its arguments follow --")
-    options = {
+    options: dict[str, Any] = {
         name: kind() if kind in (_TABLE, _LIST, bool) else None for name, kind in _KINDS.items()
     }
     options |= {"command": []} | (read_config(Path(config)) if config else {})

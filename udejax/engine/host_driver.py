@@ -239,6 +239,7 @@ class HostDriver(Driver):
         for request, evaluation in finished:
             request.owner.tell(request.rows, evaluation.row()[None], *evaluation[3:])
             self._longest = max(self._longest, evaluation.seconds)
+            self.fit_shapes(request.owner)  # A callback or a save reads the run next.
 
     def _stop_if_all_fail(self, stop: Stop) -> None:
         if self.archives[0].nfail == self.archives[0].nfev:

@@ -79,7 +79,7 @@ def _scatter(
     axes: Any, x: np.ndarray, y: np.ndarray, table: Evaluations, shows_failed: bool = True
 ) -> None:
     has_failed = np.isnan(y)
-    kinds = [
+    kinds: list[tuple[np.ndarray, str, Any]] = [
         (~table.is_feasible & ~has_failed, "infeasible", {"color": _INFEASIBLE, "alpha": 0.5}),
         (table.is_feasible & ~table.is_best, "evaluation", {"color": _USUAL, "alpha": 0.5}),
         (table.is_best, "best" if table.goals.shape[1] == 1 else "front", {"color": _BEST}),

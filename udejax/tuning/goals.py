@@ -4,6 +4,8 @@ import math
 import re
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from udejax.tuning.outputs import Unreadable, number
 from udejax.tuning.variables import NAME
 
@@ -73,7 +75,7 @@ class Goals(NamedTuple):
     def returned(self, values: Values) -> Any:
         """What the front door expects of its function."""
         goals = self._residuals(values) if self.residuals else self.minimised(values)
-        value = goals[0] if len(self.signs) == 1 else goals
+        value = goals[0] if len(self.signs) == 1 else np.array(goals)
         return (value, [limit.excess(values) for limit in self.limits]) if self.limits else value
 
     def beats(self, one: Values, other: Values) -> bool:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize, stats
+from threadpoolctl import threadpool_limits
 
 from udejax.tuning.variables import Point, Variable
 
@@ -38,7 +39,8 @@ def importance(
         return None
     # A few huge values can defeat the model, and then ranks still show something.
     for is_of_ranks, y in enumerate([values / np.abs(values).max(), stats.rankdata(values)]):
-        scales, weights, fit = _fitted(_distances(x, x, is_choice), stats.zscore(y))
+        with threadpool_limits(1):  # The matrices are small, and a study may need the cores.
+            scales, weights, fit = _fitted(_distances(x, x, is_choice), stats.zscore(y))
         if fit >= _GOOD_FIT:
             indices = _total_indices(varied, x, is_choice, scales, weights)
             shares = dict(zip((each.name for each in varied), indices, strict=True))
@@ -92,8 +94,10 @@ def _fitted(distances: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarra
         gradient = np.append(-np.tensordot(slope * kernel, distances), slope.trace())
         return count * np.log(y @ weights) + log_determinant, gradient * np.exp(logs)
 
-    start, bounds = np.append(np.full(dim, np.log(4 / dim)), -3), [(-10, 5)] * dim + [(-11, 2)]
-    logs = optimize.minimize(loss, start, jac=True, bounds=bounds, options={"maxiter": 60}).x
+    # From long scales alone, a wavy function is often taken for noise.
+    starts = (np.append(np.full(dim, np.log(scale / dim)), -3) for scale in (4, 40))
+    how = {"jac": True, "bounds": [(-10, 5)] * dim + [(-11, 2)], "options": {"maxiter": 40}}
+    logs = min((optimize.minimize(loss, start, **how) for start in starts), key=lambda r: r.fun).x
     inverse = solved(logs)[1]
     weights = inverse @ y
     return np.exp(logs[:-1]), weights, float(1 - np.mean((weights / inverse.diagonal()) ** 2))

@@ -33,8 +33,9 @@ def number(text: str) -> float:
         return math.nan
     if match := _INFINITE.fullmatch(word):
         return float(f"{match[1]}inf")
-    if re.fullmatch(r"[+-]?0x[0-9a-f]+\.?[0-9a-f]*p[+-]?\d{1,3}", word):
-        return float.fromhex(word)
+    if re.fullmatch(r"[+-]?0x[0-9a-f]+\.?[0-9a-f]*p[+-]?\d+", word):
+        with contextlib.suppress(OverflowError):
+            return float.fromhex(word)
     raise Unreadable(f"{text.strip()[:80]!r} is not a number")
 
 

@@ -44,6 +44,7 @@ class Records:
         self.all: dict[int, Record] = {}
         self._numbers: dict[tuple[Any, ...], list[int]] = {}
         self._offered: set[int] = set()
+        self._once = False
         self._offset = self._last = 0
 
     def __reduce__(self) -> Any:
@@ -83,16 +84,16 @@ class Records:
         with self._locked():
             self._write(record._asdict())
 
-    def offer(self, numbers: list[int]) -> None:
+    def offer(self, numbers: list[int], once: bool) -> None:
         """These are to be given to the search in place of a run of the program."""
         with self._locked():
-            self._write({"offered": numbers})
+            self._write({"offered": numbers, "once": once})
 
     def take(self, point: Point) -> Record | None:
-        """A value is given once, since noise makes a repeat new. A failure outlasts the retries."""
+        """The offered record at this point, if any. A failure always outlasts the retries."""
         with self._locked():
             record = next((each for each in self.at(point) if each.number in self._offered), None)
-            if record and record.values:
+            if record and record.values and self._once:
                 self._write({"taken": record.number})
         return record
 
@@ -101,7 +102,7 @@ class Records:
             if (line["format"], line.get("version")) != (FORMAT, VERSION):
                 raise ValueError(f"{self.path} has version {line.get('version')}; upgrade udejax")
         elif "offered" in line:
-            self._offered = set(line["offered"])
+            self._offered, self._once = set(line["offered"]), line["once"]
         elif "taken" in line:
             self._offered.discard(line["taken"])
         else:

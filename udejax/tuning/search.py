@@ -37,11 +37,13 @@ def search(
     bounds = {variable.name: _bounds(variable) for variable in study.variables}
     # The front door takes points and not values, so the program answers these from the records.
     known = unseen(records, _seen(folder / CHECKPOINT, bounds), retries)
-    records.offer([record.number for record in known])
+    measured = [record for record in records.all.values() if record.origin]
+    # The search may come upon a measured point again. Only under noise is a repeat worth its cost.
+    offered = known if options["noisy"] else [*known, *measured]
+    records.offer(sorted({record.number for record in offered}), once=options["noisy"])
     first = list({key_of(x): x for x in [*(each.point for each in known), *starts]}.values())
     if max_evals is not None:
-        measured = sum(bool(record.origin) for record in records.all.values())
-        max_evals = max(max_evals + measured, len(first))
+        max_evals = max(max_evals + len(measured), len(first))
     columns = [*(source.name for source in study.sources), "evaluation"]
     door = "least_squares" if goals.residuals else "pareto" if len(goals.signs) > 1 else "minimize"
     with contextlib.ExitStack() as stack:
