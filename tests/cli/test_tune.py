@@ -140,6 +140,16 @@ def test_help_needs_no_jax():
 
 
 @pytest.mark.long
+def test_the_core_install_is_enough():
+    code = (
+        "import sys; sys.modules |= dict.fromkeys(sys.argv.pop(1).split()); import udejax.__main__"
+    )
+    absent, flags = "pandas pyarrow matplotlib jinja2 distributed", f"{CHEAP} --max-evals 2"
+    python("-c", code, absent, *words(flags, "sh -c 'echo {w}' {s}"))
+    assert len(log()) == 2
+
+
+@pytest.mark.long
 def test_a_program_that_cannot_start(capsys):
     Path("sim").write_bytes(b"#!/bin/sh\r\necho 1\r\n")
     Path("sim").chmod(0o755)

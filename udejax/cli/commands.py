@@ -27,6 +27,8 @@ def _dispatch(argv: list[str] | None) -> int:
     words, program = sys.argv[1:] if argv is None else argv, []
     if words[:1] == ["tune"] and "--" in words:
         words, program = words[: words.index("--")], words[words.index("--") + 1 :]
+    elif words[:1] == ["tune"] and (unknown := parser().parse_known_args(words)[1]):
+        parser().error(f"{unknown[0]} is no flag of tune. The program and its arguments follow --")
     options = vars(parser().parse_args(words))
     commands = {"tune": partial(_tune, program), "run": _run, "report": _report, "export": _export}
     command: Any = commands[options.pop("command")]

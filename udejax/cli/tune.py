@@ -127,12 +127,13 @@ class _Progress:
     ) -> None:
         self._goals, self._records, self._keeper = study.goals, records, keeper
         self._budget, self._show, self._has_told = budget, show, False
-        self._measured = sum(bool(record.origin) for record in records.all.values())
+        measured = [record for record in records.all.values() if record.origin]
+        self._earlier = len(measured), sum(not record.values for record in measured)
 
     def __call__(self, result: Any) -> None:
         self._keeper.update()
         leaders, goals = list(self._keeper.leaders.values()), self._goals
-        done, failed = max(int(result.nfev) - self._measured, 0), int(np.sum(result.nfail))
+        done, failed = np.subtract((result.nfev, result.nfail), self._earlier).clip(0).tolist()
         note = f"{done:,} evaluations" + f", {failed:,} failed" * bool(failed)
         if leaders and goals.violation(leaders[0]):
             note += ", none feasible"

@@ -12,7 +12,6 @@ from udejax.objective.options import Choice
 from udejax.objective.space import read_space
 from udejax.storage import checkpoints
 from udejax.storage.logs import AnnotatedPath
-from udejax.sweep.cluster import Cluster
 from udejax.tuning.program import Program
 from udejax.tuning.records import Record, Records, key_of
 from udejax.tuning.seeding import unseen
@@ -48,6 +47,8 @@ def search(
     door = "least_squares" if goals.residuals else "pareto" if len(goals.signs) > 1 else "minimize"
     with contextlib.ExitStack() as stack:
         if scheduler:
+            from udejax.sweep.cluster import Cluster
+
             cluster = stack.enter_context(contextlib.closing(Cluster(scheduler, say)))
             if not cluster.client.nthreads():
                 say(f"Waiting for a Dask worker; start one with: dask worker {scheduler}")
