@@ -139,7 +139,6 @@ def test_help_needs_no_jax():
     assert python("-c", code + "; print({'jax', 'pandas'} & {*sys.modules})") == "set()\n"
 
 
-@pytest.mark.long
 def test_the_core_install_is_enough():
     code = (
         "import sys; sys.modules |= dict.fromkeys(sys.argv.pop(1).split()); import udejax.__main__"
@@ -149,7 +148,7 @@ def test_the_core_install_is_enough():
     assert len(log()) == 2
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_program_that_cannot_start(capsys):
     Path("sim").write_bytes(b"#!/bin/sh\r\necho 1\r\n")
     Path("sim").chmod(0o755)
@@ -257,7 +256,7 @@ def test_a_fit_agrees_with_polyfit_and_seeds_another(capsys):
     t, y = np.arange(5), [1.1, 2.9, 5.2, 6.8, 9.1]
     rows = "; ".join(f'printf "%.17g\\n", a * {a} + b - {b}' for a, b in zip(t, y, strict=True))
     simulator(f"awk -v a=$1 -v b=$2 'BEGIN {{ {rows} }}'")
-    flags = "--var a=0:5 --var b=-3:3 --residuals --max-evals 40"
+    flags = "--var a=0:5 --var b=-3:3 --residuals --max-evals 40 --algorithm gauss-newton"
     assert tune(flags, "./sim {a} {b}") == 0
     found = np.array(re.findall(r"[ab] = (\S+) \+- (\S+)", capsys.readouterr().out), float)
     line, covariance = np.polyfit(t, y, 1, cov=True)
