@@ -187,7 +187,7 @@ def test_a_study_goes_on_and_seeds_another(capsys):
     assert log()[:-1] == rows
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_program_that_never_works_is_an_error_until_it_is_mended(capsys):
     simulator("echo hello")
     assert tune(CHEAP) == 2
@@ -251,12 +251,12 @@ def test_ctrl_c_shows_the_best_so_far(capsys, ctrl_c):
     assert float(pasted(capsys)) == min(float(row["value"]) for row in log())
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_fit_agrees_with_polyfit_and_seeds_another(capsys):
     t, y = np.arange(5), [1.1, 2.9, 5.2, 6.8, 9.1]
     rows = "; ".join(f'printf "%.17g\\n", a * {a} + b - {b}' for a, b in zip(t, y, strict=True))
     simulator(f"awk -v a=$1 -v b=$2 'BEGIN {{ {rows} }}'")
-    flags = "--var a=0:5 --var b=-3:3 --residuals --max-evals 40 --algorithm gauss-newton"
+    flags = "--var a=0:5 --var b=-3:3 --residuals --max-evals 40"
     assert tune(flags, "./sim {a} {b}") == 0
     found = np.array(re.findall(r"[ab] = (\S+) \+- (\S+)", capsys.readouterr().out), float)
     line, covariance = np.polyfit(t, y, 1, cov=True)
