@@ -24,10 +24,12 @@ if TYPE_CHECKING:
     from udejax.objective.host import SlowPathWarning
     from udejax.objective.options import Choice
     from udejax.optimize.fit import Fit
+    from udejax.optimize.front import Front
     from udejax.optimize.least_squares import least_squares
     from udejax.optimize.minimize import minimize
     from udejax.optimize.optima import Optima, optima
     from udejax.optimize.optimizer import Optimizer
+    from udejax.optimize.pareto import pareto
     from udejax.optimize.result import CapacityWarning, Result
     from udejax.storage.stored_runs import CheckpointError
 
@@ -38,6 +40,7 @@ __all__ = [
     "CheckpointError",
     "Choice",
     "Fit",
+    "Front",
     "Integer",
     "LogScale",
     "Optima",
@@ -54,6 +57,7 @@ __all__ = [
     "minimize",
     "model",
     "optima",
+    "pareto",
     "parts",
     "problems",
     "shade",
@@ -82,6 +86,8 @@ _HOMES = {
     "Fit": "optimize.fit",
     "least_squares": "optimize.least_squares",
     **dict.fromkeys(["Optima", "optima"], "optimize.optima"),
+    "Front": "optimize.front",
+    "pareto": "optimize.pareto",
     "minimize": "optimize.minimize",
     "Result": "optimize.result",
 }

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
 import pandas as pd
 
 from udejax import analysis
@@ -45,3 +47,29 @@ def markdown(title: str, head: Iterable[object], rows: Iterable[Iterable[object]
     head = list(head)
     lines = ["| " + " | ".join(map(str, row)) + " |" for row in [head, ["---"] * len(head), *rows]]
     return f"## {title}\n\n" + "\n".join(lines) + "\n\n"
+
+
+class CalledBack:
+    """An outside function inside the compiled loop, whose steps cost less than the host's.
+
+    One object serves many functions in turn, so that the loop is compiled once for each shape.
+    """
+
+    def __init__(self, *shape: int) -> None:
+        self.shape = shape
+        self.function: Callable[[np.ndarray], Any] = np.asarray
+        # JAX knows a callback by its identity.
+        self._callback = lambda x: self._at(np.asarray(x))
+
+    def __call__(self, x: Any) -> Any:
+        if not isinstance(x, jax.core.Tracer):
+            return self._at(np.asarray(x))
+        shape = jax.ShapeDtypeStruct(self.shape, x.dtype)
+        return jax.pure_callback(self._callback, shape, x, vmap_method="expand_dims")
+
+    def _at(self, x: np.ndarray) -> np.ndarray:
+        # Short batches are filled up with copies of a row.
+        rows = x.reshape(-1, x.shape[-1])
+        is_new = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))
+        values = np.asarray(self.function(rows[is_new]), x.dtype)[is_new.cumsum() - 1]
+        return values.reshape(x.shape[:-1] + self.shape)

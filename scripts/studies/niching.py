@@ -3,15 +3,17 @@
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 import udejax
-from studies.common import kept, markdown
+from studies.common import CalledBack, kept, markdown
 
 SEEDS = 3
 ACCURACIES = 1e-1, 1e-2, 1e-3, 1e-4, 1e-5
 _WITHIN = 1e-4
+_FUNCTION = CalledBack()
 
 
 def _peaks(x: np.ndarray, gaps: np.ndarray, accuracy: float, radius: float) -> int:
@@ -30,8 +32,9 @@ def _run(row: Any, seed: int) -> dict[str, Any]:
     bounds = np.transpose([problem.bounds.lb, problem.bounds.ub])
     if row.function == 5:
         bounds[1] = -1.1, 1.1
-    options = {"max_evals": row.budget, "seed": seed, "vectorized": True, "jit": False}
-    found = udejax.optima(lambda x: -np.array(problem(x.tolist())), bounds, **options)
+    _FUNCTION.function = lambda x: -np.array(problem(x.tolist()))
+    with jax.enable_x64(True):
+        found = udejax.optima(_FUNCTION, bounds, max_evals=row.budget, seed=seed, jit=True)
     gaps, is_global = found.fun + row.best_value, found.fun <= found.fun[0] + _WITHIN
     peaks = [min(_peaks(found.x, gaps, each, row.radius), row.optima) for each in ACCURACIES]
     right = _peaks(found.x[is_global], gaps[is_global], _WITHIN, row.radius)

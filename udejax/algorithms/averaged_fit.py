@@ -67,7 +67,7 @@ class AveragedFit(Algorithm):
         return Proposal.of(jnp.clip(state.centre + moves, *state.box))
 
     def observe(self, state: State, evaluations: Evaluations) -> State:
-        x, residuals, size = evaluations.x, evaluations.residuals, evaluations.size
+        x, residuals, size = evaluations.x, evaluations.outputs, evaluations.size
         assert residuals is not None
         is_known = jnp.isfinite(residuals).all(axis=1) & evaluations.own
         runs = jnp.diag(jnp.subtract(*jnp.split(x, 4)[:2]))

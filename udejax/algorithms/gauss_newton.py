@@ -217,7 +217,7 @@ class GaussNewton(Algorithm):
         return self._ended(state, ~is_waiting & ~is_correcting)
 
     def _after_secant(self, state: State, told: Evaluations) -> tuple[State, Site, Array]:
-        secant, before, residuals = cast(Secant, state.secant), state.descent, told.residuals
+        secant, before, residuals = cast(Secant, state.secant), state.descent, told.outputs
         assert residuals is not None
         is_trial = ~secant.left.any()
         noted = jnp.where(is_trial, 0, told.size)

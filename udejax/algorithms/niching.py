@@ -10,7 +10,6 @@ import dataclasses
 import math
 from typing import Any, NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -204,9 +203,7 @@ class Niching(Algorithm):
         x = lower + draws.uniform("sample", (n, len(lower))) * (upper - lower)
         if spec.spread is not None:
             origin = jnp.clip(0, lower, upper) if spec.x0 is None else spec.x0[0]
-            prior = Prior(self._box, origin, spec.spread)
-            around = jax.vmap(lambda i: prior.anywhere(draws.at(i)))(jnp.arange(n))
-            x = jnp.where(prior.is_open, around, x)
+            x = Prior(self._box, origin, spec.spread).where_open(draws, x)
         places = jnp.cumsum(self._is_best(state))
         picks = draws.integers("parents", (2, n), jnp.maximum(places[-1], 1))
         first, second = take(

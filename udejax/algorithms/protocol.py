@@ -113,11 +113,11 @@ class Evaluations(NamedTuple):
             has stopped while others go on.
         fitness: One number a row that orders the points, lowest first. It follows the
             feasibility rules, and is infinite where an evaluation failed.
-        fun: The objective, with a second axis if there are several goals.
+        fun: The objective; of several goals, the first.
         violation: The summed violation, or None without constraints.
         constraints: A column for each constraint, if the algorithm `reads_constraints`.
-        gradients: At the first row, if they were asked for.
-        residuals: A column for each, in the first `output_rows` rows; or None.
+        gradients: At the first row, if they were asked for. Several goals have a row each.
+        outputs: The residuals or goals of the first `output_rows` rows, or None.
         linearization: Of the residuals at the first row, if its gradients were asked for.
     """
 
@@ -126,11 +126,11 @@ class Evaluations(NamedTuple):
     own: Bool[Array, " n"]
     notes: Any
     fitness: Float[Array, " n"]
-    fun: Float[Array, "n ..."]
+    fun: Float[Array, " n"]
     violation: Float[Array, " n"] | None
     constraints: Float[Array, "n constraints"]
     gradients: Gradients | None = None
-    residuals: Float[Array, "rows residuals"] | None = None
+    outputs: Float[Array, "rows outputs"] | None = None
     linearization: Linearization | None = None
 
     @classmethod

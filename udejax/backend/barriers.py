@@ -98,3 +98,8 @@ def short_sum(array: Array, axis: int = 0) -> Array:
     if not 0 < array.shape[axis] <= 18:
         return array.sum(axis=axis)
     return functools.reduce(jnp.add, jnp.unstack(array, axis=axis))
+
+
+def short_all(flags: Array) -> Array:
+    """Likewise, over the first axis."""
+    return functools.reduce(jnp.logical_and, jnp.unstack(flags))

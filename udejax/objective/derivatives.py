@@ -56,6 +56,8 @@ def ways_to_differentiate(task: Task, constraints: int) -> list[Callable[..., De
     if isinstance(task.outputs, Residuals):
         reverse = [jax.jacrev] * (task.outputs.count <= _MOST_REVERSE_ROWS)
         return [partial(_of_residuals, mode) for mode in (jax.jacfwd, *reverse)]
+    if task.outputs:
+        return [partial(_of_goals, mode) for mode in (jax.jacrev, jax.jacfwd)]
     return [partial(_of_value, mode, constraints) for mode in (jax.jacrev, jax.jacfwd)]
 
 
@@ -76,6 +78,15 @@ def _of_value(mode: Any, count: int, task: Task, x: Array) -> Derivatives:
     mode = mode if count < len(x) else jax.jacfwd
     jacobian, (violation, row) = mode(constraints, has_aux=True)(x)
     return Derivatives(Scores(value, violation), row, Gradients(gradient, jacobian))
+
+
+def _of_goals(mode: Any, task: Task, x: Array) -> Derivatives:
+    def values(x: Array) -> Any:
+        found = whole(task, x)
+        return (found.outputs, found.constraints), found
+
+    jacobians, found = mode(values, has_aux=True)(x)
+    return Derivatives(found.scores, found.constraints, Gradients(*jacobians))
 
 
 def _of_residuals(mode: Any, task: Task, x: Array) -> Derivatives:

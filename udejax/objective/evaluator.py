@@ -65,9 +65,10 @@ class Evaluator:
                 return self._with_gradients(points[0])
             return *jax.tree.map(lambda a: a[0], first_rows(1)), None, None
 
-        if self.whole is not None and self.gradients is None:
+        if self.whole is not None and (self.output_rows or self.gradients is None):
             scores, values, outputs = self._with_outputs(points, proposal)
-            return Batch(points, scores, values, outputs=outputs)
+            gradients = self.gradients and _if_any(cast(Array, needs_gradients), first_alone)[2]
+            return Batch(points, scores, values, gradients, outputs)
         if needs_gradients is None or (self.gradients is None and not self.is_costly):
             return Batch(points, *first_rows(len(points)))
         if len(points) == 1:

@@ -16,7 +16,7 @@ from udejax.operators.projection import Polytope
 from udejax.support.checks import real_numbers, whole
 
 _NO_PAIR = 'With constraints="returned" the objective must return a pair (value, g), not {!r}'
-_OTHER_DOORS = "If these are residuals, pass the function to udejax.least_squares."
+_OTHER_DOORS = "If these are residuals, use udejax.least_squares; if goals, udejax.pareto."
 
 
 class Evaluation(NamedTuple):

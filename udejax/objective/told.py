@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from udejax.objective.constraints import Constraint
 from udejax.objective.domain import Domain
+from udejax.objective.goals import Goals
 from udejax.objective.host import HostObjective
 from udejax.objective.task import Task
 from udejax.objective.workers.pools import Pool
@@ -18,12 +20,31 @@ ROUNDING = 1e-3
 class ToldObjective(HostObjective):
     is_constrained, can_be_called = True, False
 
-    def __init__(self, domain: Domain, constraints: tuple[Constraint, ...], noisy: bool) -> None:
+    def __init__(
+        self, domain: Domain, constraints: tuple[Constraint, ...], noisy: bool, goals: Goals | None
+    ) -> None:
         constraints = tuple(each for each in constraints if not each.is_returned)
-        task = Task(None, (), constraints, False, domain.space.layout, noisy=noisy)  # type: ignore[arg-type]
+        task = Task(None, (), constraints, False, domain.space.layout, noisy=noisy, outputs=goals)  # type: ignore[arg-type]
         super().__init__(task, domain, Pool())
         self.limits = None
         self._told: int | None = None
+
+    def goals(self, points: np.ndarray, values: Any) -> tuple[Any, Any]:
+        """The objective at each point, and its row of goals if there are several."""
+        if (goals := self.task.outputs) is None:
+            return values, [None] * len(points)
+        if isinstance(values, list) and values and isinstance(values[0], dict):
+            values = jax.tree.map(lambda *each: np.array(each), *values)
+        if isinstance(values, dict):
+            values = {name: np.atleast_1d(_numbers(each)) for name, each in values.items()}
+        elif (values := _numbers(values)).ndim < 2 and len(points) == 1:
+            values = (
+                np.full((1, goals.count), values)
+                if values.size == 1 and np.isnan(values)
+                else values[None]
+            )
+        rows = goals.flat(values, points)
+        return goals.objective(rows), rows
 
     def rows(self, points: np.ndarray, values: Any, violations: Any, told: Any) -> np.ndarray:
         """For each point the objective, the violation, and then each constraint."""

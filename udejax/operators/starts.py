@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -44,6 +45,11 @@ class Prior(NamedTuple):
         around = jnp.where(around > upper, 2 * upper - around, around)
         x = jnp.where(self.is_open, around, jnp.where(is_logarithmic, small, even))
         return jnp.clip(x, lower, upper)
+
+    def where_open(self, draws: Draws, even: Array) -> Array:
+        """Rows that are spread evenly over the box, drawn anew in its open variables."""
+        around = jax.vmap(lambda i: self.anywhere(draws.at(i)))(jnp.arange(len(even)))
+        return jnp.where(self.is_open, around, even)
 
     def near(self, draws: Draws, best: Array, anywhere: Array) -> Array:
         """Some parameters are drawn anew, or multiplied. The others keep what has been fitted."""

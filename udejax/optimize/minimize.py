@@ -111,12 +111,10 @@ def minimize(
     return call(FrontDoor(), **arguments)
 
 
-def options_of(name: str, given: dict[str, Any], refused: Any = ()) -> dict[str, Any]:
+def options_of(name: str, given: dict[str, Any]) -> dict[str, Any]:
     """The options of `minimize` for another front door, with the defaults for those not given."""
     defaults = minimize.__kwdefaults__ or {}
-    for option, value in given.items():
+    for option in given:
         if option not in defaults:
             raise TypeError(f"{name}() got an unexpected keyword argument {option!r}")
-        if option in refused and value is not defaults[option]:
-            raise ValueError(f"{name} cannot take {option}: {refused[option]}")
     return defaults | given

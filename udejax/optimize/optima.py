@@ -15,7 +15,7 @@ from udejax.optimize import display
 from udejax.optimize.call import call
 from udejax.optimize.front_door import FrontDoor
 from udejax.optimize.minimize import options_of
-from udejax.optimize.point_sets import FOR_ONE_POINT, PointSet, in_order
+from udejax.optimize.point_sets import PointSet, in_order, refuse_for_a_set
 from udejax.optimize.result import Result, fields_of
 from udejax.optimize.search import Search
 from udejax.population.feasibility import is_feasible
@@ -74,7 +74,8 @@ def optima(
     """
     checks.within("within", 0 if within is None else within, 0)
     door = _Optima(within, checks.whole("capacity", capacity, 1, 2**16))
-    return call(door, fun, bounds, **options_of(door.name, options, FOR_ONE_POINT))
+    refuse_for_a_set(door.name, options)
+    return call(door, fun, bounds, **options_of(door.name, options))
 
 
 class _Optima(FrontDoor):

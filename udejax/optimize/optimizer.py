@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,21 +12,26 @@ import numpy as np
 
 from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.registry import DEFAULT, with_horizon
+from udejax.algorithms.several_goals import SeveralGoals
 from udejax.engine.history import MOST_EVALS
 from udejax.engine.host_run import HostRun
 from udejax.engine.interrupts import Interrupts
 from udejax.engine.stopping import Limits, limits_of
 from udejax.objective.constraints import read_constraints
 from udejax.objective.domain import domain_of
+from udejax.objective.goals import Goals
 from udejax.objective.space import read_space
 from udejax.objective.told import ROUNDING, ToldObjective, matches
 from udejax.optimize import resume as resuming
+from udejax.optimize.front import front_of
 from udejax.optimize.plan import Plan, check_options
+from udejax.optimize.point_sets import refuse_for_a_set
 from udejax.optimize.result import Result
 from udejax.optimize.search import Manner, Search, polish_share
 from udejax.population.archive import Entry
 from udejax.storage.checkpoint_file import CheckpointFile
 from udejax.storage.logs import log_at
+from udejax.storage.stored_runs import CheckpointError
 from udejax.support.checks import whole
 
 _UNLIMITED = limits_of(MOST_EVALS, None, None, float)
@@ -51,6 +56,8 @@ class Optimizer:
             horizon of `lshade`. None of them ever keeps `ask` from giving points.
         polish: Once the search is done, `ask` gives points of the local solver, within `max_evals`.
         checkpoint: A file that holds every `ask` and `tell`, and is gone on from if it exists.
+        goals: For several goals as in `pareto`: how many, or their names. `tell` then takes a row or
+            a dict of them for each point, and `result` is a `Front`.
 
     Example:
         >>> import udejax
@@ -80,7 +87,14 @@ class Optimizer:
         checkpoint: Any = None,
         log: Any = None,
         tol: float | None = None,
+        goals: int | Sequence[str] | None = None,
     ) -> None:
+        outputs, name = None, "minimize"
+        if goals is not None:
+            options = {"noisy": noisy, "polish": polish, "target": target, "patience": patience}
+            options |= {"tol": tol, "algorithm": None if algorithm == DEFAULT else algorithm}
+            refuse_for_a_set("An Optimizer with goals", options)
+            outputs, name, algorithm = Goals.expecting(goals), "pareto", SeveralGoals()
         self._space = space = read_space(bounds, integrality)
         horizon = None if max_evals is None else whole("max_evals", max_evals, 1, MOST_EVALS)
         self._limits = limits_of(horizon or MOST_EVALS, target, patience, float, tol)
@@ -94,18 +108,22 @@ class Optimizer:
                 Plan(algorithm, seed, None, record, None, noisy),
             )
             if stored:
-                resuming.check_call(stored, "minimize", None)
+                resuming.check_call(stored, name, None)
+                if outputs and stored.header["outputs"] != outputs.count:
+                    raise CheckpointError(f"{stored.title} has {stored.header['outputs']} goals")
             plan = resuming.plan_of(stored, asked, space, True) if stored else asked.settled()
             plan = plan._replace(
                 algorithm=with_horizon(plan.algorithm, horizon), noisy=int(plan.noisy)
             )
             table = files.enter_context(closing(log_at(log, space))) if log else None
             domain = domain_of(space, np.float64, stored.x0 if stored else given)
-            objective = ToldObjective(domain, read_constraints(constraints), bool(noisy))
+            objective = ToldObjective(domain, read_constraints(constraints), bool(noisy), outputs)
             valued = (each for each in stored.done() if not np.isnan(each[1][0])) if stored else ()
             if latest := next(iter(valued), None):
                 objective.go_on_from(*latest)
-            manner = Manner(polishes=polish, checkpoint=file, log=table, has_tol=tol is not None)
+            manner = Manner(
+                polishes=polish, checkpoint=file, log=table, has_tol=tol is not None, call=name
+            )
             self._search = Search(objective, plan, manner, stored, keeps_pending=True)
             self._files: Any = weakref.finalize(self, files.pop_all().close)
         self._owned = [each.path for each in (file, table) if each]
@@ -149,12 +167,13 @@ class Optimizer:
 
         Args:
             points: As `ask` gave them.
-            values: The objective at each. NaN is the worst value.
+            values: The objective at each, or its goals. NaN is the worst value.
             violations: How far each is from feasible, with 0 for feasible.
             constraints: For each point a row of values g, with g <= 0 where it is feasible. These
                 tell more than `violations`: `auto` can then follow a constraint, by SQP.
         """
         flat = self._space.checked_points(points, "points", ROUNDING)
+        values, goals = self._search.objective.goals(flat, values)
         rows = self._search.objective.rows(flat, values, violations, constraints)
         with self._at_work():
             driver, strangers = self._search.driver, np.ones(len(flat), bool)
@@ -164,18 +183,19 @@ class Optimizer:
                     flat[left], run.pending.points(), run.setting.domain
                 ).items():
                     run.pending.move(row, flat[i := left[place]])
-                    run.tell(np.array([row]), rows[i, None], math.nan)
+                    run.tell(np.array([row]), rows[i, None], math.nan, None, goals[i])
                     strangers[i] = False
-            driver.searches[0].enter(map(Entry, flat[strangers], rows[strangers]))
+            others = np.flatnonzero(strangers)
+            driver.searches[0].enter(Entry(flat[i], rows[i], outputs=goals[i]) for i in others)
             driver.fit_shapes(driver.searches[0])
 
     @property
     def result(self) -> Result:
         """The best of everything told so far."""
         with jax.enable_x64(True), Interrupts():
-            return self._search.result(
-                self._limits, None if self.done else "Waiting to be told more."
-            )
+            cause = None if self.done else "Waiting to be told more."
+            result = self._search.result(self._limits, cause)
+            return front_of(self._search, result) if self._search.objective.task.outputs else result
 
     @property
     def done(self) -> bool:

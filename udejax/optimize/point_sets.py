@@ -11,13 +11,19 @@ from udejax.optimize.search import Search
 from udejax.support.checks import array_module, is_traced
 from udejax.support.pytree import part
 
-FOR_ONE_POINT = {
+_FOR_ONE_POINT = {
     "algorithm": "it has a search of its own",
     "noisy": "it would keep lucky values; average repeated evaluations in the function",
     "polish": "it refines its points anyway",
     **dict.fromkeys(["target", "tol", "patience"], "use max_evals, max_time or a callback"),
 }
 """The options of `minimize` that have no meaning for a set, each with what to tell the user."""
+
+
+def refuse_for_a_set(name: str, options: dict[str, Any]) -> None:
+    for option, advice in _FOR_ONE_POINT.items():
+        if options.get(option) is not None and options[option] is not False:
+            raise ValueError(f"{name} cannot take {option}: {advice}")
 
 
 @part

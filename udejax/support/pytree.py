@@ -78,5 +78,9 @@ def part(cls: _Class) -> _Class:
 
 
 def tree_where(flag: jax.Array, chosen: Any, other: Any) -> Any:
-    """`jnp.where`, leaf by leaf."""
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)
+    """`jnp.where`, leaf by leaf. A leaf that both trees share is not traced again."""
+
+    def where(a: Any, b: Any) -> Any:
+        return a if a is b and isinstance(a, jax.Array) else jnp.where(flag, a, b)
+
+    return jax.tree.map(where, chosen, other)
