@@ -28,7 +28,9 @@ def _biobj(function: int, instance: int, budget: int) -> list[float]:
     import cocoex
 
     cocoex.log_level("warning")
-    suite = cocoex.Suite("bbob-biobj", f"instances:{instance}", f"function_indices:{function} dimensions:{DIM}")
+    suite = cocoex.Suite(
+        "bbob-biobj", f"instances:{instance}", f"function_indices:{function} dimensions:{DIM}"
+    )
     problem = suite.get_problem(0)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         problem.observe_with(cocoex.Observer("bbob-biobj", "log_nondominated: none"))
@@ -42,8 +44,14 @@ def _biobj(function: int, instance: int, budget: int) -> list[float]:
 
 
 def biobj(out: Path) -> str:
-    shares = [kept(out / "biobj" / f"f{n:02}.json", _biobj, n, 1 + n % 5, BUDGETS[-1]) for n in range(1, 56)]
-    rows = [["mean", *np.mean(shares, axis=0).round(3)], ["worst", *np.min(shares, axis=0).round(3)]]
+    shares = [
+        kept(out / "biobj" / f"f{n:02}.json", _biobj, n, 1 + n % 5, BUDGETS[-1])
+        for n in range(1, 56)
+    ]
+    rows = [
+        ["mean", *np.mean(shares, axis=0).round(3)],
+        ["worst", *np.min(shares, axis=0).round(3)],
+    ]
     return markdown("bbob-biobj: share of the targets", ["", "100 D", "1,000 D", "10,000 D"], rows)
 
 
@@ -52,7 +60,9 @@ def _problem(name: str) -> Any:
 
     if name == "srn":
         return problems.multi.SRN()
-    return problems.get_problem(name, **{"c2dtlz2": {"n_var": 7}, "c3dtlz4": {"n_var": 7, "n_obj": 4}}.get(name, {}))
+    return problems.get_problem(
+        name, **{"c2dtlz2": {"n_var": 7}, "c3dtlz4": {"n_var": 7, "n_obj": 4}}.get(name, {})
+    )
 
 
 def _nsga2(problem: Any, budget: int, seed: int, seen: list[Any] | None = None) -> None:
@@ -79,7 +89,9 @@ def _design(name: str, seed: int) -> list[float]:
     ours = [udejax.pareto(fun, bounds, max_evals=n, **options).fun for n in DESIGN_BUDGETS]
     best = moocore.filter_dominated(np.vstack([ours[-1], theirs[-1]]))
     corner = best.max(axis=0) + 0.1 * np.ptp(best, axis=0)
-    volumes = [[moocore.hypervolume(f, ref=corner) if len(f) else 0 for f in own] for own in (ours, theirs)]
+    volumes = [
+        [moocore.hypervolume(f, ref=corner) if len(f) else 0 for f in own] for own in (ours, theirs)
+    ]
     return [a / b if b else np.inf if a else 1 for a, b in zip(*volumes, strict=True)]
 
 

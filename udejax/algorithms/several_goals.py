@@ -1,7 +1,7 @@
 """For `pareto`: searches for single trade-offs, in turns with DE along the whole front.
 
-As in HMO-CMA-ES (Loshchilov and Glasmachers, 2016), it opens with the local solver on weighted sums,
-and later gives CMA-ES one trade-off after another. docs/pareto.md has the method.
+As in HMO-CMA-ES (Loshchilov and Glasmachers, 2016), it opens with the local solver on weighted
+sums, and later gives CMA-ES one trade-off after another. docs/pareto.md has the method.
 """
 
 from __future__ import annotations
@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array, lax
 
 from udejax.algorithms import cma, front_evolution
-from udejax.algorithms.front_evolution import BATCH, Brood, Recent
+from udejax.algorithms.front_evolution import Brood, Recent
 from udejax.algorithms.local import Local
 from udejax.algorithms.portfolio import observed_in_part, widened
 from udejax.algorithms.protocol import REAL, Algorithm, Evaluations, ProblemSpec, Proposal
-from udejax.backend.barriers import any_lane
+from udejax.backend.barriers import any_lane, short_all
 from udejax.operators.draws import Draws
 from udejax.operators.gaussian import Gaussian
 from udejax.operators.quasi_newton import Gradients
@@ -31,23 +31,29 @@ from udejax.population.fixed_archive import FixedArchive
 from udejax.population.nondominated import Nondominated
 from udejax.support.pytree import part, static, tree_where
 
-EVOLUTION, LOCAL, CMA, DESIGN = range(4)
+GLOBAL, LOCAL, DESIGN = range(3)
+BATCH = 64
+"""A global batch has a generation of CMA-ES, and then the offspring of DE."""
 
 
 class Settings(NamedTuple):
-    early: tuple[float, float, float] = 0.35, 0.5, 0.15
-    """The shares of DE, the local solver and CMA-ES."""
-    late: tuple[float, float, float] = 0.5, 0.05, 0.45
-    early_evaluations: int = 100
-    """For each variable. The shares pass from early to late over some times as many."""
-    gradient_share: float = 0.15
+    local_shares: tuple[float, float] = 0.5, 0.02
+    """Of the evaluations, early and late."""
+    gradient_share: float = 0.1
     """With exact gradients, the local solver's share is multiplied by this."""
+    early_evaluations: int = 300
+    """For each variable. The run passes from early to late at about so many."""
+    first_offspring: int = 24
+    """Of DE in a batch. Late in a run they fill it."""
+    populations: float = 1.6
+    """That of CMA-ES is this many times the usual one."""
     steps: tuple[int, int] = 10, 40
     """The most steps of a descent: at first, and late."""
     softness: float = 0.03
     recent: int = 128
     fresh_every: int = 2
     """One in so many searches of CMA-ES begins afresh; the others keep the last one's shape."""
+    searches_a_doubling: int = 6
     sigma: float = 0.15
     settled: float = 1e-3
     """CMA-ES moves on once its values differ by this share of the front's extent."""
@@ -65,7 +71,9 @@ class State(NamedTuple):
     member: Array
     left: Array
     """The evaluations that remain of this turn."""
-    debts: Array
+    debt: Array
+    """By how many evaluations the local solver is ahead of its share."""
+    scale: Scale
     gains: Array
     descent: Any
     descents: Array
@@ -73,7 +81,6 @@ class State(NamedTuple):
     evolution: cma.State
     searches: Array
     search_aim: Scalarising
-    is_settled: Array
     evaluations: Array
     generations: Array
     past_capacity: Array
@@ -81,7 +88,7 @@ class State(NamedTuple):
 
 @part
 class SeveralGoals(Algorithm):
-    """Its generations are its batches. By default it keeps 2,048 points, or 4,096 above two goals."""
+    """Its generations are its batches. The `capacity` is by default 2,048, or else 4,096."""
 
     capacity: int | None = static(default=None)
     spec: ProblemSpec | None = None
@@ -113,8 +120,9 @@ class SeveralGoals(Algorithm):
             recent=Recent.none(SETTINGS.recent, len(x), goals, x.dtype),
             fallback=0 * ones,
             member=zero + DESIGN,
-            left=zero + min(max(2 * len(x), 12), BATCH) + (0 if spec.x0 is None else len(spec.x0)),
-            debts=jnp.array([1, 0, 50 * len(x)], jnp.float32),
+            left=zero + min(max(2 * len(x), 12), 32) + (0 if spec.x0 is None else len(spec.x0)),
+            debt=jnp.float32(0),
+            scale=aim.scale,
             gains=jnp.full(5, 1e-3, jnp.float32),
             descent=self._descent(x, spec.limits),
             descents=zero,
@@ -122,111 +130,95 @@ class SeveralGoals(Algorithm):
             evolution=self._cma(0).begin(key, spec.without_x0()),
             searches=zero,
             search_aim=aim,
-            is_settled=jnp.bool_(True),
             evaluations=zero,
             generations=zero,
             past_capacity=zero,
         )
 
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
-        draws, goals = state.draws.at(state.evaluations), len(state.fallback)
-        zeros = jnp.zeros((goals, BATCH), jnp.float32)
+        draws, first = state.draws.at(state.evaluations), self._population
+        zeros = jnp.zeros((len(state.fallback), BATCH - first), jnp.float32)
         blank = Brood(zeros[0].astype(jnp.int32), zeros, zeros[0], zeros[0])
 
-        def evolve() -> Proposal:
-            known = state.front, state.recent, _scale(state), state.gains
-            x, brood = front_evolution.offspring(draws, *known, self._box, self._is_real)
-            return widened(Proposal.of(x), BATCH)._replace(notes=brood)
+        def breed() -> Proposal:
+            known = state.front, state.recent, state.scale, state.gains, self._box, self._is_real
+            x, brood = front_evolution.offspring(draws, BATCH - first, *known)
+            x = jnp.vstack([self._cma(state.searches).propose(state.evolution, None).x, x])
+            least = min(first + SETTINGS.first_offspring, BATCH)
+            size = jnp.round(least + (BATCH - least) * self._lateness(state))
+            return widened(Proposal.of(x, size), BATCH)._replace(notes=brood)
 
-        def other(propose: Any) -> Any:
-            return lambda: widened(propose(), BATCH)._replace(notes=blank)
+        def descend() -> Proposal:
+            return widened(self._local().propose(state.descent, None), BATCH)._replace(notes=blank)
 
-        branches = [
-            evolve,
-            other(lambda: self._local().propose(state.descent, None)),
-            other(lambda: self._cma(state.searches).propose(state.evolution, None)),
-            other(lambda: Proposal.of(self._design(state, draws), jnp.clip(state.left, 1, BATCH))),
-        ]
-        return lax.switch(state.member, branches)
+        def design() -> Proposal:
+            proposal = Proposal.of(self._design(state, draws), jnp.clip(state.left, 1, BATCH))
+            return widened(proposal, BATCH)._replace(notes=blank)
+
+        return lax.switch(state.member, [breed, descend, design])
 
     def observe(self, state: State, evaluations: Evaluations) -> State:
-        told, goals, size = evaluations, cast(Array, evaluations.outputs), evaluations.size
-        violation = jnp.zeros_like(told.fun) if told.violation is None else told.violation
-        has_value = (
-            (jnp.arange(BATCH) < size) & jnp.isfinite(goals).all(axis=1) & ~jnp.isnan(violation)
-        )
-        front, is_new = state.front.added(told.x, goals, has_value & (violation <= 0))
-        is_differencing = (state.member == LOCAL) & state.descent.descent.differencing
-        brood, scaled = told.notes, _scale(state).of(goals.T).astype(jnp.float32)
-        own = jnp.where(has_value, front_evolution.scores(scaled, violation, brood.targets), 1e9)
-        is_bred = (state.member == EVOLUTION) & (size > 0)
-        keeps = jnp.where(is_bred, is_new | (own < brood.rivals), is_new | (state.member == DESIGN))
-        keeps = has_value & (keeps | (state.recent.added < 16)) & ~is_differencing
+        told, size, first = evaluations, evaluations.size, self._population
 
-        def of_member(number: int, search: Algorithm, own: Any, aim: Scalarising) -> Any:
+        def of_member(number: int, search: Algorithm, own: Any, aim: Scalarising, most: int) -> Any:
             is_due = (state.member == number) & (size > 0)
-            batch = _scalarised(told, aim)._replace(size=size * is_due)
-            return lax.cond(
-                any_lane(is_due), lambda: observed_in_part(search, batch, own), lambda: own
-            )
 
-        values = jnp.where(has_value[:, None], goals, jnp.nan)
-        spread = jnp.nan_to_num(jnp.nanmax(values, axis=0) - jnp.nanmin(values, axis=0))
-        after = state._replace(
-            front=front,
-            recent=state.recent.with_rows(keeps, told.x, goals, violation),
-            fallback=jnp.where((state.fallback > 0) | is_differencing, state.fallback, spread),
+            def observed() -> Any:
+                batch = _scalarised(told.head(most), aim)._replace(
+                    size=jnp.minimum(size, most) * is_due
+                )
+                return observed_in_part(search, batch, own)
+
+            return lax.cond(any_lane(is_due), observed, lambda: own)
+
+        cma, local = self._cma(state.searches), self._local()
+        after = _with_batch(state, told, first)._replace(
+            descent=of_member(LOCAL, local, state.descent, state.descent_aim, local.batch or 0),
+            evolution=of_member(GLOBAL, cma, state.evolution, state.search_aim, first),
             left=state.left - size,
-            gains=jnp.where(
-                is_bred, front_evolution.gains_after(state.gains, brood, own, is_new), state.gains
-            ),
-            descent=of_member(LOCAL, self._local(), state.descent, state.descent_aim),
-            evolution=of_member(CMA, self._cma(state.searches), state.evolution, state.search_aim),
+            debt=state.debt + size * ((state.member == LOCAL) - self._local_share(state)),
             evaluations=state.evaluations + size,
             generations=state.generations + (size > 0),
         )
-        is_settled = after.is_settled | self._has_settled(after)
         is_done = jnp.where(
-            state.member == LOCAL, after.descent.generations > 0, (state.member == CMA) & is_settled
-        )
-        shares = self._shares(after)
-        after = after._replace(
-            is_settled=is_settled,
-            debts=after.debts + (jnp.arange(3) == state.member) * size / jnp.maximum(shares, 1e-9),
+            state.member == LOCAL, after.descent.generations > 0, _has_settled(after)
         )
         is_over = (size > 0) & (is_done | (after.left <= 0))
-        return lax.cond(
-            any_lane(is_over),
-            lambda: tree_where(is_over, self._in_next_turn(after), after),
-            lambda: after,
-        )
+        # The store stays outside the branch, into which XLA would copy it.
+        rest = after._replace(front=None, recent=None)  # type: ignore[arg-type]
+
+        def turned() -> State:
+            return tree_where(
+                is_over, self._in_next_turn(after)._replace(front=None, recent=None), rest
+            )  # type: ignore[arg-type]
+
+        rest = lax.cond(any_lane(is_over), turned, lambda: rest)
+        return rest._replace(front=after.front, recent=after.recent)
 
     def _in_next_turn(self, state: State) -> State:
-        """It goes to the member that is furthest behind its share."""
+        """The local solver has it while it is behind its share, and for its first few aims."""
         dim, goals = len(self._is_real), len(state.fallback)
-        debts = jnp.where(self._shares(state) > 0, state.debts, jnp.inf)
-        is_opening = (state.descents <= goals) & (debts[LOCAL] < jnp.inf)
-        member = jnp.where(is_opening, LOCAL, debts.argmin()).astype(jnp.int32)
-        member = jnp.where(state.recent.added < 4, DESIGN, member)
+        is_local = self._is_real.any() & ((state.descents <= goals) | (state.debt < 0))
+        member = jnp.where(state.recent.added < 4, DESIGN, jnp.where(is_local, LOCAL, GLOBAL))
         few, many = SETTINGS.steps
         steps = few + (many - few) * self._lateness(state)
         cost = jnp.where(state.descent.has_gradients, 2, dim + 2)
-        turns = jnp.array([2 * BATCH, steps * cost, 20 * dim + 100, BATCH]).astype(jnp.int32)
+        turns = jnp.array([(2 + 14 * self._lateness(state)) * BATCH, steps * cost, 16], jnp.float32)
 
+        state = state._replace(scale=_scale(state))
         draws, limits = state.draws.at(state.evaluations), state.descent.move.limits
         aim, x = self._aim(state, draws, jnp.where(member == LOCAL, state.descents, goals + 1))
-        descending = state._replace(
-            descent=self._descent(x, limits), descent_aim=aim, descents=state.descents + 1
-        )
-        state = tree_where(member == LOCAL, descending, state)
+        descent = {"descent": self._descent(x, limits), "descent_aim": aim}
         state = tree_where(
-            (member == CMA) & state.is_settled, self._with_new_search(state, aim, x), state
+            member == LOCAL, state._replace(**descent, descents=state.descents + 1), state
         )
-        return state._replace(member=member, left=turns[member], debts=state.debts - debts.min())
+        is_due = (member == GLOBAL) & ((state.searches == 0) | _has_settled(state))
+        state = tree_where(is_due, self._with_new_search(state, aim, x), state)
+        return state._replace(member=member.astype(jnp.int32), left=turns[member].astype(jnp.int32))
 
     def _aim(self, state: State, draws: Draws, number: Array) -> tuple[Scalarising, Array]:
         """A trade-off, and the best point for it: equal weights, each goal alone, and then any."""
-        goals, dtype, scale = len(state.fallback), state.fallback.dtype, _scale(state)
+        goals, dtype, scale = len(state.fallback), state.fallback.dtype, state.scale
         kind, which = draws.uniform("aim", (2,))
         is_early, is_extreme = number <= goals, (number > 0) & ((number <= goals) | (kind < 0.2))
         alone = jnp.arange(goals) == jnp.where(
@@ -260,25 +252,19 @@ class SeveralGoals(Algorithm):
             evolution=state.evolution._replace(search=search, filled=jnp.int32(0)),
             searches=state.searches + 1,
             search_aim=aim,
-            is_settled=jnp.bool_(False),
         )
 
-    def _has_settled(self, state: State) -> Array:
-        _, law, progress = state.evolution.search
-        is_still = ~(progress.spread > SETTINGS.settled) | (law.sigma * law.scales.max() < 1e-6)
-        return (state.evolution.filled == 0) & (law.age > 5) & (is_still | (progress.stalled > 30))
-
-    def _shares(self, state: State) -> Array:
-        early, late = jnp.array([SETTINGS.early, SETTINGS.late], jnp.float32)
-        local = jnp.where(state.descent.has_gradients, SETTINGS.gradient_share, 1)
-        factors = jnp.array([1, local * self._is_real.any(), self._is_real.any()], jnp.float32)
-        return (early + (late - early) * self._lateness(state)) * factors
+    def _local_share(self, state: State) -> Array:
+        early, late = SETTINGS.local_shares
+        factor = jnp.where(state.descent.has_gradients, SETTINGS.gradient_share, 1)
+        return ((early + (late - early) * self._lateness(state)) * factor).astype(jnp.float32)
 
     def _lateness(self, state: State) -> Array:
+        """From 0 to 1."""
         share = state.evaluations.astype(jnp.float32) / (
             SETTINGS.early_evaluations * len(self._is_real)
         )
-        return share**2 / (9 + share**2)
+        return share**2 / (1 + share**2)
 
     def _design(self, state: State, draws: Draws) -> Array:
         """The middle of the box, and random points."""
@@ -299,10 +285,12 @@ class SeveralGoals(Algorithm):
         return Local(batch=min(max(len(self._is_real), 2), BATCH))
 
     def _cma(self, searches: Any) -> cma.CMA:
-        batch = min(cma.usual_population(len(self._is_real)) * 3 // 2, BATCH)
-        return cma.CMA(
-            doublings=jnp.minimum((searches - 1) // 6, 2).clip(0), batch=batch, most_doublings=2
-        )
+        doublings = jnp.clip((searches - 1) // SETTINGS.searches_a_doubling, 0, 2)
+        return cma.CMA(doublings=doublings, batch=self._population, most_doublings=2)
+
+    @property
+    def _population(self) -> int:
+        return min(int(SETTINGS.populations * cma.usual_population(len(self._is_real))), BATCH // 2)
 
     @property
     def _box(self) -> Array:
@@ -311,6 +299,39 @@ class SeveralGoals(Algorithm):
     @property
     def _is_real(self) -> Array:
         return (cast(ProblemSpec, self.spec).kinds == REAL) & (self._box[0] < self._box[1])
+
+
+def _with_batch(state: State, told: Evaluations, first: int) -> State:
+    """The stores after a batch, of which DE has bred the rows from `first` on if it is global."""
+    goals, row, brood = cast(Array, told.outputs), jnp.arange(BATCH), told.notes
+    violation = jnp.zeros_like(told.fun) if told.violation is None else told.violation
+    has_value = (row < told.size) & ~jnp.isnan(told.fun) & ~jnp.isnan(violation)
+    has_value &= short_all(jnp.isfinite(goals.T))
+    front, is_new = state.front.added(told.x, goals, has_value & (violation <= 0))
+
+    scaled = state.scale.of(goals[first:].T).astype(jnp.float32)
+    penalty = front_evolution.penalties(jnp.where(has_value, violation, jnp.nan)[first:])
+    own = front_evolution.scores(scaled, penalty, brood.targets)
+    is_bred = (state.member == GLOBAL) & (row[first:] < told.size)
+    gains = front_evolution.gains_after(state.gains, brood, own, is_new[first:], is_bred)
+    keeps = is_new | jnp.pad(is_bred & (own < brood.rivals), (first, 0)) | (state.recent.added < 16)
+    is_differencing = (state.member == LOCAL) & state.descent.descent.differencing
+    has_value &= ~is_differencing
+    low, high = (
+        jnp.where(has_value[:, None], side * goals, jnp.inf).min(axis=0) for side in (1, -1)
+    )
+    return state._replace(
+        front=front,
+        recent=state.recent.with_rows(keeps & has_value, told.x, goals, violation),
+        fallback=jnp.where(state.fallback > 0, state.fallback, jnp.maximum(-high - low, 0)),
+        gains=jnp.where(is_bred[0], gains, state.gains),
+    )
+
+
+def _has_settled(state: State) -> Array:
+    _, law, progress = state.evolution.search
+    is_still = ~(progress.spread > SETTINGS.settled) | (law.sigma * law.scales.max() < 1e-6)
+    return (state.evolution.filled == 0) & (law.age > 5) & (is_still | (progress.stalled > 30))
 
 
 def _scale(state: State) -> Scale:

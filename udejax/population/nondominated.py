@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array, lax
 
 from udejax.backend.barriers import any_lane, computed, short_all, short_sum
-from udejax.population.individuals import put, take
+from udejax.population.individuals import take
 from udejax.support.pytree import tree_where
 
-CHUNK = 16
-"""Points are taken in so many at a time."""
+MOST_CAPACITY = 2**16 - 1
+_INDEX_BITS, _CHUNK = 16, 16
 _ROOM = 0.25
 """Thinning frees about this share of the rows."""
+_SHADOWED, _DOMINATED, _DOMINATES = 1, 2, 4
 
 
 class Nondominated(NamedTuple):
@@ -28,12 +29,17 @@ class Nondominated(NamedTuple):
     x: Array
     goals: Array
     shadows: Array
+    end: Array
+    """The places from here on are empty."""
     is_thinned: Array
 
     @classmethod
     def none(cls, capacity: int, dim: int, goals: int, dtype: Any) -> "Nondominated":
-        worst = jnp.full((goals, capacity + CHUNK), jnp.inf, dtype)
-        return cls(jnp.zeros((capacity + CHUNK, dim), dtype), worst, worst, jnp.bool_(False))
+        x, worst = (
+            jnp.zeros((capacity + 1, dim), dtype),
+            jnp.full((goals, capacity + 1), np.inf, dtype),
+        )
+        return cls(x, worst, worst, jnp.int32(0), jnp.bool_(False))
 
     @property
     def filled(self) -> Array:
@@ -43,111 +49,113 @@ class Nondominated(NamedTuple):
         """The best and the worst of each goal."""
         return self.goals.min(axis=1), jnp.where(self.filled, self.goals, -jnp.inf).max(axis=1)
 
+    def sample(self, shares: Array) -> tuple[Array, Array]:
+        """The points and goals at these `shares` of the way to the `end`. At most half are empty."""
+        rows = computed((shares * self.end).astype(jnp.int32))
+        return take(self.x, rows), self.goals[:, rows]
+
     def added(self, x: Array, goals: Array, counts: Array) -> tuple["Nondominated", Array]:
-        """With the rows that `counts` marks; and which of them were better than all it had."""
-        padding = -len(x) % CHUNK
-        goals = jnp.where(counts[:, None], goals, jnp.inf)
-        x = jnp.pad(x, ((0, padding), (0, 0))).reshape(-1, CHUNK, x.shape[1])
-        goals = jnp.pad(goals, ((0, padding), (0, 0)), constant_values=np.inf)
-        goals = goals.reshape(len(x), CHUNK, -1)
-        last = jnp.where(counts, jnp.arange(len(counts), dtype=jnp.int32), -1).max()
+        """With the rows that `counts` marks; and which of them no earlier point dominates."""
+        number = jnp.arange(len(x), dtype=jnp.int32)
+        # Most points need no place, and one pass over the store tells which.
+        relations = computed(self._relations(goals.T))
+        waiting = counts & _joins(relations)
 
         def add(carry: Any) -> Any:
-            store, is_new, i = carry
-            store, own = store._with_chunk(x[i], goals[i].T)
-            is_full = store.filled.sum() > len(store.x) - CHUNK
-            store = lax.cond(
-                any_lane(is_full),
-                lambda: tree_where(is_full, store._thinned(), store),
-                lambda: store,
-            )
-            return store, is_new.at[i].set(own), i + 1
+            store, waiting = carry
+            i = jnp.where(waiting, number, len(x) - 1).min()
+            return store._with_point(x[i], goals[i], waiting[i]), waiting & (number != i)
 
-        first = self, jnp.zeros(x.shape[:2], bool), jnp.int32(0)
-        store, is_new, _ = lax.while_loop(lambda c: any_lane(c[2] * CHUNK <= last), add, first)
-        return store, is_new.ravel()[: len(counts)]
+        def has_room(store: Nondominated) -> Array:
+            return store.end < len(store.x)
 
-    def _with_chunk(self, x: Array, new: Array) -> tuple["Nondominated", Array]:
-        def no_worse(first: Array, second: Array) -> Array:
-            return short_all(first[:, None, :] <= second[:, :, None])
+        def goes_on(carry: Any) -> Array:
+            return any_lane(carry[1].any()) & ~any_lane(~has_room(carry[0]))
 
-        # Of equal points the first stays.
-        covers = no_worse(new, new)
-        is_beaten = (covers & (~covers.T | np.tri(CHUNK, k=-1, dtype=bool))).any(axis=1)
-        # One pass finds both: 1 behind a shadow, and 2 behind a point too.
-        behind = no_worse(self.shadows, new).astype(jnp.int32) + no_worse(self.goals, new)
-        behind = computed(behind.max(axis=1))
-        is_new = (new[0] < jnp.inf) & ~is_beaten & (behind < 2)
-        new = jnp.where(is_new, new, jnp.inf)
-        victors = jnp.full(len(self.x), CHUNK, jnp.int32)
-        for i in range(CHUNK):
-            victors = jnp.where(short_all(new[:, i, None] <= self.goals), i, victors)
-        victors = computed(jnp.where(self.filled, victors, CHUNK))
-        is_heir = victors == jnp.arange(CHUNK)[:, None]
+        def add_and_tidy(carry: Any) -> Any:
+            store, waiting = lax.while_loop(goes_on, add, carry)
+            count = store.filled.sum()
+            is_full, is_sparse = count == len(store.x), 2 * count < store.end
+            store = _if(is_full, Nondominated._thinned, store)
+            return _if(is_sparse | ~has_room(store), Nondominated._compacted, store), waiting
 
-        def with_inheritance() -> tuple[Array, Array]:
-            inherited = jnp.where(is_heir, self.shadows[:, None], jnp.inf).min(axis=2)
-            return jnp.minimum(new, inherited), is_new & ((behind == 0) | (inherited[0] < jnp.inf))
+        store, _ = lax.while_loop(lambda c: any_lane(c[1].any()), add_and_tidy, (self, waiting))
+        return store, counts & (relations & _DOMINATED == 0)
 
-        shadows, joins = lax.cond(
-            any_lane(self.is_thinned), with_inheritance, lambda: (new, is_new)
+    def _relations(self, new: Array) -> Array:
+        """For each column of `new`, the bits of how it stands to any stored point."""
+        new, goals = new[..., None], self.goals[:, None]
+        bits = (
+            short_all(self.shadows[:, None] <= new) * np.int32(_SHADOWED)
+            | short_all(goals <= new) * np.int32(_DOMINATED)
+            | (short_all(new <= goals) & self.filled) * np.int32(_DOMINATES)
         )
-        stays = self.filled & (victors == CHUNK)
-        places = jnp.where(joins, jnp.cumsum(joins), len(self.x) + 1)
-        rows = jnp.searchsorted(running_count(~stays), places).astype(jnp.int32)
+        return lax.reduce_or(bits, [1])
+
+    def _with_point(self, x: Array, goals: Array, counts: Array) -> "Nondominated":
+        joins = computed(counts & _joins(self._relations(goals[:, None])[0]))
+        is_beaten = short_all(goals[:, None] <= self.goals) & joins
+        number = jnp.arange(len(self.x), dtype=jnp.int32)
+        # An empty place counts as beaten, so the point takes the first that is or becomes free.
+        place = computed(jnp.where(is_beaten, number, len(self.x)).min())
+        shadow = computed(jnp.where(is_beaten, self.shadows, goals[:, None]).min(axis=1))
 
         def written(old: Array, own: Array) -> Array:
-            return jnp.where(stays, old, jnp.inf).at[:, rows].set(own, mode="drop")
+            return jnp.where(number == place, own[:, None], jnp.where(is_beaten, jnp.inf, old))
 
-        after = put(self.x, rows, x), written(self.goals, new), written(self.shadows, shadows)
-        return Nondominated(*after, self.is_thinned), is_new
+        return self._replace(
+            x=self.x.at[place].set(x, mode="drop"),
+            goals=written(self.goals, goals),
+            shadows=written(self.shadows, jnp.minimum(shadow, goals)),
+            end=jnp.maximum(self.end, (place + 1) * joins),
+        )
+
+    def _compacted(self) -> "Nondominated":
+        (rows,) = jnp.nonzero(self.filled, size=len(self.x), fill_value=len(self.x))
+        columns = (a.at[:, rows].get(mode="fill", fill_value=np.inf) for a in self[1:3])
+        end = self.filled.sum(dtype=jnp.int32)
+        return Nondominated(self.x[rows], *columns, end, self.is_thinned)  # type: ignore[call-arg]
 
     def _thinned(self) -> "Nondominated":
         """The most crowded points merge into their nearest neighbours. The extremes stay."""
         (low, high), number = self.corners(), jnp.arange(len(self.x), dtype=jnp.int32)
         scaled = (self.goals - low[:, None]) / jnp.where(high > low, high - low, 1)[:, None]
-        scaled = scaled.astype(jnp.float32)
+        scaled = jnp.nan_to_num(scaled).astype(jnp.float32)
 
-        def nearest(i: Array) -> tuple[Array, Array]:
+        def nearest(i: Array) -> Array:
+            """The leading bits of its squared distance, and then its index."""
             squares = jnp.where(number == i, jnp.inf, short_sum((scaled - scaled[:, i, None]) ** 2))
-            # The least of the bits, with the index in their last places, is one quick reduction.
-            bits = lax.bitcast_convert_type(jnp.nan_to_num(squares, nan=jnp.inf), jnp.int32)
-            least = (bits >> _INDEX_BITS << _INDEX_BITS | number).min()
-            return least >> _INDEX_BITS, least % 2**_INDEX_BITS
+            bits = lax.bitcast_convert_type(squares, jnp.int32)
+            return (bits >> _INDEX_BITS << _INDEX_BITS | number).min()
 
-        gaps, neighbours = lax.map(nearest, number, batch_size=CHUNK)
+        gaps = lax.map(nearest, number, batch_size=_CHUNK)
+        neighbours = gaps % 2**_INDEX_BITS
         is_extreme = (number == self.goals.argmin(axis=1)[:, None]).any(axis=0)
-        gaps = jnp.where(self.filled & ~is_extreme, gaps, np.iinfo(np.int32).max)
+        stays, goes = jnp.int32(1), jnp.int32(2)
 
         def drop(carry: Any, i: Array) -> Any:
-            is_dropped, is_held, count = carry
-            drops = self.filled[i] & ~is_extreme[i] & ~is_held[i] & ~is_dropped[neighbours[i]]
-            drops &= count < max(_ROOM * len(self.x), CHUNK)
-            is_held = is_held.at[neighbours[i]].max(drops)
-            return (is_dropped.at[i].set(drops), is_held, count + drops), None
+            fates, count = carry
+            drops = (fates[i] == 0) & (fates[neighbours[i]] != goes) & (count < _ROOM * len(fates))
+            pair = jnp.where(drops, jnp.stack([i, neighbours[i]]), len(fates))
+            return (fates.at[pair].set(jnp.stack([goes, stays]), mode="drop"), count + drops), None
 
-        nobody = jnp.zeros(len(self.x), bool)
-        is_dropped = lax.scan(drop, (nobody, nobody, jnp.int32(0)), jnp.argsort(gaps))[0][0]
+        is_dropped = (
+            lax.scan(drop, (is_extreme * stays, jnp.int32(0)), jnp.argsort(gaps))[0][0] == goes
+        )
         heirs = jnp.where(is_dropped, neighbours, len(self.x))
         shadows = self.shadows.at[:, heirs].min(self.shadows, mode="drop")
         goals, shadows = (jnp.where(is_dropped, jnp.inf, each) for each in (self.goals, shadows))
-        return Nondominated(self.x, goals, shadows, jnp.bool_(True))
-
-    def sample(self, shares: Array) -> tuple[Array, Array]:
-        """The points and goals of the rows at these `shares` of the way through the filled ones."""
-        counts = running_count(self.filled)
-        rows = jnp.searchsorted(counts, (shares * counts[-1]).astype(jnp.int32) + 1)
-        rows = jnp.minimum(rows, len(self.x) - 1)
-        return take(self.x, rows), self.goals[:, rows]
+        return self._replace(goals=goals, shadows=shadows, is_thinned=jnp.bool_(True))
 
 
-_INDEX_BITS = 16
-MOST_CAPACITY = 2**_INDEX_BITS - CHUNK
+def _joins(relations: Array) -> Array:
+    return (relations & _DOMINATED == 0) & (relations != _SHADOWED)
 
 
-def running_count(flags: Array) -> Array:
-    """`cumsum`, by rows of 64 and two products, which a CPU does far faster."""
-    rows = jnp.pad(flags, (0, -len(flags) % 64)).reshape(-1, 64).astype(jnp.float32)
-    within = jnp.matmul(rows, np.tri(64, dtype=np.float32).T, precision="highest")
-    before = jnp.cumsum(within[:, -1]) - within[:, -1]
-    return (within + before[:, None]).ravel()[: len(flags)].astype(jnp.int32)
+def _if(flag: Array, change: Any, store: Nondominated) -> Nondominated:
+    """A loop of one pass or none, since XLA would copy the store into a branch."""
+
+    def once(_: Array, store: Nondominated) -> Nondominated:
+        return tree_where(flag, change(store), store)
+
+    return lax.fori_loop(jnp.int32(0), any_lane(flag).astype(jnp.int32), once, store)
