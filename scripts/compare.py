@@ -3,18 +3,19 @@
     uv run --group peers python scripts/compare.py [STUDY] [--reference FOLDER]
 
 `auto` and `simulators` print the tables of docs/auto.md, `max` those of docs/ushade-max.md, and
-`baselines` those of docs/baselines.md. It is resumable.
+`baselines` those of docs/baselines.md. `fits`, `optima` and `pareto` print those of their guides.
+ It is resumable.
 """
 
 import argparse
 from pathlib import Path
 
-from studies import auto, baselines, simulators, ushade_max
+from studies import auto, baselines, fits, fronts, niching, simulators, ushade_max
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    studies = ["auto", "simulators", "max", "baselines"]
+    studies = ["auto", "simulators", "max", "baselines", "fits", "optima", "pareto"]
     parser.add_argument("study", nargs="?", default="auto", choices=studies)
     parser.add_argument("--out", type=Path, default=Path("results"))
     parser.add_argument("--reference", type=Path, help="outside data; each page says which")
@@ -22,6 +23,10 @@ def main() -> None:
     out, others, reference = options.out / options.study, options.out / "peers", options.reference
     if options.study == "max":
         print(ushade_max.measure(out, reference))
+    elif options.study in ("fits", "optima"):
+        print((fits if options.study == "fits" else niching).measure(out, reference))
+    elif options.study == "pareto":
+        print(fronts.measure(out))
     elif options.study == "simulators":
         print(simulators.measure(out))
     else:

@@ -19,9 +19,13 @@ CHECKS = {
     ),
     "many_fits": lambda ns: 0.92 < np.mean(np.abs(ns["misses"]) < 2) < 0.97,
     "outside_program": lambda ns: ns["result"].x["solver"] == "rk4" and ns["result"].fun < 0.01,
+    "arm_poses": lambda ns: len(ns["poses"].x) == 4 and ns["poses"].fun.max() < 1e-12,
+    # The lightest truss has a drop of 2 m, with both bars at the limit.
+    "truss_front": lambda ns: ns["front"].fun["volume"][0] == pytest.approx(0.004, rel=0.01),
     "new_policy": lambda ns: np.median(ns["result"].fun) < 10,
 }
 MARKS = dict.fromkeys(["lennard_jones", "many_fits", "pressure_vessel"], pytest.mark.slow)
+MARKS |= dict.fromkeys(["arm_poses", "truss_front"], pytest.mark.slow)
 MARKS["outside_program"] = pytest.mark.long
 
 

@@ -51,8 +51,8 @@ class EvaluationLog:
     missing ones are written again.
     """
 
-    def __init__(self, path: Path, space: Space) -> None:
-        self.path, self._space = path.resolve(), space
+    def __init__(self, path: Path, space: Space, goals: Goals | None = None) -> None:
+        self.path, self._space, self._goals = path.resolve(), space, goals
         self._columns = self._heading()
         self.rows, self._archives = 0, list[Archive]()
         self._has_failed = False

@@ -1,0 +1,75 @@
+"""Sets of minima, against known ones. Most share one space, and so its programs."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import Spy
+
+import udejax
+from udejax import optima
+
+SQUARE = [(-5, 5)] * 2
+ROOTS = [[-3.779310, -3.283186], [-2.805118, 3.131313], [3, 2], [3.584428, -1.848127]]
+
+
+def equations(x):
+    return np.array([x[0] ** 2 + x[1] - 11, x[0] + x[1] ** 2 - 7])
+
+
+def assert_points(found, wanted, atol=1e-5):
+    np.testing.assert_allclose(sorted(np.round(found, 9).tolist(), key=lambda x: np.round(x, 2).tolist()), wanted, atol=atol)
+
+
+@pytest.mark.parametrize("power", [2, 1])
+def test_each_root_is_found_once_be_the_function_smooth_or_not(power):
+    found = optima(lambda x: np.sum(abs(equations(x)) ** power), SQUARE, max_evals=7000 - 2500 * power)
+    assert_points(found.x, ROOTS)
+    assert found.success and 0 < found.since_last < found.nfev and not found.is_flat.any()
+
+
+def test_lesser_minima_come_in_order_and_within_leaves_them_out():
+    def wells(x):
+        return -np.exp(-np.sum((x - 2) ** 2)) - 0.5 * np.exp(-np.sum((x + 2) ** 2))
+
+    found = optima(spy := Spy(wells), SQUARE, max_evals=1500)
+    np.testing.assert_allclose(found.fun, [-1, -0.5])
+    short = optima(first := Spy(wells), SQUARE, max_evals=700, within=0.1)
+    np.testing.assert_array_equal(first.points, spy.points[:700])
+    assert_points(short.x, [[2, 2]])
+    np.testing.assert_array_equal(optima(wells, SQUARE, max_evals=1500, resume=short).x, found.x)
+
+
+@pytest.mark.parametrize("fun", [lambda x: (x @ x - 4) ** 2, lambda x: abs(x[0] - x[1]), lambda x: 0])
+def test_a_flat_valley_is_one_answer(fun):
+    found = optima(fun, SQUARE, max_evals=2500)
+    assert found.is_flat.tolist() == [True] and found.fun[0] < 1e-9
+
+
+def test_with_nothing_refined_there_is_no_success():
+    found = optima(lambda x: x @ x, SQUARE, max_evals=40)
+    assert not found.success and found.x.shape == (0, 2) and found.best.fun < 5
+
+
+@pytest.mark.long
+def test_constraints_integers_and_options():
+    space = {"x": (-2, 2), "n": udejax.Integer(-4, 4), "side": udejax.Choice(["left", "right"])}
+
+    def fun(p):
+        return p["x"] ** 2 + (p["n"] ** 2 - 9) ** 2 + (p["side"] == "left"), 1 - p["x"] ** 2
+
+    found = optima(fun, space, constraints="returned", max_evals=3000)
+    assert_points(np.transpose([found.x["x"], found.x["n"]]), [*itertools.product([-1, 1], [-3, 3])])
+    assert set(found.x["side"]) == {"right"}
+
+
+@pytest.mark.slow
+def test_under_vmap_the_sets_are_masked():
+    def roots(c):
+        return optima(lambda x: jnp.sum((x * x - c) ** 2), SQUARE, max_evals=1500, capacity=8)
+
+    found = jax.jit(jax.vmap(roots))(np.array([4.0, -1.0]))
+    assert found.mask.sum(axis=1).tolist() == [4, 1] and found.njev.all()
+    assert_points(found.x[0, :4], [*itertools.product([-2, 2], repeat=2)], 1e-3)
