@@ -20,12 +20,18 @@ def equations(x):
 
 
 def assert_points(found, wanted, atol=1e-5):
-    np.testing.assert_allclose(sorted(np.round(found, 9).tolist(), key=lambda x: np.round(x, 2).tolist()), wanted, atol=atol)
+    np.testing.assert_allclose(
+        sorted(np.round(found, 9).tolist(), key=lambda x: np.round(x, 2).tolist()),
+        wanted,
+        atol=atol,
+    )
 
 
 @pytest.mark.parametrize("power", [2, 1])
 def test_each_root_is_found_once_be_the_function_smooth_or_not(power):
-    found = optima(lambda x: np.sum(abs(equations(x)) ** power), SQUARE, max_evals=7000 - 2500 * power)
+    found = optima(
+        lambda x: np.sum(abs(equations(x)) ** power), SQUARE, max_evals=7000 - 2500 * power
+    )
     assert_points(found.x, ROOTS)
     assert found.success and 0 < found.since_last < found.nfev and not found.is_flat.any()
 
@@ -42,7 +48,9 @@ def test_lesser_minima_come_in_order_and_within_leaves_them_out():
     np.testing.assert_array_equal(optima(wells, SQUARE, max_evals=1500, resume=short).x, found.x)
 
 
-@pytest.mark.parametrize("fun", [lambda x: (x @ x - 4) ** 2, lambda x: abs(x[0] - x[1]), lambda x: 0])
+@pytest.mark.parametrize(
+    "fun", [lambda x: (x @ x - 4) ** 2, lambda x: abs(x[0] - x[1]), lambda x: 0]
+)
 def test_a_flat_valley_is_one_answer(fun):
     found = optima(fun, SQUARE, max_evals=2500)
     assert found.is_flat.tolist() == [True] and found.fun[0] < 1e-9
@@ -61,7 +69,9 @@ def test_constraints_integers_and_options():
         return p["x"] ** 2 + (p["n"] ** 2 - 9) ** 2 + (p["side"] == "left"), 1 - p["x"] ** 2
 
     found = optima(fun, space, constraints="returned", max_evals=3000)
-    assert_points(np.transpose([found.x["x"], found.x["n"]]), [*itertools.product([-1, 1], [-3, 3])])
+    assert_points(
+        np.transpose([found.x["x"], found.x["n"]]), [*itertools.product([-1, 1], [-3, 3])]
+    )
     assert set(found.x["side"]) == {"right"}
 
 

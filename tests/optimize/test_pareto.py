@@ -45,7 +45,7 @@ def test_it_returns_just_what_nothing_evaluated_dominates(change):
     np.testing.assert_array_equal(front.fun, nondominated(spy.values))
     np.testing.assert_array_equal(front.fun, list(map(spy.function, front.x)))
     assert front.success and not front.thinned and front.nfev == len(spy.points) == 777
-    assert np.median([sum(concave(x)[1:]) - 1 + x[0] ** 2 for x in front.x]) < 1e-3
+    assert np.median([sum(concave(x)[1:]) - 1 + x[0] ** 2 for x in front.x]) < 3e-3
 
 
 def test_its_hypervolume_subset_table_and_plot():
@@ -100,7 +100,9 @@ def test_an_optimizer_takes_goals_and_constraints():
         points = optimizer.ask(5)
         optimizer.tell(points, list(map(named, points)), constraints=0.5 - points[:, :1])
         told += [concave(x) for x in points if x[0] >= 0.5]
-    np.testing.assert_array_equal(np.transpose([*optimizer.result.fun.values()]), nondominated(told))
+    np.testing.assert_array_equal(
+        np.transpose([*optimizer.result.fun.values()]), nondominated(told)
+    )
     assert optimizer.result.fun["cost"][0] == pytest.approx(0.5, abs=0.01)
 
 

@@ -16,9 +16,14 @@ def nondominated(goals):
 
 @pytest.mark.parametrize("count", [2, 4])
 @given(st.integers(0, 10**6), st.sampled_from([0, 0.01, 0.3, 3]), st.sampled_from([1, 5]))
-def test_it_holds_only_what_nothing_dominates_and_all_of_that_until_it_thins(count, seed, noise, digits):
+def test_it_holds_only_what_nothing_dominates_and_all_of_that_until_it_thins(
+    count, seed, noise, digits
+):
     rng = np.random.default_rng(seed)
-    goals = rng.dirichlet(np.ones(count), 400) + noise * rng.random((400, 1)) * np.linspace(1, 0, 400)[:, None]
+    goals = (
+        rng.dirichlet(np.ones(count), 400)
+        + noise * rng.random((400, 1)) * np.linspace(1, 0, 400)[:, None]
+    )
     goals, counts = goals.round(digits).astype("f4"), rng.random(400) < 0.9
     store = Nondominated.none(64, 1, count, "f4")
     for rows in np.arange(400).reshape(-1, 20):

@@ -120,9 +120,7 @@ def offspring(
     width = jnp.where(upper > lower, upper - lower, 1)
     distance = jnp.sqrt((((b - other) / width) ** 2).mean(axis=1, keepdims=True))
     difference = (0.1 + 0.8 * u) * (b - other)
-    mutation = (
-        jnp.where(is_real, 0.5 * wide * width, jnp.maximum(0.5 * u * width, 1)) * normal
-    )
+    mutation = jnp.where(is_real, 0.5 * wide * width, jnp.maximum(0.5 * u * width, 1)) * normal
     children = [
         a + (1.6 * u - 0.6) * (near - a),
         a + difference + 0.5 * v * (near - a),

@@ -44,7 +44,9 @@ class ModelledGoals:
         archive = archive._replace(fun=jnp.where(archive.filled, fun, jnp.inf), fitness=fitness)
         return self.inner.propose(state.search, archive)
 
-    def observe(self, state: State, told: Evaluations, search: model.Search, is_own: Array) -> State:
+    def observe(
+        self, state: State, told: Evaluations, search: model.Search, is_own: Array
+    ) -> State:
         """It notes every batch. `search` is the note of its own proposal."""
         row, before = jnp.arange(len(told.x)), state.search
         rows = jnp.where(row < told.size, before.evaluations + row, MOST_EVALUATIONS)

@@ -15,9 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from udejax.algorithms import cma, front_evolution
+from udejax.algorithms import cma, front_evolution, modelled_goals
 from udejax.algorithms.front_evolution import Brood, Recent
 from udejax.algorithms.local import Local
+from udejax.algorithms.model import Model
+from udejax.algorithms.modelled_goals import ModelledGoals
 from udejax.algorithms.portfolio import observed_in_part, widened
 from udejax.algorithms.protocol import REAL, Algorithm, Evaluations, ProblemSpec, Proposal
 from udejax.backend.barriers import any_lane, short_all
@@ -31,7 +33,7 @@ from udejax.population.fixed_archive import FixedArchive
 from udejax.population.nondominated import Nondominated
 from udejax.support.pytree import part, static, tree_where
 
-GLOBAL, LOCAL, DESIGN = range(3)
+GLOBAL, LOCAL, DESIGN, MODEL = range(4)
 BATCH = 64
 """A global batch has a generation of CMA-ES, and then the offspring of DE."""
 
@@ -43,6 +45,9 @@ class Settings(NamedTuple):
     """With exact gradients, the local solver's share is multiplied by this."""
     early_evaluations: int = 300
     """For each variable. The run passes from early to late at about so many."""
+    modelled: tuple[int, int] = 25, 150
+    """Without gradients the model opens, for so many evaluations a variable, and at most."""
+    most_model_dim: int = 64
     first_offspring: int = 24
     """Of DE in a batch. Late in a run they fill it."""
     populations: float = 1.6
@@ -81,6 +86,7 @@ class State(NamedTuple):
     evolution: cma.State
     searches: Array
     search_aim: Scalarising
+    model: modelled_goals.State | None
     evaluations: Array
     generations: Array
     past_capacity: Array
@@ -92,9 +98,20 @@ class SeveralGoals(Algorithm):
 
     capacity: int | None = static(default=None)
     spec: ProblemSpec | None = None
+    model: ModelledGoals | None = None
 
     def suited_to(self, spec: ProblemSpec) -> SeveralGoals:
-        return dataclasses.replace(self, spec=dataclasses.replace(spec, goals=1))
+        spec = dataclasses.replace(spec, goals=1)
+        has_all_gradients = spec.gradients is True and (spec.kinds == REAL).all()
+        is_modelled = not has_all_gradients and len(spec.box) <= SETTINGS.most_model_dim
+        model = ModelledGoals(Model().suited_to(spec)) if is_modelled else None
+        return dataclasses.replace(self, spec=spec, model=model)
+
+    def opener(self, dim: int) -> Algorithm:
+        return dataclasses.replace(self, model=None)
+
+    def archive_size(self, dim: int) -> int:
+        return modelled_goals.MOST_EVALUATIONS if self.model else 0
 
     @property
     def reads_constraints(self) -> bool:
@@ -130,6 +147,7 @@ class SeveralGoals(Algorithm):
             evolution=self._cma(0).begin(key, spec.without_x0()),
             searches=zero,
             search_aim=aim,
+            model=self.model and self.model.begin(key, spec),
             evaluations=zero,
             generations=zero,
             past_capacity=zero,
@@ -155,10 +173,26 @@ class SeveralGoals(Algorithm):
             proposal = Proposal.of(self._design(state, draws), jnp.clip(state.left, 1, BATCH))
             return widened(proposal, BATCH)._replace(notes=blank)
 
-        return lax.switch(state.member, [breed, descend, design])
+        proposal = lax.switch(state.member, [breed, descend, design])
+        search = state.model and state.model.search.search
+
+        def modelled() -> tuple[Proposal, Any]:
+            aim = self._aim(state._replace(scale=_scale(state)), draws, len(zeros) + 1)[0]
+            own = self.model.propose(state.model, archive, aim)  # type: ignore[union-attr, arg-type]
+            own, search = widened(own, BATCH)._replace(notes=blank), own.notes
+            return tree_where(state.member == MODEL, own, proposal), search
+
+        if self.model:
+            proposal, search = lax.cond(
+                any_lane(state.member == MODEL), modelled, lambda: (proposal, search)
+            )
+        return proposal._replace(notes=(proposal.notes, search))
 
     def observe(self, state: State, evaluations: Evaluations) -> State:
-        told, size, first = evaluations, evaluations.size, self._population
+        (brood, search), size, first = evaluations.notes, evaluations.size, self._population
+        told, model = evaluations._replace(notes=brood), state.model
+        if self.model and model:
+            model = self.model.observe(model, told, search, state.member == MODEL)
 
         def of_member(number: int, search: Algorithm, own: Any, aim: Scalarising, most: int) -> Any:
             is_due = (state.member == number) & (size > 0)
@@ -175,8 +209,10 @@ class SeveralGoals(Algorithm):
         after = _with_batch(state, told, first)._replace(
             descent=of_member(LOCAL, local, state.descent, state.descent_aim, local.batch or 0),
             evolution=of_member(GLOBAL, cma, state.evolution, state.search_aim, first),
+            model=model,
             left=state.left - size,
-            debt=state.debt + size * ((state.member == LOCAL) - self._local_share(state)),
+            debt=state.debt
+            + size * ((state.member == LOCAL) - self._local_share(state) * (state.member != MODEL)),
             evaluations=state.evaluations + size,
             generations=state.generations + (size > 0),
         )
@@ -199,11 +235,16 @@ class SeveralGoals(Algorithm):
         """The local solver has it while it is behind its share, and for its first few aims."""
         dim, goals = len(self._is_real), len(state.fallback)
         is_local = self._is_real.any() & ((state.descents <= goals) | (state.debt < 0))
-        member = jnp.where(state.recent.added < 4, DESIGN, jnp.where(is_local, LOCAL, GLOBAL))
+        each, most = SETTINGS.modelled
+        modelled = bool(self.model) * min(max(each * dim, 3 * each), most) - state.evaluations
+        member = jnp.where(modelled > 0, MODEL, jnp.where(is_local, LOCAL, GLOBAL))
+        member = jnp.where(state.recent.added < 4, DESIGN, member)
         few, many = SETTINGS.steps
         steps = few + (many - few) * self._lateness(state)
         cost = jnp.where(state.descent.has_gradients, 2, dim + 2)
-        turns = jnp.array([(2 + 14 * self._lateness(state)) * BATCH, steps * cost, 16], jnp.float32)
+        turns = jnp.array(
+            [(2 + 14 * self._lateness(state)) * BATCH, steps * cost, 16, modelled], jnp.float32
+        )
 
         state = state._replace(scale=_scale(state))
         draws, limits = state.draws.at(state.evaluations), state.descent.move.limits
@@ -216,7 +257,7 @@ class SeveralGoals(Algorithm):
         state = tree_where(is_due, self._with_new_search(state, aim, x), state)
         return state._replace(member=member.astype(jnp.int32), left=turns[member].astype(jnp.int32))
 
-    def _aim(self, state: State, draws: Draws, number: Array) -> tuple[Scalarising, Array]:
+    def _aim(self, state: State, draws: Draws, number: Any) -> tuple[Scalarising, Array]:
         """A trade-off, and the best point for it: equal weights, each goal alone, and then any."""
         goals, dtype, scale = len(state.fallback), state.fallback.dtype, state.scale
         kind, which = draws.uniform("aim", (2,))

@@ -212,9 +212,10 @@ class CompiledDriver(Driver):
         with contextlib.nullcontext() if is_heavy else one_blas_thread:
             more = devices.side_by_side(advance, active)
         for i in active if self._logged else []:
-            x, fun, violation, _, _, count, _ = jax.device_get(blocks[i].unlogged)  # type: ignore[misc]
+            x, fun, violation, _, goals, count, _ = jax.device_get(blocks[i].unlogged)  # type: ignore[misc]
             blocks[i], archive = blocks[i]._replace(unlogged=None), self.archives[i]
-            archive.finish(archive.add(x[:count]), np.stack([fun, violation], 1)[:count], math.nan)
+            details = math.nan, None, goals[:count] if goals.size else None
+            archive.finish(archive.add(x[:count]), np.stack([fun, violation], 1)[:count], *details)
         return list(itertools.compress(active, more))
 
     def _call_for(self, index: int, limits: Limits) -> tuple[Any, Callable[..., Any], Limits]:
@@ -231,7 +232,8 @@ class CompiledDriver(Driver):
         if not self._logged:
             return block
         rows, dim = _LOGGED_ROUND + block.pending.fun.shape[0], block.best.x.shape[0]
-        return block._replace(unlogged=FixedArchive.empty(rows, dim, self._dtype, xp=np))
+        goals = self.start.spec.goals * (self.start.spec.goals > 1)
+        return block._replace(unlogged=FixedArchive.empty(rows, dim, self._dtype, goals, np))
 
     def _least_progress(self, active: list[int]) -> int:
         # Within a block, the runs that have stopped lag behind the others.

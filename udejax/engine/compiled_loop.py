@@ -63,7 +63,8 @@ class Run(NamedTuple):
     archive: FixedArchive | None = None
     """What the algorithm reads, if it asks for an archive."""
     unlogged: FixedArchive | None = None
-    """For a log, the user's points since the host last took them."""
+    """For a log, the user's points since the host last took them. Goals take the place of
+    the constraints."""
     agreement: Agreement | None = None
     outputs: Float[Array, "rows outputs"] | None = None
     """The residuals or goals in the last batch, as far as the algorithm reads them."""
@@ -163,6 +164,7 @@ def absorb(algorithm: Algorithm, run: Run, proposal: Proposal, batch: Batch, lim
     had_gradients = batch.gradients is not None and (size > 0) & cast(
         Array, proposal.needs_gradients
     )
+    logged = outputs if run.unlogged and run.unlogged.constraints.size else read
     return Run(
         search=search,
         nfev=done + allowed,
@@ -175,7 +177,7 @@ def absorb(algorithm: Algorithm, run: Run, proposal: Proposal, batch: Batch, lim
         hits=run.hits and run.hits.after(values, done),
         constraints=constraints,
         archive=run.archive and archive_after(run.archive, proposal, evaluations),
-        unlogged=run.unlogged and run.unlogged.add(fresh, points, fun, violation, merits, read),
+        unlogged=run.unlogged and run.unlogged.add(fresh, points, fun, violation, merits, logged),
         agreement=run.agreement and _agreed(algorithm, run, search, evaluations),
         outputs=outputs,
     )

@@ -128,7 +128,7 @@ def call(
             "A run that was stopped among its workers": bool(stored and stored.needs_the_host),
         }
         preferences = _preferences(_jit(jit, on_host, inline), pool, inline, plan, stored, log)
-        table = stack.enter_context(closing(log_at(log, space))) if log else None
+        table = stack.enter_context(closing(log_at(log, space, task.outputs))) if log else None
         starts = earlier.x0 if earlier else given
         objective = make_objective(
             task, space, starts, preferences, partial(_first, task, plan, stored)

@@ -249,7 +249,7 @@ def _from_stores(search: Search) -> Any:
 def _stored(algorithm: Algorithm, decoder: Decoder, block: Run) -> Any:
     def of_run(run: Run) -> Any:
         # A batch that a limit cut short has not been shown to the algorithm.
-        x, (fun, violation) = algorithm.propose(run.search, None).x, run.pending
+        x, (fun, violation) = algorithm.propose(run.search, run.archive).x, run.pending
         counts = jnp.arange(len(x)) < run.nfev - run.outside - run.search.evaluations
         counts &= ~jnp.isnan(fun) & (True if violation is None else violation <= 0)
         front: Nondominated = run.search.front.added(x, run.outputs, counts)[0]

@@ -115,7 +115,7 @@ class Optimizer:
             plan = plan._replace(
                 algorithm=with_horizon(plan.algorithm, horizon), noisy=int(plan.noisy)
             )
-            table = files.enter_context(closing(log_at(log, space))) if log else None
+            table = files.enter_context(closing(log_at(log, space, outputs))) if log else None
             domain = domain_of(space, np.float64, stored.x0 if stored else given)
             objective = ToldObjective(domain, read_constraints(constraints), bool(noisy), outputs)
             valued = (each for each in stored.done() if not np.isnan(each[1][0])) if stored else ()

@@ -16,6 +16,8 @@ from typing import Any
 
 import numpy as np
 
+from udejax.objective.goals import Goals
+from udejax.objective.outputs import Outputs
 from udejax.objective.space import Space
 from udejax.population.archive import Archive
 from udejax.storage.files import Lock, append, atomic, signature, unused_name
@@ -54,11 +56,14 @@ class EvaluationLog:
     def __init__(self, path: Path, space: Space, goals: Goals | None = None) -> None:
         self.path, self._space, self._goals = path.resolve(), space, goals
         self._columns = self._heading()
+        self._early = None if goals is None or goals.structure is not None else 0
+        """The rows that wait until the function has shown its goals, and so the heading."""
         self.rows, self._archives = 0, list[Archive]()
         self._has_failed = False
         self._left: Any = ()
         """The signature of the file as it was left."""
-        self._repair()
+        if self._early is None:
+            self._repair()
 
     def follow(self, archives: list[Archive], least_rows: int) -> None:
         """`least_rows` is what an earlier call with these archives has written."""
@@ -67,13 +72,16 @@ class EvaluationLog:
             archive.listeners.append(functools.partial(self._append, run))
         if least_rows > self.rows:
             self.rows = least_rows
-            self._repair()
+            if self._early is None:
+                self._repair()
+        self._begin_if_known()
 
     def close(self) -> None:
+        self._begin_if_known(at_last=not self.path.exists())
         self.repair_if_harmed()
 
     def repair_if_harmed(self) -> None:
-        if signature(self._growing) == self._left:
+        if self._early is not None or signature(self._growing) == self._left:
             return
         try:
             try:
@@ -94,14 +102,33 @@ class EvaluationLog:
     def _heading(self) -> list[str]:
         layout = self._space.layout
         names = layout.plain_names()
+        goals = [f"fun.{n}" if n in (*names, *_OWN) else n for n in self._goal_names]
         taken = len({*names, *_OWN}) < len(names) + len(_OWN)
-        return [*(map(layout.label, range(len(names))) if taken else names), *_OWN]
+        return [*(map(layout.label, range(len(names))) if taken else names), *goals, *_OWN]
+
+    @property
+    def _goal_names(self) -> list[str]:
+        return self._goals.names() if self._goals else []
+
+    def _begin_if_known(self, at_last: bool = False) -> None:
+        if (
+            self._early is not None
+            and self._goals
+            and (self._goals.structure is not None or at_last)
+        ):
+            early, self._early, self._columns = self._early, None, self._heading()
+            self.repair_if_harmed()
+            self.rows, self._left = self.rows + early, ()
+            self.repair_if_harmed()
 
     def _make_way(self) -> None:
         old, self.path = self.path, unused_name(self.path)
         self._warn(f"{old} now holds another table, so the log goes on in {self.path}")
 
     def _append(self, run: int, rows: np.ndarray) -> None:
+        if self._early is not None:
+            self._early += len(rows)
+            return self._begin_if_known()
         self.rows += len(rows)
         before, self._left = self._left, ()
         if signature(self._growing) == before:
@@ -155,10 +182,12 @@ class EvaluationLog:
             )
 
     def _rows_of(self, run: int, rows: np.ndarray) -> list[Row]:
-        entries = map(self._archives[run].entry, rows.tolist())
+        archive, count = self._archives[run], len(self._goal_names)
+        goals = archive.outputs.get(rows, count).tolist() if count else [[]] * len(rows)
+        entries = zip(map(archive.entry, rows.tolist()), goals, strict=True)
         return [
-            [*self._space.cells(x), *values[:2].tolist(), error, _or_none(seconds), run]  # type: ignore[index]
-            for x, values, seconds, error, _ in entries
+            [*self._space.cells(x), *own, *values[:2].tolist(), error, _or_none(seconds), run]  # type: ignore[index]
+            for (x, values, seconds, error, _), own in entries
         ]
 
     def _text(self, rows: list[Row], is_read: bool = False) -> str:
@@ -181,12 +210,12 @@ class EvaluationLog:
 class ParquetLog(EvaluationLog):
     """Parquet cannot be added to, so its rows wait in a file beside it until the call ends."""
 
-    def __init__(self, path: Path, space: Space) -> None:
+    def __init__(self, path: Path, space: Space, goals: Goals | None = None) -> None:
         if importlib.util.find_spec("pyarrow") is None:
             raise ImportError("A Parquet log needs pyarrow; install it, or log to a .csv file")
         self._lock = Lock(path.resolve(), ValueError)
         try:
-            super().__init__(path, space)
+            super().__init__(path, space, goals)
         except BaseException:
             self._lock.release()
             raise
@@ -195,9 +224,13 @@ class ParquetLog(EvaluationLog):
         import pyarrow
         from pyarrow import parquet
 
+        self._begin_if_known(at_last=not self.path.exists())
+        if self._early is not None:
+            return self._lock.release()
         self._left = ()  # The Parquet file itself may have been harmed.
         self.repair_if_harmed()
-        example = [*self._space.cells(np.clip(0, *self._space.pairs().T)), 0.0, 0.0, "", 0.0, 0]
+        example = [*self._space.cells(np.clip(0, *self._space.pairs().T))]
+        example += [*[0.0] * len(self._goal_names), 0.0, 0.0, "", 0.0, 0]
         types = [pyarrow.scalar(cell).type for cell in example]
         about = {"udejax": json.dumps({"format": "udejax-log", "version": VERSION})}
         schema = pyarrow.schema(list(zip(self._columns, types, strict=True)), about)
@@ -269,13 +302,13 @@ class AnnotatedLog(EvaluationLog):
         ]
 
 
-def log_at(path: Any, space: Space) -> EvaluationLog:
+def log_at(path: Any, space: Space, outputs: Outputs | None = None) -> EvaluationLog:
     if isinstance(path, AnnotatedPath):
         return AnnotatedLog(path, space)
     kinds, path = {".csv": EvaluationLog, ".parquet": ParquetLog}, Path(path)
     if path.suffix.lower() not in kinds:
         raise ValueError(f"log must be a .csv or a .parquet file, not {str(path)!r}")
-    return kinds[path.suffix.lower()](path, space)
+    return kinds[path.suffix.lower()](path, space, outputs if isinstance(outputs, Goals) else None)
 
 
 def _or_none(seconds: float) -> float | None:
