@@ -10,7 +10,7 @@ import pandas as pd
 import udejax
 from studies.common import CalledBack, kept, markdown
 
-SEEDS = 3
+SEEDS = 1
 ACCURACIES = 1e-1, 1e-2, 1e-3, 1e-4, 1e-5
 _WITHIN = 1e-4
 _FUNCTION = CalledBack()
@@ -53,5 +53,6 @@ def measure(out: Path, reference: Path) -> str:
     ours = runs.groupby("function")["ratio"].mean()
     lines = [[f, f"{ours[f]:.3f}", f"{r:.3f}"] for f, r in problems[["function", "ratio"]].values]
     lines.append(["mean", f"{ours.mean():.3f}", f"{problems['ratio'].mean():.3f}"])
-    right = f"Returned as global, right and distinct: {runs['right'].sum() / runs['returned'].sum():.1%}\n"
+    share = runs["right"].sum() / runs["returned"].sum()
+    right = f"Of those returned as global, right and distinct: {share:.1%}\n"
     return markdown("Peak ratios", ["function", "optima", "RS-CMSA-ESII"], lines) + right

@@ -121,14 +121,14 @@ def offspring(
     distance = jnp.sqrt((((b - other) / width) ** 2).mean(axis=1, keepdims=True))
     difference = (0.1 + 0.8 * u) * (b - other)
     mutation = jnp.where(is_real, 0.5 * wide * width, jnp.maximum(0.5 * u * width, 1)) * normal
-    children = [
+    candidates = [
         a + (1.6 * u - 0.6) * (near - a),
         a + difference + 0.5 * v * (near - a),
         jnp.where(is_few, other + difference, a),
         jnp.where(is_few, a + mutation, a),
         a + close * distance * width * normal,
     ]
-    children = computed(lax.select_n(jnp.broadcast_to(operator[:, None], a.shape), *children))
+    children = computed(lax.select_n(jnp.broadcast_to(operator[:, None], a.shape), *candidates))
     # A copy would be an evaluation wasted.
     children = jnp.where(
         (children == a).all(axis=1, keepdims=True) & is_few, a + mutation, children

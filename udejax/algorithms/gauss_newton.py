@@ -7,13 +7,21 @@ heads for a known minimum, or cannot catch up with the best. docs/fitting.md has
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from udejax.algorithms.confirmation import Confirmation, Ending
+from udejax.algorithms.fit_descent import (
+    Descent,
+    Site,
+    after_exact_trial,
+    judged,
+    new_descent,
+    next_trial,
+)
 from udejax.algorithms.protocol import (
     REAL,
     Algorithm,
@@ -26,7 +34,6 @@ from udejax.backend.barriers import short_sum
 from udejax.operators.draws import Draws
 from udejax.operators.secant import Secant
 from udejax.operators.starts import Prior
-from udejax.operators.trust_region import Linearization, Step, bounded_step
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
 from udejax.population.individuals import take
@@ -35,12 +42,6 @@ from udejax.support.pytree import part, static, tree_where
 
 
 class Settings(NamedTuple):
-    first_radius: float = 0.7
-    """For each variable, in units of its own size."""
-    reach: float = 0.9
-    """A step goes this share of the way to a bound, where a parameter often has no effect."""
-    corrections: int = 2
-    """With exact Jacobians a step that fails gets so many short steps more, to follow a bend."""
     straight_steps: int = 10
     """After these a descent multiplies its parameters, which straightens many a valley."""
     most_steps: int = 200
@@ -56,32 +57,6 @@ class Settings(NamedTuple):
 
 
 SETTINGS = Settings()
-
-
-class Site(NamedTuple):
-    x: Array
-    fun: Array
-    fitness: Array
-    model: Linearization
-
-
-class Descent(NamedTuple):
-    """One way downhill. Until it has `begun`, `trial` is where it is to begin."""
-
-    site: Site
-    trial: Array
-    begun: Array
-    step: Step
-    """The latest from the site."""
-    radius: Array
-    corrections: Array
-    steps: Array
-    gain: Array
-    """A running mean over the last steps."""
-    lowest: Array
-    """Its best fitness, differences included."""
-    is_independent: Array
-    least_difference: Array
 
 
 class State(NamedTuple):
@@ -161,7 +136,7 @@ class GaussNewton(Algorithm):
             draws,
             prior,
             start,
-            _descent(x, True, least),
+            new_descent(x, True, least),
             None if self.exact else Secant.empty(dim, spec.residuals, dtype),
             Incumbent.none(x),
             Minima.none(SETTINGS.minima, x),
@@ -202,13 +177,15 @@ class GaussNewton(Algorithm):
 
     def _descended(self, state: State, told: Evaluations) -> State:
         """Judge the trial, choose the next, and begin another descent if this one is over."""
-        state, origin, is_waiting = (_after_exact if self.exact else self._after_secant)(
-            state, told
-        )
+        if self.exact:
+            descent, origin = after_exact_trial(state.descent, told)
+            state, is_waiting = state._replace(descent=descent), jnp.bool_(False)
+        else:
+            state, origin, is_waiting = self._after_secant(state, told)
         descent, is_correcting = state.descent, state.descent.corrections > 0
         radius = jnp.where(is_correcting, 0.25 * descent.step.length, descent.radius)
         is_geometric = (descent.steps >= SETTINGS.straight_steps) & ~is_correcting
-        trial, step = _next_trial(origin, self._units(state), state.prior.box, radius, is_geometric)
+        trial, step = next_trial(origin, self._units(state), state.prior.box, radius, is_geometric)
         descent = descent._replace(
             trial=trial, step=tree_where(is_correcting | is_waiting, descent.step, step)
         )
@@ -224,7 +201,7 @@ class GaussNewton(Algorithm):
         secant = secant.noted(before.site.x, told.x, residuals, noted, told.own)
         fun = jnp.where(jnp.isfinite(residuals[0]).all(), told.fun[0], jnp.nan)
         site = Site(told.x[0], fun, told.fitness[0], before.site.model)
-        descent, ratio = _judged(before, site, secant.is_fresh)
+        descent, ratio = judged(before, site, secant.is_fresh)
         descent, moves = tree_where(is_trial, descent, before), is_trial & (ratio > 0)
         is_poor = is_trial & jnp.where(before.begun, ratio < 0.25, moves)
         is_proven = is_trial & before.begun & secant.is_fresh & (ratio > 0.5)
@@ -363,70 +340,13 @@ def _is_given(state: State) -> Array:
     return state.evaluations < len(state.start) * (len(state.start) > 1)
 
 
-def _descent(x: Array, is_independent: Any, least_difference: Array) -> Descent:
-    zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
-    worst, radius = zero + jnp.inf, zero + SETTINGS.first_radius * len(x) ** 0.5
-    site = Site(x, worst, worst, Linearization.empty(len(x), x.dtype))
-    step = Step(jnp.zeros_like(x), radius, zero, no)
-    rest = count, count, worst, worst, jnp.bool_(is_independent), least_difference
-    return Descent(site, x, no, step, radius, *rest)
-
-
 def _begun(state: State, flag: Array, x: Array, is_independent: Array) -> State:
     """With a new descent from `x`, if `flag`."""
-    fresh, secant = _descent(x, is_independent, state.least_difference), state.secant
+    fresh, secant = new_descent(x, is_independent, state.least_difference), state.secant
     return state._replace(
         descent=tree_where(flag, fresh, state.descent),
         secant=secant and secant._replace(left=secant.left & ~flag),
     )
-
-
-def _judged(descent: Descent, site: Site, may_shrink: Any) -> tuple[Descent, Array]:
-    """After a trial at `site`. Also its gain over the expected one: positive if it is accepted."""
-    gain, length = descent.site.fun - site.fun, descent.step.length
-    ratio = jnp.where(descent.begun, gain / jnp.abs(descent.step.gain), 0.5)
-    ratio = jnp.where(jnp.isfinite(site.fun) & ~jnp.isnan(ratio), ratio, -1)
-    radius = jnp.where(ratio > 0.75, jnp.maximum(descent.radius, 2 * length), descent.radius)
-    mean = jnp.where(descent.gain < jnp.inf, 0.6 * descent.gain + 0.4 * gain, gain)
-    moved = descent._replace(site=site, begun=jnp.bool_(True), gain=mean)
-    return tree_where(ratio > 0, moved, descent)._replace(
-        radius=jnp.where((ratio < 0.25) & may_shrink, 0.25 * length, radius),
-        steps=descent.steps + descent.begun,
-        corrections=jnp.int32(0),
-    ), ratio
-
-
-def _after_exact(state: State, told: Evaluations) -> tuple[State, Site, Array]:
-    """Also the site that the next step leaves from, which after a failure may be the trial's."""
-    before, model = state.descent, cast(Linearization, told.linearization)
-    site = Site(told.x[0], told.fun[0], told.fitness[0], model)
-    descent, ratio = _judged(before, site, True)
-    can_recover = site.fun - model.most_gain < before.site.fun - 0.25 * before.step.gain
-    corrects = before.begun & (ratio <= 0) & can_recover & (before.steps > 1)
-    corrects &= before.corrections < SETTINGS.corrections
-    descent = tree_where(corrects, before._replace(corrections=before.corrections + 1), descent)
-    return (
-        state._replace(descent=descent),
-        tree_where(corrects, site, descent.site),
-        jnp.bool_(False),
-    )
-
-
-def _next_trial(
-    site: Site, units: Array, box: Array, radius: Array, is_geometric: Array
-) -> tuple[Array, Step]:
-    x, room = site.x, box - site.x
-    # A parameter whose range holds both signs is multiplied only while it is clear of 0.
-    multiplies = is_geometric & (x != 0) & ((box[0] * box[1] >= 0) | (jnp.abs(x) > 0.1 * units))
-    is_far = jnp.abs(room) > 1e-4 * units
-    room = jnp.where(is_far, SETTINGS.reach * room, room)
-    sides = np.array([[-3], [3]], x.dtype)
-    room = jnp.where(multiplies & (box == 0), sides * jnp.abs(x), room)
-    step = bounded_step(site.model, units, room, radius)
-    share = step.move / jnp.where(multiplies, x, 1)
-    multiplies &= (share < 3) & ((share > -1) | (box == 0).any(axis=0))
-    trial = jnp.where(multiplies, x + x * jnp.expm1(share), x + step.move)
-    return jnp.clip(trial, *box), step
 
 
 def gauss_newton() -> GaussNewton:

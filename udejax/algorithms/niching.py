@@ -59,7 +59,7 @@ SETTINGS = Settings()
 
 
 class Rounds(NamedTuple):
-    """But for the first three, there is a value for each kind of round."""
+    """From `numbers` on, there is a value for each kind of round."""
 
     kind: Array
     began: Array
@@ -118,7 +118,9 @@ class Niching(Algorithm):
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         x, zero = jnp.asarray(spec.box)[:, 0], jnp.int32(0)
         counts, ones = jnp.zeros(2, jnp.int32), jnp.ones(2, jnp.float32)
-        rounds = Rounds(*[zero] * 5, jnp.bool_(False), counts, counts, 0 * ones, ones)
+        rounds = Rounds(
+            zero, zero, zero, zero, zero, jnp.bool_(False), counts, counts, 0 * ones, ones
+        )
         return State(
             draws=Draws.from_key(key),
             phase=zero + SAMPLE,
@@ -237,14 +239,14 @@ class Niching(Algorithm):
             SETTINGS.samples[0] << rounds.failures[rounds.kind].clip(0, 12), len(samples.x)
         )
         x0 = cast(ProblemSpec, self.spec).x0
-        is_full = (samples.count >= wanted) & (state.evaluations >= (0 if x0 is None else len(x0)))
+        is_full = (samples.kept >= wanted) & (state.evaluations >= (0 if x0 is None else len(x0)))
         # Where the function seldom has a value, a few samples must do.
-        is_full |= (samples.count > 0) & (samples.drawn > 20 * wanted)
+        is_full |= (samples.kept > 0) & (samples.drawn > 20 * wanted)
         state = state._replace(samples=samples, tolerance=Tolerance(scale))
         return tree_where(is_full, _after_testing(state), state)
 
     def _comparison(self, state: State) -> tuple[Proposal, Array, Array]:
-        """Points between the present point and the nearest known minima; their rows and distances."""
+        """Points on the lines to the nearest known minima; and their rows and distances."""
         best, is_interim = state.refinement.best, state.refinement.stage == stages.EVOLVE
         fitness = jnp.where(is_interim, self._known(state).fitness, state.minima.fitness)
         counts = (fitness < jnp.inf) & (~is_interim | (fitness <= best.fitness))
@@ -403,7 +405,7 @@ def _in_next_round(state: State) -> State:
     rest = jnp.bool_(False), numbers, failures, debts - debts.min(), credits
     return state._replace(
         phase=jnp.int32(SAMPLE),
-        samples=Samples.none(*samples.x.shape, samples.x.dtype),
+        samples=Samples.none(len(samples.x), samples.x.shape[1], samples.x.dtype),
         rounds=Rounds(kind, state.evaluations, zero, zero, zero, *rest),
         generations=state.generations + 1,
     )

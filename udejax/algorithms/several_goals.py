@@ -147,7 +147,7 @@ class SeveralGoals(Algorithm):
             evolution=self._cma(0).begin(key, spec.without_x0()),
             searches=zero,
             search_aim=aim,
-            model=self.model and self.model.begin(key, spec),
+            model=self.model.begin(key, spec) if self.model else None,
             evaluations=zero,
             generations=zero,
             past_capacity=zero,
@@ -221,12 +221,11 @@ class SeveralGoals(Algorithm):
         )
         is_over = (size > 0) & (is_done | (after.left <= 0))
         # The store stays outside the branch, into which XLA would copy it.
-        rest = after._replace(front=None, recent=None)  # type: ignore[arg-type]
+        stores: Any = {"front": None, "recent": None}
+        rest = after._replace(**stores)
 
         def turned() -> State:
-            return tree_where(
-                is_over, self._in_next_turn(after)._replace(front=None, recent=None), rest
-            )  # type: ignore[arg-type]
+            return tree_where(is_over, self._in_next_turn(after)._replace(**stores), rest)
 
         rest = lax.cond(any_lane(is_over), turned, lambda: rest)
         return rest._replace(front=after.front, recent=after.recent)

@@ -164,7 +164,7 @@ def absorb(algorithm: Algorithm, run: Run, proposal: Proposal, batch: Batch, lim
     had_gradients = batch.gradients is not None and (size > 0) & cast(
         Array, proposal.needs_gradients
     )
-    logged = outputs if run.unlogged and run.unlogged.constraints.size else read
+    logged: Any = outputs if run.unlogged and run.unlogged.constraints.size else read
     return Run(
         search=search,
         nfev=done + allowed,

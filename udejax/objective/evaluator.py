@@ -67,7 +67,8 @@ class Evaluator:
 
         if self.whole is not None and (self.output_rows or self.gradients is None):
             scores, values, outputs = self._with_outputs(points, proposal)
-            gradients = self.gradients and _if_any(cast(Array, needs_gradients), first_alone)[2]
+            wanted = cast(Array, needs_gradients)
+            gradients = _if_any(wanted, first_alone)[2] if self.gradients else None
             return Batch(points, scores, values, gradients, outputs)
         if needs_gradients is None or (self.gradients is None and not self.is_costly):
             return Batch(points, *first_rows(len(points)))

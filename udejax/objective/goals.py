@@ -32,8 +32,8 @@ class Goals(Outputs):
             raise ShapeError(f"The function gave {count} goal(s); for one, use udejax.minimize")
         if count > MOST_GOALS:
             raise ShapeError(
-                f"The function gave {count} goals, and pareto takes up to {MOST_GOALS}. If these are "
-                "residuals, use udejax.least_squares."
+                f"The function gave {count} goals, and pareto takes up to {MOST_GOALS}. If these "
+                "are residuals, use udejax.least_squares."
             )
 
     def objective(self, rows: Any) -> Any:

@@ -44,7 +44,7 @@ class Samples(NamedTuple):
     """The distance to the last neighbour behind a hill."""
     nearest: Array
     """The distance to the first."""
-    count: Array
+    kept: Array
     drawn: Array
     """The worse ones included."""
 
@@ -59,12 +59,12 @@ class Samples(NamedTuple):
     def added(
         self, x: Array, fitness: Array, keeps: Array, status: Array, drawn: Array
     ) -> "Samples":
-        rows = jnp.where(keeps, self.count + jnp.cumsum(keeps, dtype=jnp.int32) - 1, len(self.x))
+        rows = jnp.where(keeps, self.kept + jnp.cumsum(keeps, dtype=jnp.int32) - 1, len(self.x))
         return self._replace(
             x=put(self.x, rows, x),
             fitness=put(self.fitness, rows, fitness),
             status=put(self.status, rows, status.astype(jnp.int32)),
-            count=self.count + keeps.sum(dtype=jnp.int32),
+            kept=self.kept + keeps.sum(dtype=jnp.int32),
             drawn=self.drawn + drawn,
         )
 
@@ -104,4 +104,4 @@ class Samples(NamedTuple):
         nearest = jnp.minimum(take(self.nearest, own), tests.distance)
         new = status, hills, tried, passed, nearest
         columns = (put(old, tests.rows, each) for old, each in zip(self[2:7], new, strict=True))
-        return Samples(self.x, self.fitness, *columns, self.count, self.drawn)  # type: ignore[call-arg]
+        return Samples(self.x, self.fitness, *columns, self.kept, self.drawn)  # type: ignore[call-arg]

@@ -21,7 +21,7 @@ class Scale(NamedTuple):
 
 
 def targets(draws: Draws, n: int, goals: int) -> Array:
-    """Points spread over the unit simplex and a little beyond, so that its edges are aimed at too."""
+    """Points on the unit simplex and a little beyond, so that its edges are aimed at too."""
     shares = draws.exponential("target", (goals, n))
     return 1.2 * shares / shares.sum(axis=0) - 0.2 / goals
 

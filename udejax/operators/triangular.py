@@ -12,7 +12,7 @@ from jax import Array
 from udejax.backend.barriers import computed, short_sum
 
 MOST_COLUMNS, _MOST_ROWS = 9, 2048
-"""Up to these, both functions also take matrices with further axes at the end."""
+"""Up to these, `triangle` and `inverse` also take matrices with further axes at the end."""
 
 
 def triangle(columns: Array) -> Array:
@@ -28,6 +28,14 @@ def triangle(columns: Array) -> Array:
         rows.append(jnp.concatenate([zeros, products / jnp.sqrt(square)]))
         columns = computed(columns[1:] - (products[1:] / square)[:, None] * columns[0])
     return jnp.stack(rows)
+
+
+def safe_triangle(columns: Array) -> Array:
+    """The same for columns of any size, whose squares could overflow or underflow in float32."""
+    if columns.dtype == jnp.float64:
+        return triangle(columns)
+    sizes = jnp.abs(columns).mean(axis=1)
+    return triangle(columns / jnp.where(sizes > 0, sizes, 1)[:, None]) * sizes
 
 
 def inverse(upper: Array) -> Array:

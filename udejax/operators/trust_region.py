@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from udejax.backend.barriers import any_lane, lanes_last, short_sum
-from udejax.operators.triangular import MOST_COLUMNS, identity, inverse, triangle
+from udejax.operators.triangular import MOST_COLUMNS, identity, inverse, safe_triangle, triangle
 from udejax.support.pytree import tree_where
 
 _MOST_ITERATIONS = 12
@@ -28,9 +28,7 @@ class Linearization(NamedTuple):
     def of(cls, columns: Array, residuals: Array) -> "Linearization":
         """`columns` is J transposed. Its entries that are not finite count as 0."""
         columns = jnp.vstack([jnp.where(jnp.isfinite(columns), columns, 0), residuals])
-        # In float32 the squares of the entries could overflow or underflow.
-        sizes = 1 if columns.dtype == jnp.float64 else jnp.abs(columns).mean(axis=1, keepdims=True)
-        upper = triangle(columns / jnp.where(sizes > 0, sizes, 1)) * jnp.ravel(sizes)
+        upper = safe_triangle(columns)
         r = residuals / jnp.sqrt(short_sum(upper[:, -1] ** 2))
         moments = jnp.stack([r * jnp.roll(r, 1).at[0].set(0), len(r) * r**4]).sum(axis=1)
         return cls(upper[:-1, :-1], upper[:-1, -1], *moments)

@@ -1,28 +1,17 @@
-"""What `pareto` hands back, and selecting it from the archive."""
+"""What `pareto` hands back."""
 
 import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from udejax.algorithms.protocol import Algorithm
-from udejax.backend.compiling import Compiled
-from udejax.engine.blocks import device_of
-from udejax.engine.compiled_loop import Run
-from udejax.objective.domain import Decoder
-from udejax.objective.goals import Goals
 from udejax.optimize import display
-from udejax.optimize.point_sets import PointSet, in_order
-from udejax.optimize.result import Result, fields_of
-from udejax.optimize.search import Search
-from udejax.population.archive import Archive
-from udejax.population.nondominated import Nondominated
-from udejax.support.checks import array_module, is_traced, whole
+from udejax.optimize.point_sets import PointSet
+from udejax.support.checks import whole
 from udejax.support.pytree import part, static
 
-_MARGIN = 0.1
+_MARGIN, _MOST_EVENED = 0.1, 32
 _MOST_EXACT = {5: 2000, 6: 400}
 """For so many goals, the most points whose hypervolume takes about a second to compute exactly."""
 
@@ -89,9 +78,11 @@ class Front(PointSet):
         """
         goals, mask, n = self._table(), np.asarray(self.mask), whole("n", n, 1)
         chosen = np.zeros_like(mask)
+        run: Any
         for run in np.ndindex(mask.shape[:-1]):
-            chosen[run][np.flatnonzero(mask[run])[_spread(goals[run][mask[run]], n)]] = True
-        order = np.argsort(~chosen, axis=-1, stable=True)[..., : min(n, mask.shape[-1])]
+            rows = np.flatnonzero(mask[run])[_spread(goals[run][mask[run]], n)]
+            chosen[(*run, rows)] = True
+        order: Any = np.argsort(~chosen, axis=-1, stable=True)[..., : min(n, mask.shape[-1])]
         order = order[chosen[order]] if mask.ndim == 1 else order
         runs = (each[..., None] for each in np.indices(mask.shape[:-1]))
         index = *runs, order
@@ -182,82 +173,16 @@ def _spread(goals: np.ndarray, n: int) -> np.ndarray:
     if n == 1:
         return np.array([np.linalg.norm(points, axis=1).argmin()])
     chosen = list(dict.fromkeys(points.argmin(axis=0).tolist()))[:n]
+    extremes = len(chosen)
     gaps = np.min([np.linalg.norm(points - points[i], axis=1) for i in chosen], axis=0)
     while len(chosen) < n:
         gaps[chosen] = -1
         chosen.append(int(gaps.argmax()))
         gaps = np.minimum(gaps, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    # That leaves some gaps twice as wide as others, so each point moves where it has most room.
+    if n <= _MOST_EVENED:
+        distances = np.array([np.linalg.norm(points - points[i], axis=1) for i in chosen])
+        for i in list(range(extremes, n)) * n:
+            chosen[i] = int(np.delete(distances, i, axis=0).min(axis=0).argmax())
+            distances[i] = np.linalg.norm(points - points[chosen[i]], axis=1)
     return np.array(chosen)
-
-
-def front_of(search: Search, result: Result) -> Front:
-    goals: Goals = search.objective.task.outputs
-    archives = [] if search.driver.compiled else search.driver.archives
-    if archives and all(map(_is_whole, archives)):
-        x, values, thinned = _from_archives(archives, max(goals.count, 2))
-    else:
-        x, values, thinned = _from_stores(search)
-    counts = values[..., 0] < np.inf
-    rows = in_order({"x": x, "fun": values}, values[..., 0], counts, search)
-    message = result.message
-    if not is_traced(thinned) and thinned.any():
-        message += " The front was thinned to fit its store; a larger capacity keeps more."
-    return Front(
-        **fields_of(result) | rows | {"fun": goals.unpack(rows["fun"]), "message": message},
-        thinned=search.per_run(thinned),
-        variables=tuple(search.objective.task.layout.plain_names()),
-        goals=tuple(goals.names() or ["fun[0]", "fun[1]"]),
-    )
-
-
-def _is_whole(archive: Archive) -> bool:
-    rows = archive.finished_rows()
-    has_value = ~np.isnan(archive[rows]["values"][:, 0])
-    return archive.first == 0 and bool(archive.outputs.holds(rows[has_value]).all())
-
-
-def _from_archives(archives: list[Archive], count: int) -> tuple[np.ndarray, ...]:
-    import moocore
-
-    def of_run(archive: Archive) -> np.ndarray:
-        rows = archive.finished_rows()
-        table = archive[rows]
-        counts = ~np.isnan(table["values"][:, 0]) & (table["values"][:, 1] <= 0)
-        goals = archive.outputs.get(rows[counts], count)
-        return np.hstack([table["x"][counts], goals])[
-            moocore.is_nondominated(goals) if len(goals) else []
-        ]
-
-    each = list(map(of_run, archives))
-    tables = np.full((len(each), max(*map(len, each), 1), each[0].shape[1]), np.inf)
-    tables[..., :-count] = np.nan
-    for table, own in zip(tables, each, strict=True):
-        table[: len(own)] = own
-    return tables[..., :-count], tables[..., -count:], np.zeros(len(each), bool)
-
-
-def _from_stores(search: Search) -> Any:
-    parts = search.driver.algorithm, search.objective.domain.decoder._replace(given=None)
-    if search.manner.inline:
-        each = [_stored(*parts, block) for block in search.driver.blocks()]
-    else:
-        blocks = search.driver.blocks()
-        each = jax.device_get([_stored_compiled(device_of(b), *parts, b) for b in blocks])
-    return jax.tree.map(lambda *arrays: array_module(arrays).concatenate(arrays), *each)
-
-
-def _stored(algorithm: Algorithm, decoder: Decoder, block: Run) -> Any:
-    def of_run(run: Run) -> Any:
-        # A batch that a limit cut short has not been shown to the algorithm.
-        x, (fun, violation) = algorithm.propose(run.search, run.archive).x, run.pending
-        counts = jnp.arange(len(x)) < run.nfev - run.outside - run.search.evaluations
-        counts &= ~jnp.isnan(fun) & (True if violation is None else violation <= 0)
-        front: Nondominated = run.search.front.added(x, run.outputs, counts)[0]
-        return decoder(front.x, 0), front.goals.T, front.is_thinned
-
-    if block.nfev.ndim:
-        return jax.vmap(of_run)(block)
-    return jax.tree.map(lambda a: a[None], of_run(block))
-
-
-_stored_compiled = Compiled(_stored)

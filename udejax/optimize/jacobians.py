@@ -169,7 +169,7 @@ def _averaged(local: Local, measure: Callable[..., Any], is_free: Any) -> Local:
 def _differences(
     values: Values, x: Any, here: Any, space: Space, count: int, share: float, wanted: Any
 ) -> tuple[Any, Any] | None:
-    """Columns and their errors, of which those that are `wanted` count. At a bound they go inward."""
+    """Columns and their errors, where `wanted`. At a bound both steps go inward."""
     xp, half, eps = array_module(x, here), space.sizes(x)[1], np.finfo(x.dtype).eps
     size = xp.clip(abs(x), 0.02 * half, 2 * half)
     size = size if space.log is None else xp.where(space.log, x, size)
@@ -184,7 +184,9 @@ def _differences(
         return None
     with np.errstate(all="ignore"):
         runs = (ends - x)[:, chosen, None]
-        first, second = (found.reshape(2, len(chosen), -1) - here) / runs
+        found -= here  # In place where it can be, since the residuals may be many.
+        found /= runs.reshape(-1, 1)
+        first, second = found.reshape(2, len(chosen), -1)
         # The slope of the parabola through the three points.
         columns = (runs[1] * first - runs[0] * second) / (runs[1] - runs[0])
         gap, length = (xp.linalg.norm(a[:, :count], axis=1) for a in (first - second, columns))
@@ -204,7 +206,10 @@ def _is_nearly_singular(local: Local, count: int, is_free: np.ndarray) -> bool:
 
 
 def _joined(residuals: Residuals, outputs: Any, constraints: Any) -> Any:
-    return array_module(outputs).concatenate([residuals.weighted(outputs), constraints], axis=-1)
+    weighted = residuals.weighted(outputs)
+    if not constraints.size:
+        return weighted
+    return array_module(outputs).concatenate([weighted, constraints], axis=-1)
 
 
 def _outputs_at(evaluator: Evaluator, x: Any, number: Any) -> Any:

@@ -68,9 +68,11 @@ def optima(
 
     Example:
         >>> import udejax
-        >>> found = udejax.optima(lambda x: (x[0] ** 2 - 1) ** 2 + x[0] / 4, [(-2, 2)], max_evals=999)
-        >>> found.x.round(3).tolist(), found.fun.round(3).tolist()
-        ([[-1.03], [0.967]], [-0.254, 0.246])
+        >>> def wells(x):
+        ...     return (x[0] ** 2 - 1) ** 2 + x[0] / 4 + (x[1] - 1) ** 2
+        >>> found = udejax.optima(wells, [(-5, 5)] * 2, max_evals=1000)
+        >>> found.x.round(2).tolist(), found.fun.round(2).tolist()
+        ([[-1.03, 1.0], [0.97, 1.0]], [-0.25, 0.25])
     """
     checks.within("within", 0 if within is None else within, 0)
     door = _Optima(within, checks.whole("capacity", capacity, 1, 2**16))

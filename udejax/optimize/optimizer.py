@@ -23,7 +23,7 @@ from udejax.objective.goals import Goals
 from udejax.objective.space import read_space
 from udejax.objective.told import ROUNDING, ToldObjective, matches
 from udejax.optimize import resume as resuming
-from udejax.optimize.front import front_of
+from udejax.optimize.front_selection import front_of
 from udejax.optimize.plan import Plan, check_options
 from udejax.optimize.point_sets import refuse_for_a_set
 from udejax.optimize.result import Result
@@ -56,8 +56,8 @@ class Optimizer:
             horizon of `lshade`. None of them ever keeps `ask` from giving points.
         polish: Once the search is done, `ask` gives points of the local solver, within `max_evals`.
         checkpoint: A file that holds every `ask` and `tell`, and is gone on from if it exists.
-        goals: For several goals as in `pareto`: how many, or their names. `tell` then takes a row or
-            a dict of them for each point, and `result` is a `Front`.
+        goals: For several goals as in `pareto`: how many, or their names. `tell` then takes a row
+            or a dict of them for each point, and `result` is a `Front`.
 
     Example:
         >>> import udejax
@@ -91,7 +91,12 @@ class Optimizer:
     ) -> None:
         outputs, name = None, "minimize"
         if goals is not None:
-            options = {"noisy": noisy, "polish": polish, "target": target, "patience": patience}
+            options: Any = {
+                "noisy": noisy,
+                "polish": polish,
+                "target": target,
+                "patience": patience,
+            }
             options |= {"tol": tol, "algorithm": None if algorithm == DEFAULT else algorithm}
             refuse_for_a_set("An Optimizer with goals", options)
             outputs, name, algorithm = Goals.expecting(goals), "pareto", SeveralGoals()

@@ -9,8 +9,9 @@ from udejax.objective.goals import Goals
 from udejax.objective.space import Space
 from udejax.objective.task import Task
 from udejax.optimize.call import call
-from udejax.optimize.front import Front, front_of
+from udejax.optimize.front import Front
 from udejax.optimize.front_door import FrontDoor
+from udejax.optimize.front_selection import front_of
 from udejax.optimize.minimize import options_of
 from udejax.optimize.point_sets import refuse_for_a_set
 from udejax.optimize.result import Result

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from udejax.objective.residuals import Residuals
-from udejax.operators.triangular import triangle
+from udejax.operators.triangular import safe_triangle
 from udejax.optimize.jacobians import Local
 from udejax.support.checks import array_module
 
+_BLOCK = 2**15
 _MARGIN = 4
 """A direction counts as determined if its effect is this many times the Jacobian's error."""
 
@@ -37,13 +38,13 @@ def uncertainty_of(
     """`sides` is -1 for a parameter on its lower bound, 1 on its upper, and else 0."""
     xp, count, eps = array_module(local, x), len(local.residuals), np.finfo(x.dtype).eps
     wide = (lambda a: a.astype(float)) if xp is np else (lambda a: a)
-    columns, errors = wide(local.columns), xp.nan_to_num(local.errors, nan=1)
+    columns, errors = local.columns, xp.nan_to_num(local.errors, nan=1)
     is_used = is_free & (errors < 1 / _MARGIN)
     slopes, curvatures = residuals.influence(residuals.weighted(wide(local.residuals)))
     dof = count - is_free.sum() + is_equality.sum()
     variance, factor = _scale(slopes, curvatures, dof, absolute_sigma)
 
-    upper, norms = _reduced(xp.where(is_used[:, None], columns[:, :count], 0), slopes)
+    upper, norms = _reduced(columns[:, :count], is_used, slopes)
     R, projected = upper[:-1, :-1], upper[:-1, -1]
     allowed = _along(columns[:, count:][:, is_equality] * is_used[:, None] / norms[:, None])
     # A direction that an equality forbids gets a row of its own, so that it never looks open.
@@ -73,21 +74,24 @@ def _scale(slopes: Any, curvatures: Any, dof: Any, absolute_sigma: bool) -> tupl
     return variance, variance * (correction / mean) ** 2
 
 
-def _reduced(columns: Any, last: Any) -> tuple[Any, Any]:
+def _reduced(columns: Any, is_used: Any, last: Any) -> tuple[Any, Any]:
     """The triangle of the `columns`, scaled to length 1, and the `last`; and their lengths."""
-    xp = array_module(columns, last)
-    columns = xp.nan_to_num(xp.vstack([columns, last]), posinf=0, neginf=0)
-    sizes = abs(columns).max(axis=1)
-    columns = columns / xp.where(sizes > 0, sizes, 1)[:, None]
-    upper: Any
+    xp = array_module(columns, is_used, last)
+
+    def block(rows: slice) -> Any:
+        both = xp.vstack([xp.where(is_used[:, None], columns[:, rows], 0), last[rows]])
+        return xp.nan_to_num(both, posinf=0, neginf=0)
+
     if xp is np:
-        upper = np.linalg.qr(columns.T, mode="r")
-        upper = np.pad(upper, ((0, len(columns) - len(upper)), (0, 0)))
+        # A block at a time, so that no copy of a large Jacobian is made.
+        upper = np.zeros((len(columns) + 1,) * 2)
+        for first in range(0, len(last), _BLOCK):
+            upper = np.linalg.qr(np.vstack([upper, block(slice(first, first + _BLOCK)).T]))[1]
     else:
-        upper = triangle(columns)
-    lengths = xp.sqrt((upper[:, :-1] ** 2).sum(axis=0))
-    norms = xp.where(lengths > 0, lengths * sizes[:-1], 1)
-    return upper * xp.append(sizes[:-1] / norms, sizes[-1]), norms
+        upper = safe_triangle(block(slice(None)))
+    sizes = abs(upper).max(axis=0)[:-1]
+    norms = xp.where(sizes > 0, sizes * xp.linalg.norm(upper[:, :-1] / sizes, axis=0), 1)
+    return upper / xp.append(norms, 1), norms
 
 
 def _along(normals: Any) -> Any:

@@ -50,7 +50,7 @@ class Nondominated(NamedTuple):
         return self.goals.min(axis=1), jnp.where(self.filled, self.goals, -jnp.inf).max(axis=1)
 
     def sample(self, shares: Array) -> tuple[Array, Array]:
-        """The points and goals at these `shares` of the way to the `end`. At most half are empty."""
+        """The points and goals at these `shares` of the way to the `end`; some are empty."""
         rows = computed((shares * self.end).astype(jnp.int32))
         return take(self.x, rows), self.goals[:, rows]
 
