@@ -68,7 +68,7 @@ def _cma(f: Function, case: Case, seed: int, budget: int) -> None:
         search.optimize(lambda u: np.nan_to_num(f(u * steps), nan=1e99))
 
 
-def _tpe(f: Function, case: Case, seed: int, budget: int) -> None:
+def _optuna(f: Function, case: Case, seed: int, budget: int, ours: bool = False) -> None:
     import optuna
     from optuna import distributions as laws
 
@@ -79,7 +79,8 @@ def _tpe(f: Function, case: Case, seed: int, budget: int) -> None:
         else (laws.FloatDistribution if kind == "real" else laws.IntDistribution)(low, high)
         for i, (kind, low, high) in enumerate(case.variables)
     }
-    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))
+    sampler = compat.OptunaSampler if ours else optuna.samplers.TPESampler
+    study = optuna.create_study(sampler=sampler(seed=seed))
     if case.x0 is not None:
         study.enqueue_trial(dict(zip(space, case.x0.tolist(), strict=True)))
     for _ in range(min(budget, TPE_BUDGET)):
@@ -87,9 +88,10 @@ def _tpe(f: Function, case: Case, seed: int, budget: int) -> None:
         study.tell(trial, f([trial.params[name] for name in space]))
 
 
-PEERS: dict[str, Any] = {"random": _random, "SLSQP": _slsqp, "cma": _cma, "TPE": _tpe}
+PEERS: dict[str, Any] = {"random": _random, "SLSQP": _slsqp, "cma": _cma, "TPE": _optuna}
 SOLVERS: dict[str, Any] = PEERS | {
     "auto": _ours,
+    "OptunaSampler": partial(_optuna, ours=True),
     "8 workers": partial(_ours, batch_size=8),
     "model": partial(_ours, algorithm="model"),
     "local": partial(_ours, algorithm="local"),
@@ -119,7 +121,7 @@ def _errors(solver: str, case: Case, seed: int, marks: Any) -> np.ndarray:
     return np.array([min(errors[:mark]) for mark in marks])
 
 
-def _disguised(solver: str, name: str) -> list[float]:
+def disguised(solver: str, name: str) -> list[float]:
     marks, found = MARKS[: 2 if solver == "8 workers" else 3], []
     for number in range(1, 25):
         plain, best = disguises.bbob(number, DIM, INSTANCE)
@@ -128,7 +130,7 @@ def _disguised(solver: str, name: str) -> list[float]:
     return (np.array(found)[..., None] <= TARGETS).mean(axis=(0, 2)).tolist()
 
 
-def _tabled(solver: str, name: str) -> list[float]:
+def tabled(solver: str, name: str) -> list[float]:
     cases = map(disguises.table, disguises.TABLES[name])
     ranks = [_errors(solver, case, s, (30, 100)) for case in cases for s in range(TABLE_SEEDS)]
     return np.exp(np.log(ranks).mean(axis=0)).tolist()
@@ -204,8 +206,8 @@ def _cell(out: Path, job: tuple[Any, str, str]) -> list[float]:
 
 def measure(out: Path) -> str:
     names = list(disguises.DISGUISES)
-    jobs: list[Any] = [(_disguised, s, n) for n in names for s in (*PEERS, "auto", "8 workers")]
-    jobs += [(_tabled, s, n) for n in disguises.TABLES for s in ("auto", "TPE", "random")]
+    jobs: list[Any] = [(disguised, s, n) for n in names for s in (*PEERS, "auto", "8 workers")]
+    jobs += [(tabled, s, n) for n in disguises.TABLES for s in ("auto", "TPE", "random")]
     jobs += [(_engineered, s, n) for n in engineering.PROBLEMS for s in ("auto", *PEERS)]
     jobs += [(_plain_bbob, solver, "") for solver in ("auto", "model", "local")]
     jobs += [(_noisy, solver, "") for solver in ("auto", "model", "random")]
@@ -220,15 +222,15 @@ def measure(out: Path) -> str:
 
     rows, ratios = [], []
     for name in names:
-        ours, peers = (found[_disguised, "auto", name], [found[_disguised, p, name] for p in PEERS])
+        ours, peers = (found[disguised, "auto", name], [found[disguised, p, name] for p in PEERS])
         ratios.append(ours / np.maximum(np.max(peers, axis=0), 1e-9))
-        many = found[_disguised, "8 workers", name][1] / ours[1]
+        many = found[disguised, "8 workers", name][1] / ours[1]
         rows.append([name, shown(ours), shown(np.max(peers, axis=0)), f"{many:.2f}"])
     title = f"Shares at {MARKS}; over the best peer's, the median is {np.median(ratios):.2f}"
     head = ["", "auto", "best peer", "8 workers over 1"]
     text = markdown(f"{title} and the worst {np.min(ratios):.2f}", head, rows)
     titles = {
-        _tabled: "Percent of a table that is as good, at 30 and 100",
+        tabled: "Percent of a table that is as good, at 30 and 100",
         _engineered: "Median values at 50 and 150",
         _plain_bbob: "BBOB at 10, 20, 50 and 100 D",
         _noisy: f"Errors with noisy=True at {MARKS}",

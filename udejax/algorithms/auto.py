@@ -16,6 +16,7 @@ from udejax.algorithms.coordinates import Coordinates
 from udejax.algorithms.fitting import FitScheduler
 from udejax.algorithms.local import Local
 from udejax.algorithms.model import Model, has_reals
+from udejax.algorithms.optax_local import OptaxLocal, is_optax
 from udejax.algorithms.portfolio import Portfolio, Scheduler, State
 from udejax.algorithms.protocol import REAL, Algorithm, ProblemSpec
 from udejax.algorithms.recent import batch_size
@@ -67,6 +68,10 @@ class Settings(NamedTuple):
     gradients: a gradient step then costs far more time than one evaluation of a batch."""
     late_gradient_share: float = 0.25
     """For the same reason, its late share is multiplied by this."""
+    most_evolution_dim: int = 1000
+    """Beside an Optax optimiser, the evolution and its large store are left out above this."""
+    optax_batch: int = 16
+    """The finite differences in a batch of an Optax optimiser."""
     least_gain: float = 1e-9
     """A turn makes progress if the best fitness falls by this share of its size."""
     least_credit: float = 0.5
@@ -112,6 +117,8 @@ class AutoScheduler:
     model: Model | None = None
     """It joins once the problem is known, unless the scheduler `skips_model`."""
     skips_model: bool = static(default=False)
+    local: OptaxLocal | None = None
+    """It takes the place of BFGS."""
 
     @property
     def is_economical(self) -> bool:
@@ -130,7 +137,7 @@ class AutoScheduler:
         cma = CMA(batch=population, most_doublings=SETTINGS.cma_doublings)
         members: dict[str, Any] = {
             "model": self.model,
-            "local": Local(batch=batch_size(dim)),
+            "local": self.local or Local(batch=batch_size(dim)),
             "coordinates": Coordinates(),
             "cmaes": Restarts(SmallStepDoubling(cma)),
             "evolution": ushade_max(),
@@ -186,6 +193,7 @@ class AutoScheduler:
 
     def _names(self, dim: int) -> list[str]:
         unsuited = {"cmaes": dim > SETTINGS.most_cma_dim, "model": self.model is None}
+        unsuited["evolution"] = self.local is not None and dim > SETTINGS.most_evolution_dim
         names = Settings._fields[:5]
         return [name for name in names if name not in self.without and not unsuited.get(name)]
 
@@ -206,10 +214,11 @@ class AutoScheduler:
 
     def _gradient_discount(self, state: State) -> Array:
         exact = self._local(state).has_gradients & self._is("local", state)
+        exact &= self.local is None  # A step of Optax's takes time in proportion to D, not D^2.
         return jnp.where(exact, jnp.float32(min(1, SETTINGS.gradient_dim / len(state.best.x))), 1)
 
 
-def auto(*, model: bool = True) -> Portfolio:
+def auto(*, model: bool = True, local: Any = None) -> Portfolio:
     """Make the default algorithm, a portfolio that favours the members that make progress.
 
     A model, a local solver, a coordinate search, CMA-ES and `ushade_max` take turns, and none
@@ -219,6 +228,8 @@ def auto(*, model: bool = True) -> Portfolio:
     Args:
         model: False leaves the model out. It saves evaluations among the first thousand, but
             takes some seconds a run, which is a poor bargain for a cheap function.
+        local: An Optax optimiser, such as `optax.adam(0.01)`, to be the local solver. It cannot
+            go with constraints or with `noisy`.
 
     Returns:
         An algorithm to pass to `minimize`, or to drive with its own `init`, `ask` and `tell`.
@@ -230,4 +241,7 @@ def auto(*, model: bool = True) -> Portfolio:
         (4, 3)
     """
     switches(model=model)
-    return Portfolio(AutoScheduler(skips_model=not model))
+    if not (local is None or is_optax(local)):
+        raise TypeError(f"local must be an Optax optimiser such as optax.adam(0.01), not {local!r}")
+    member = local and dataclasses.replace(OptaxLocal.of(local), batch=SETTINGS.optax_batch)
+    return Portfolio(AutoScheduler(skips_model=not model, local=member))

@@ -14,7 +14,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from udejax.algorithms.adapter import WithAskTell
-from udejax.algorithms.evolution import uniform_points
+from udejax.algorithms.descents import (
+    HOPELESS_GAINS,
+    first_start,
+    given_left,
+    next_start,
+    with_given,
+)
 from udejax.algorithms.protocol import Evaluations, Lineage, ProblemSpec, Proposal
 from udejax.backend.barriers import any_lane
 from udejax.operators.differences import MOST_NOISE, Differences
@@ -22,13 +28,11 @@ from udejax.operators.draws import Draws
 from udejax.operators.quasi_newton import Gradients, InBox, Move, Site, UnderConstraints
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
-from udejax.population.individuals import take
 from udejax.support.checks import within
 from udejax.support.pytree import part, static, tree_where
 
 _FIRST_RADIUS = 0.1
 _MOST_SHORTENINGS = 8
-_HOPELESS_GAINS = 1000
 
 
 class Descent(NamedTuple):
@@ -98,8 +102,7 @@ class Local(WithAskTell):
         dim, dtype = box.shape[1], box.dtype
         limits, exact = jnp.asarray(spec.limits, dtype), jnp.asarray(spec.gradients)
         count = limits.shape[1]
-        start = jnp.asarray([] if spec.x0 is None else spec.x0, dtype).reshape(-1, dim)
-        x = start[0] if len(start) else uniform_points(draws, 1, *box)[0]
+        start, x = first_start(draws, box, spec.x0)
         model = UnderConstraints.empty(dim, limits, dtype) if count else InBox.empty(dim, dtype)
         one = jnp.ones((), dtype)
         move = Move(jnp.zeros_like(x), 0 * one, one, jnp.zeros(count, dtype), limits)
@@ -115,19 +118,12 @@ class Local(WithAskTell):
         point = jnp.where(descent.begun & ~jnp.isnan(ahead), jnp.clip(ahead, *box), descent.x)
         x = jnp.where(descent.differencing, state.differences.points(descent.x, box, n), point)
         size = jnp.where(descent.differencing, jnp.minimum(state.differences.left, n), 1)
-        given = _given_left(state) > 0
-        if len(state.start) > 1:
-            number = jnp.minimum(state.evaluations + jnp.arange(n), len(state.start) - 1)
-            x = jnp.where(given, take(state.start, number), x)
-            size = jnp.where(given, jnp.minimum(_given_left(state), n), size)
-        return Proposal.of(x, size, ~given)._replace(
-            needs_gradients=descent.exact & ~given, is_differencing=descent.differencing & ~given
-        )
+        return with_given(state, x, size, descent.exact, descent.differencing)
 
     def observe(self, state: State, evaluations: Evaluations) -> State:
         fitness, constraints = evaluations.fitness, evaluations.constraints
         values = jnp.column_stack([evaluations.fun if constraints.size else fitness, constraints])
-        given, live = _given_left(state) > 0, evaluations.size > 0
+        given, live = given_left(state) > 0, evaluations.size > 0
         best = state.best.after(evaluations.x, fitness, evaluations.size)
         improved, outside = best.fitness < state.best.fitness, ~evaluations.own.all()
         state = state._replace(
@@ -141,7 +137,7 @@ class Local(WithAskTell):
             lambda: _with_new_direction(state, evaluations.gradients, arrived, stuck),
             lambda: (state, stuck),
         )
-        must_begin = (given | (improved & outside)) & live & (_given_left(state) == 0)
+        must_begin = (given | (improved & outside)) & live & (given_left(state) == 0)
         state = self._after_trouble(state, stuck, must_begin)
         # The best of the given points is no other search's find.
         is_independent = state.descent.is_independent | (given & must_begin)
@@ -161,7 +157,7 @@ class Local(WithAskTell):
         gap = descent.values[0] - state.best.fitness
         leads = ~(gap > 1e-6 * jnp.abs(state.best.fitness))
         settled = descent.steps > 5 + len(descent.x) // 2
-        hopeless = settled & ~leads & (gap > _HOPELESS_GAINS * descent.gain)
+        hopeless = settled & ~leads & (gap > HOPELESS_GAINS * descent.gain)
         is_too_noisy = differences.noise > MOST_NOISE
         misled = descent.exact & (descent.steps < 2)
         retries = stuck & descent.begun & (misled | (leads & (descent.troubles < 2)))
@@ -192,14 +188,7 @@ class Local(WithAskTell):
 
     def _new_descent(self, state: State, flag: Array) -> State:
         draws, box, best = state.draws.at(state.evaluations), state.box, state.best.x
-        luck = draws.uniform("hop", (2,)).astype(box.dtype)
-        reach = 0.03 * 6 ** luck[1] * (box[1] - box[0])
-        near = jnp.clip(best + reach * draws.normal("hop to", best.shape), *box)
-        usual = jnp.where(state.has_gradients, 0.7, 0.3)
-        hops = (luck[0] < (usual if self.hopping is None else self.hopping)) & (
-            state.best.fitness < jnp.inf
-        )
-        x = jnp.where(hops, near, uniform_points(draws, 1, *box)[0])
+        x, hops = next_start(draws, box, state.best, self.hopping, state.has_gradients)
         kind = len(state.move.penalties), state.has_gradients, state.refined & ~hops
         fresh, (_, _, fallbacks, noise) = (
             _descent(jnp.where(state.refined, x, best), *kind),
@@ -222,12 +211,6 @@ def _descent(x: Array, constraints: int, exact: Array, is_independent: Any) -> D
     sizes = jnp.zeros_like(x), zero + 1, zero + _FIRST_RADIUS
     flags = ~no, exact, no, jnp.bool_(is_independent)
     return Descent(x, values, no, *sizes, count, count, zero, count, *flags)
-
-
-def _given_left(state: State) -> Array:
-    """A single given point is just where the first descent begins."""
-    count = len(state.start) if len(state.start) > 1 else 0
-    return jnp.maximum(count - state.evaluations, 0)
 
 
 def _line_search(

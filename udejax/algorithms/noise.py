@@ -18,6 +18,7 @@ from udejax.algorithms.adapter import AnyAlgorithm, adapted
 from udejax.algorithms.auto import SETTINGS
 from udejax.algorithms.cma import cmaes, usual_population
 from udejax.algorithms.fitting import NoisyFitScheduler
+from udejax.algorithms.optax_local import has_optax
 from udejax.algorithms.plus import ushade_plus
 from udejax.algorithms.portfolio import Portfolio, observed_in_part, padded, widened
 from udejax.algorithms.projected import Projected
@@ -302,6 +303,8 @@ def _reviewed(state: State, evaluations: Evaluations) -> State:
 
 def under_noise(algorithm: AnyAlgorithm, dim: int, least_batch: int) -> Noisy:
     """`auto` gives way to CMA-ES, which follows ranks within a batch and keeps no lucky point."""
+    if has_optax(algorithm):
+        raise ValueError("An Optax optimiser cannot go with noisy, which gives no gradients")
     projects = adapted(algorithm).is_economical
     if is_auto := isinstance(algorithm, Portfolio):
         size = least_batch * -(-2 * usual_population(dim) // least_batch)

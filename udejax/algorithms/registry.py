@@ -19,6 +19,7 @@ from udejax.algorithms.evolution import Evolution
 from udejax.algorithms.gauss_newton import gauss_newton
 from udejax.algorithms.local import local
 from udejax.algorithms.model import model
+from udejax.algorithms.optax_local import OptaxLocal, is_optax
 from udejax.algorithms.paper import de, lshade, shade, ude, ushade
 from udejax.algorithms.plus import ushade_plus
 from udejax.algorithms.protocol import Algorithm
@@ -73,10 +74,13 @@ def named(name: str, /, **settings: Any) -> AnyAlgorithm:
 def read_algorithm(algorithm: str | AnyAlgorithm) -> AnyAlgorithm:
     if isinstance(algorithm, str):
         return named(algorithm)
+    if is_optax(algorithm):
+        return OptaxLocal.of(algorithm)
     has_methods = all(callable(getattr(algorithm, name, None)) for name in ("init", "ask", "tell"))
     if not (isinstance(algorithm, Algorithm) or has_methods):
         raise TypeError(
-            f"algorithm must be a name, or an object such as udejax.ushade(), not {algorithm!r}"
+            "algorithm must be a name, or an object such as udejax.ushade() or optax.adam(0.01), "
+            f"not {algorithm!r}"
         )
     for leaf in jax.tree.leaves(algorithm):
         if not isinstance(leaf, int | float | np.generic | np.ndarray | jax.Array):

@@ -56,7 +56,7 @@ def minimize(
         bounds: (lower, upper) pairs, `scipy.optimize.Bounds`, or a pytree of pairs, in whose
             shape `fun` then gets its point. `Integer` and `LogScale` can stand for any pair.
             A bound may be infinite; `x0` then gives the scale, or else 1 does.
-        algorithm: A name, or an object such as `udejax.ushade(gensize=50)`.
+        algorithm: A name, an object such as `udejax.ushade(gensize=50)`, or an Optax optimiser.
         max_evals: The most evaluations a run may count, in total if it is resumed. By default
             10,000 for each variable, or no limit if `max_time` is given.
         seed: A whole number or a JAX key; 0 by default.

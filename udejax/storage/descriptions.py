@@ -10,7 +10,15 @@ from udejax.storage import readings
 
 _STORED_NAMES = {"Restarts": "Restarting", "AutoScheduler": "AutoRota", "scheduler": "rota"}
 """For classes and fields that have been renamed since they were first stored."""
-_ADDED_SWITCHES = *readings.SWITCHES, "repair", "model", "skips_model", "holds_axes", "solo"
+_ADDED_SWITCHES = (
+    *readings.SWITCHES,
+    "repair",
+    "model",
+    "skips_model",
+    "holds_axes",
+    "solo",
+    "local",
+)
 """Left out while off, so that what was stored before them reads the same."""
 
 

@@ -1,0 +1,175 @@
+"""`curve_fit`: SciPy's signature and results, around `udejax.least_squares`."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from udejax.compat.curve_data import checked_data, start_and_box, weighting
+from udejax.engine.stopping import INTERRUPTED
+from udejax.optimize.fit import Fit
+from udejax.optimize.least_squares import least_squares
+from udejax.support.checks import whole
+
+_OF_THE_LOSS = "loss", "f_scale"
+_PASSED_ON = *_OF_THE_LOSS, "seed", "workers"
+_BUDGETS = "maxfev", "max_nfev"
+_OF_SCIPYS_SOLVERS = (
+    *("ftol", "xtol", "gtol", "epsfcn", "factor", "diag", "col_deriv", "x_scale", "diff_step"),
+    *("tr_solver", "tr_options", "jac_sparsity", "verbose"),
+)
+
+
+def curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = (-np.inf, np.inf),
+    method: str | None = None,
+    jac: Any = None,
+    *,
+    full_output: bool = False,
+    nan_policy: str | None = None,
+    **kwargs: Any,
+) -> tuple[Any, ...]:
+    """Fit `f(xdata, *params)` to `ydata` from many starts, as SciPy's function does from one.
+
+    Args:
+        f, xdata, ydata, p0, sigma, absolute_sigma, check_finite, bounds, nan_policy: As in SciPy.
+        method: Checked as in SciPy, but the search is always that of `udejax.least_squares`.
+        jac: A function for the Jacobian, which serves only for `pcov`.
+        full_output: Also return a dict with `nfev` and `fvec`, a message, and the flag 1.
+        kwargs: `maxfev` or `max_nfev`, `loss` and `f_scale` are as in SciPy, and `seed` and
+            `workers` as in `udejax.minimize`. The settings of SciPy's solvers have no effect.
+
+    Returns:
+        `popt` and `pcov`. If the data leave a parameter open, `pcov` is infinite, and there is an
+        `OptimizeWarning`.
+
+    Raises:
+        ValueError: The data, `sigma`, `p0` or the bounds are not valid.
+        RuntimeError: No fit was found.
+
+    Example:
+        >>> import numpy as np
+        >>> from udejax.compat import curve_fit
+        >>> t, y = np.arange(5.0), [3.0, 1.9, 1.1, 0.6, 0.4]
+        >>> popt, pcov = curve_fit(lambda t, height, rate: height * np.exp(-rate * t), t, y)
+        >>> popt.round(3), np.sqrt(np.diag(pcov)).round(3)
+        (array([3.032, 0.508]), array([0.052, 0.016]))
+    """
+    p0, box = start_and_box(f, p0, bounds)
+    is_lm = _is_lm(method, bool(np.isfinite(box).any()))
+    _check_options(kwargs, jac)
+    xdata, ydata, sigma = checked_data(xdata, ydata, sigma, check_finite, nan_policy)
+    weighted = weighting(sigma, ydata.size)
+    if is_lm and len(p0) > ydata.size > 1:
+        raise TypeError(
+            f"The number of func parameters={len(p0)} must not exceed the number of data "
+            f"points={ydata.size}"
+        )
+
+    def residuals(params: np.ndarray) -> np.ndarray:
+        model = np.asarray(f(xdata, *params))
+        if np.broadcast(model, ydata).size != ydata.size > 1:
+            raise ValueError(f"f gave the shape {model.shape}, but ydata has {ydata.shape}")
+        return weighted(np.ravel(model - ydata))
+
+    def jacobian(params: np.ndarray) -> np.ndarray:
+        rows = np.asarray(jac(xdata, *params), float)
+        return weighted(rows.T if kwargs.get("col_deriv") else rows)
+
+    # Any error at p0 is the caller's to see. Elsewhere it may only mean that f has no value.
+    first = residuals(p0.copy())
+    if not (is_lm or np.isfinite(first).all()):
+        raise ValueError("Residuals are not finite in the initial point.")
+    with np.errstate(all="ignore"):
+        fit = _fitted(partial(_padded, residuals), p0, box, kwargs)
+        popt, fvec, pcov = fit.x, fit.residuals[: len(first)], np.array(fit.covariance)
+        loss = {name: kwargs[name] for name in _OF_THE_LOSS if name in kwargs}
+        # A `Fit` has no errors on a bound, and other ones than SciPy's under a robust loss.
+        if (callable(jac) or loss or fit.on_bound.any()) and not np.isinf(pcov).any():
+            scale = np.where(fit.on_bound | (popt == 0), np.maximum(abs(popt), abs(p0)), abs(popt))
+            exact = jacobian if callable(jac) else None
+            pcov = _inverse_curvature(residuals, exact, popt, np.where(scale, scale, 1), box, loss)
+        if not absolute_sigma:
+            pcov *= fit.fun / (len(fvec) - len(popt)) if len(fvec) > len(popt) else np.inf
+    if not np.isfinite(pcov).all():
+        pcov.fill(np.inf)
+        message = "Covariance of the parameters could not be estimated"
+        warnings.warn(message, optimize.OptimizeWarning, stacklevel=2)
+    details = {"nfev": fit.nfev + 1, "fvec": fvec}, fit.message, 1
+    return (popt, pcov, *details) if full_output else (popt, pcov)
+
+
+def _is_lm(method: str | None, is_bounded: bool) -> bool:
+    """Whether SciPy would use Levenberg-Marquardt, which has its own checks."""
+    if method not in (None, "lm", "trf", "dogbox"):
+        raise ValueError(f"`method` must be 'trf', 'dogbox' or 'lm', not {method!r}")
+    if method == "lm" and is_bounded:
+        raise ValueError("Method 'lm' only works for unconstrained problems. Leave method out.")
+    return method in (None, "lm") and not is_bounded
+
+
+def _check_options(options: dict[str, Any], jac: Any) -> None:
+    if "args" in options:
+        raise ValueError("'args' is not a supported keyword argument.")
+    if not (callable(jac) or jac in (None, "2-point", "3-point", "cs")):
+        raise ValueError(f"`jac` must be '2-point', '3-point', 'cs' or callable, not {jac!r}")
+    for name in options.keys() - {*_PASSED_ON, *_BUDGETS, *_OF_SCIPYS_SOLVERS}:
+        raise TypeError(f"curve_fit() got an unexpected keyword argument {name!r}")
+
+
+def _padded(residuals: Callable[..., np.ndarray], params: np.ndarray) -> np.ndarray:
+    """SciPy takes fewer residuals than parameters. Zeros make up the number, and change no fit."""
+    found = residuals(params)
+    return found if len(found) >= len(params) else np.pad(found, (0, len(params) - len(found)))
+
+
+def _fitted(residuals: Any, p0: np.ndarray, box: np.ndarray, options: dict[str, Any]) -> Fit:
+    """With the covariance for residuals of variance 1."""
+    passed = {name: options[name] for name in _PASSED_ON if name in options}
+    passed |= {"jit": False, "absolute_sigma": True, "catch": (ArithmeticError, ValueError)}
+    search = partial(least_squares, residuals, box.T, **passed)
+    budgets = [whole(name, options[name], 1) for name in _BUDGETS if options.get(name)]
+    if not budgets:
+        fit = search(x0=p0)
+    else:
+        # With `max_evals` it would not stop by itself, so that is only for a search that runs long.
+        most = max(min(budgets) - 1, 1)
+        fit = search(x0=p0, callback=lambda so_far: so_far.nfev >= most // 2)
+        if fit.nfev >= most // 2:
+            fit = search(resume=fit, max_evals=most, on_change="continue")
+    if INTERRUPTED in fit.message:
+        raise KeyboardInterrupt
+    is_unchecked = np.isnan(np.diag(fit.covariance)[~fit.on_bound]).any() and not fit.converged
+    if not fit.success or is_unchecked:
+        raise RuntimeError(f"Optimal parameters not found: {fit.message}")
+    return fit
+
+
+def _inverse_curvature(
+    residuals: Any, jacobian: Any, x: np.ndarray, scale: np.ndarray, box: np.ndarray, loss: Any
+) -> np.ndarray:
+    """The inverse of J'J, with the J that SciPy has at `x`. Differences go by the `scale`."""
+    at_x = optimize.least_squares(
+        lambda u: residuals(np.clip(u * scale, *box)),
+        x / scale,
+        (lambda u: jacobian(u * scale) * scale) if jacobian else "3-point",
+        box / scale,
+        method="dogbox",
+        max_nfev=1,
+        **loss,
+    ).jac
+    lengths = np.linalg.norm(at_x, axis=0)
+    if not np.isfinite(unit := at_x / lengths).all() or np.linalg.matrix_rank(unit) < len(x):
+        return np.full((len(x), len(x)), np.inf)
+    root = np.linalg.pinv(unit) * (scale / lengths)[:, None]
+    return root @ root.T

@@ -1,0 +1,71 @@
+"""A descent by SciPy's own local solvers, which can use a `jac` that runs on the host."""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from udejax.objective.constraints import Constraint
+from udejax.objective.space import Space
+
+
+class _Spent(Exception):
+    pass
+
+
+@dataclass
+class JacobianDescent:
+    """`constraints` are in SciPy's form, and `limits` are the same as udejax has read them."""
+
+    fun: Callable[..., Any]
+    jac: Callable[..., Any] | None
+    args: tuple[Any, ...]
+    space: Space
+    constraints: Any
+    limits: tuple[Constraint, ...]
+    nfev: int = 0
+    njev: int = 0
+
+    def best_from(self, start: np.ndarray, budget: int) -> optimize.OptimizeResult | None:
+        """The best point that it evaluates, if any has a value. Integers stay as they are."""
+        jac, is_free, most = self.jac, self.space.is_free, self.nfev + budget
+        if jac is None or not is_free.any():
+            return None
+        box, best = np.where(is_free, self.space.pairs().T, start), None
+
+        def value(x: np.ndarray) -> float:
+            nonlocal best
+            if self.nfev >= most or not np.isfinite(x).all():
+                raise _Spent
+            self.nfev += 1
+            x = np.clip(x, *box)
+            fun = float(np.asarray(self.fun(x.copy(), *self.args)).item())
+            violation = sum(each.excess(each.value(x.copy())).sum() for each in self.limits)
+            if fun < np.inf and (best is None or (violation, fun) < (best.violation, best.fun)):
+                best = optimize.OptimizeResult(x=x, fun=fun, violation=violation)
+            return fun
+
+        def gradient(x: np.ndarray) -> np.ndarray:
+            self.njev += 1
+            found = np.asarray(jac(np.clip(x, *box), *self.args), float).ravel()
+            if len(found) != len(x):
+                raise ValueError(f"jac gave {len(found)} numbers for {len(x)} variables")
+            return found
+
+        with contextlib.suppress(_Spent, OverflowError), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="scipy")
+            optimize.minimize(
+                value,
+                start,
+                method="SLSQP" if self.limits else "L-BFGS-B",
+                jac=gradient,
+                bounds=box.T,
+                constraints=self.constraints or (),
+                tol=1e-14,
+                options={"maxiter": budget},
+            )
+        return best
