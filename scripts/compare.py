@@ -10,7 +10,7 @@ docs/optax.md. It is resumable.
 import argparse
 from pathlib import Path
 
-from studies import auto, baselines, samplers, simulators, ushade_max
+from studies import auto, baselines, descents, samplers, simulators, ushade_max
 
 
 def main() -> None:
@@ -27,6 +27,8 @@ def main() -> None:
         print(simulators.measure(out))
     elif options.study == "optuna":
         print(samplers.measure(out))
+    elif options.study == "optax":
+        print(descents.measure(out))
     else:
         print((auto if options.study == "auto" else baselines).measure(out, others, reference))
 

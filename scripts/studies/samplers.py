@@ -17,7 +17,7 @@ TRIALS, TIMED = 1000, 100
 
 
 def _timed(sampler: str, dim: str) -> list[float]:
-    """The mean milliseconds of the last trials, and the seconds of the study with any compiling."""
+    """The median and mean milliseconds of the last trials, and the seconds of the whole study."""
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -28,22 +28,23 @@ def _timed(sampler: str, dim: str) -> list[float]:
         TRIALS,
         callbacks=[lambda *_: times.append(time.perf_counter())],
     )
-    return [1000 * (times[-1] - times[-1 - TIMED]) / TIMED, times[-1] - times[0]]
+    last = 1000 * np.diff(times)[-TIMED:]
+    return [np.median(last), last.mean(), times[-1] - times[0]]
 
 
 def measure(out: Path) -> str:
-    def table(title: str, function: Any, names: Any, form: str) -> str:
+    def table(title: str, function: Any, names: Any, form: str, shown: int = 2) -> str:
         rows = []
         for name in names:
             stem = "".join(filter(str.isalnum, f"{function.__name__} {name}"))
             cells = [kept(out / each / f"{stem}.json", function, each, name) for each in SAMPLERS]
-            shown = [", ".join(format(value, form) for value in cell[:2]) for cell in cells]
-            rows.append([name, *shown, np.divide(*cells)[:2].round(2)])
+            texts = [", ".join(format(value, form) for value in cell[:shown]) for cell in cells]
+            rows.append([name, *texts, np.divide(*cells)[:shown].round(2)])
         return markdown(title, ["", *SAMPLERS, "ratio"], rows)
 
-    timing = f"By variables: milliseconds a trial at {TRIALS:,} trials, and seconds in all"
+    timing = f"By variables: median and mean ms a trial at {TRIALS:,}, and seconds in all"
     return (
         table("Percent of a table that is as good, at 30 and 100", tabled, disguises.TABLES, ".3g")
         + table(f"Shares of the targets at {MARKS[:2]}", disguised, disguises.DISGUISES, ".2f")
-        + table(timing, _timed, ["5", "20"], ".1f")
+        + table(timing, _timed, ["5", "20"], ".1f", 3)
     )

@@ -68,7 +68,10 @@ def test_a_wrong_jac_cannot_spoil_the_answer():
 
 
 def test_a_loose_tol_stops_sooner():
-    loose, tight = (minimize(rosen, tol=tol) for tol in (1, 1e-9))
+    def ripples(x):
+        return np.sum(x**2 + 1 - np.cos(9 * x))
+
+    loose, tight = (minimize(ripples, tol=tol) for tol in (10, 1e-9))
     assert loose.success and tight.success
     assert loose.nfev < tight.nfev and tight.fun < 1e-9
 

@@ -44,8 +44,10 @@ def checked_data(
     xdata = as_array(xdata, float) if isinstance(xdata, list | tuple | np.ndarray) else xdata
     sigma = None if sigma is None else np.asarray(sigma, float)
     if not checks and nan_policy is not None:
+        if nan_policy == "propagate":
+            raise ValueError("`nan_policy='propagate'` is not supported by this function.")
         if nan_policy not in ("raise", "omit"):
-            raise ValueError(f"nan_policy must be None, 'raise' or 'omit', not {nan_policy!r}")
+            raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}")
         in_x = np.isnan(np.asarray(xdata, float))
         if in_x.any() or np.isnan(ydata).any():
             if nan_policy == "raise":

@@ -14,6 +14,7 @@ from udejax.optimize.fit import Fit
 from udejax.optimize.least_squares import least_squares
 from udejax.support.checks import whole
 
+_TIE = 1e-6
 _OF_THE_LOSS = "loss", "f_scale"
 _PASSED_ON = *_OF_THE_LOSS, "seed", "workers"
 _BUDGETS = "maxfev", "max_nfev"
@@ -45,7 +46,7 @@ def curve_fit(
         f, xdata, ydata, p0, sigma, absolute_sigma, check_finite, bounds, nan_policy: As in SciPy.
         method: Checked as in SciPy, but the search is always that of `udejax.least_squares`.
         jac: A function for the Jacobian, which serves only for `pcov`.
-        full_output: Also return a dict with `nfev` and `fvec`, a message, and the flag 1.
+        full_output: Also return SciPy's `infodict`, a message, and the flag 1.
         kwargs: `maxfev` or `max_nfev`, `loss` and `f_scale` are as in SciPy, and `seed` and
             `workers` as in `udejax.minimize`. The settings of SciPy's solvers have no effect.
 
@@ -91,11 +92,13 @@ def curve_fit(
     if not (is_lm or np.isfinite(first).all()):
         raise ValueError("Residuals are not finite in the initial point.")
     with np.errstate(all="ignore"):
-        fit = _fitted(partial(_padded, residuals), p0, box, kwargs)
-        popt, fvec, pcov = fit.x, fit.residuals[: len(first)], np.array(fit.covariance)
+        fit = _fitted(partial(_searched, residuals, p0, first), p0, box, kwargs)
+        popt, pcov = _nearest_tie(fit, p0, weighted(ydata.ravel())), np.array(fit.covariance)
+        is_other = not np.array_equal(popt, fit.x)
+        fvec = residuals(popt.copy()) if is_other else fit.residuals[: len(first)]
         loss = {name: kwargs[name] for name in _OF_THE_LOSS if name in kwargs}
         # A `Fit` has no errors on a bound, and other ones than SciPy's under a robust loss.
-        if (callable(jac) or loss or fit.on_bound.any()) and not np.isinf(pcov).any():
+        if (callable(jac) or loss or is_other or fit.on_bound.any()) and not np.isinf(pcov).any():
             scale = np.where(fit.on_bound | (popt == 0), np.maximum(abs(popt), abs(p0)), abs(popt))
             exact = jacobian if callable(jac) else None
             pcov = _inverse_curvature(residuals, exact, popt, np.where(scale, scale, 1), box, loss)
@@ -105,8 +108,13 @@ def curve_fit(
         pcov.fill(np.inf)
         message = "Covariance of the parameters could not be estimated"
         warnings.warn(message, optimize.OptimizeWarning, stacklevel=2)
-    details = {"nfev": fit.nfev + 1, "fvec": fvec}, fit.message, 1
-    return (popt, pcov, *details) if full_output else (popt, pcov)
+    if not full_output:
+        return popt, pcov
+    details = {"nfev": fit.nfev + is_other, "fvec": fvec}
+    if is_lm:  # The factors of the Jacobian at popt, in MINPACK's form.
+        minpack = optimize.leastsq(residuals, popt, full_output=True, maxfev=1)[2]
+        details |= {name: minpack[name] for name in ("fjac", "ipvt", "qtf")}
+    return popt, pcov, details, fit.message, 1
 
 
 def _is_lm(method: str | None, is_bounded: bool) -> bool:
@@ -127,9 +135,9 @@ def _check_options(options: dict[str, Any], jac: Any) -> None:
         raise TypeError(f"curve_fit() got an unexpected keyword argument {name!r}")
 
 
-def _padded(residuals: Callable[..., np.ndarray], params: np.ndarray) -> np.ndarray:
-    """SciPy takes fewer residuals than parameters. Zeros make up the number, and change no fit."""
-    found = residuals(params)
+def _searched(residuals: Any, p0: np.ndarray, first: np.ndarray, params: np.ndarray) -> np.ndarray:
+    found = first if np.array_equal(params, p0) else residuals(params)
+    # SciPy takes fewer residuals than parameters. Zeros make up the number, and change no fit.
     return found if len(found) >= len(params) else np.pad(found, (0, len(params) - len(found)))
 
 
@@ -153,6 +161,14 @@ def _fitted(residuals: Any, p0: np.ndarray, box: np.ndarray, options: dict[str, 
     if not fit.success or is_unchecked:
         raise RuntimeError(f"Optimal parameters not found: {fit.message}")
     return fit
+
+
+def _nearest_tie(fit: Fit, p0: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """Of fits that are equally good, such as a width and its negative, the nearest to `p0`."""
+    is_tied = fit.alternatives.fun <= (1 + _TIE) * fit.fun + _TIE**3 * np.nansum(data**2)
+    points = np.vstack([fit.x, fit.alternatives.x[is_tied]])
+    sizes = np.maximum(abs(points).max(axis=0), abs(p0))
+    return points[np.nansum(abs(points - p0) / sizes, axis=1).argmin()]
 
 
 def _inverse_curvature(

@@ -4,6 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,14 @@ from udejax.objective.constraints import read_constraints
 from udejax.objective.space import read_space
 from udejax.optimize.minimize import minimize
 from udejax.optimize.result import Result
-from udejax.support.checks import whole
+from udejax.support.checks import whole, within
 
-_PASSED_ON = "algorithm", "seed", "max_time", "workers", "integrality"
+_PASSED_ON = "seed", "workers", "integrality"
 _BUDGETS = "max_evals", "maxfev", "maxfun"
+_LEAST_EVALS = 400
+"""For each variable. The first descents can agree by chance, before other members have a turn."""
+_PATIENCE = 1000
+"""For each variable. On a rugged function searches seldom agree, so a long stall ends a run too."""
 CONVERGED, AT_A_LIMIT, NO_ANSWER, CALLED_OFF = 0, 1, 2, 99
 """The result's `status`. The last is SciPy's own for a `StopIteration`."""
 
@@ -43,21 +48,21 @@ def scipy_method(
 ) -> OptimizeResult:
     """Search for the global minimum, as the `method` of `scipy.optimize.minimize`.
 
-    It succeeds once independent searches agree on the best value. An iteration is a batch of
-    evaluations that finds a new best point.
+    It succeeds once independent searches agree on the best value, or that has long stood still.
+    An iteration is a batch of evaluations that finds a new best point.
 
     Args:
         fun, x0, args, bounds, constraints: As in SciPy.
         jac: With it, SciPy's L-BFGS-B or SLSQP descends from `x0` first, and from the best point
             last. The search between them uses only values.
         hess, hessp: Not used, with a warning.
-        tol: By how much the searches may differ in value; by default in the sixth digit.
+        tol: Values count as equal within this much; by default to about six digits.
         callback: Either of SciPy's forms, called after each iteration. It may raise
             `StopIteration`.
         maxiter: The most iterations.
         disp: Print why it stopped.
         options: `maxfev` is the most evaluations, by default 10,000 for each variable. `seed`,
-            `algorithm`, `max_time`, `workers` and `integrality` are as in `udejax.minimize`.
+            `workers` and `integrality` are as in `udejax.minimize`.
 
     Returns:
         SciPy's `OptimizeResult`, with `maxcv` if there are constraints.
@@ -71,13 +76,14 @@ def scipy_method(
     _warn_of_unused(hess is not None or hessp is not None, constraints, options)
     x0 = np.atleast_1d(np.asarray(x0, float))
     box = _box(bounds, len(x0))
-    passed = {"algorithm": auto(model=False)} | {n: options[n] for n in _PASSED_ON if n in options}
+    passed = {name: options[name] for name in _PASSED_ON if name in options}
     space = read_space(box, passed.get("integrality"))
     starts = space.checked_points(np.clip(x0, *box.T), "x0")
     given = [options[name] for name in _BUDGETS if options.get(name) is not None]
-    usual = MOST_EVALS if passed.get("max_time") else 10_000 * len(x0)
-    budget = whole("maxfev", min(*given, MOST_EVALS) if given else usual, 1)
+    budget = whole("maxfev", min(min(given, default=10_000 * len(x0)), MOST_EVALS), 1)
+    within("tol", 0 if tol is None else tol, 0)
     watch = _Iterations(callback, math.inf if maxiter is None else whole("maxiter", maxiter, 0))
+    stall = _Stall(_PATIENCE * len(x0), tol)
     limits = read_constraints(constraints, args)
     descent = JacobianDescent(fun, jac, args, space, constraints, limits)
     share = budget // 4 if jac else 0
@@ -86,22 +92,22 @@ def scipy_method(
     with np.errstate(all="ignore"):
         if first := descent.best_from(starts[0], share):
             starts = np.array([first.x])
-        result = minimize(
-            fun,
-            box,
-            x0=starts,
-            args=args,
-            constraints=constraints,
-            tol=tol,
-            max_evals=budget - descent.nfev - share // 2,
-            callback=watch,
-            jit=False,
-            catch=OverflowError,
-            **passed,
-        )
+        passed |= {"args": args, "constraints": constraints, "catch": OverflowError}
+        search = partial(minimize, fun, box, algorithm=auto(model=False), jit=False, **passed)
+        most = budget - descent.nfev - share // 2
+        least = min(_LEAST_EVALS * len(x0), most)
+        result = search(x0=starts, max_evals=least, callback=lambda r: watch(r) | stall(r))
+        if result.nfev == least and not (watch.is_over or INTERRUPTED in result.message):
+            result = search(
+                resume=result,
+                on_change="continue",
+                max_evals=most,
+                tol=tol,
+                callback=lambda r: watch(r) | stall(r) | r.converged,
+            )
         if INTERRUPTED in result.message:
             raise KeyboardInterrupt
-        status, message = _verdict(result, watch)
+        status, message = _verdict(result, watch, stall(result))
         found = OptimizeResult(x=result.x, fun=result.fun)
         if status == CONVERGED and (last := descent.best_from(result.x, share // 2)):
             found = last if last.violation <= 0 and last.fun < found.fun else found
@@ -128,8 +134,12 @@ class _Iterations:
     def is_spent(self) -> bool:
         return self.nit >= self._most
 
+    @property
+    def is_over(self) -> bool:
+        return self.is_spent or self.is_called_off
+
     def __call__(self, result: Result) -> bool:
-        if not (self.is_spent or self.is_called_off or np.array_equal(result.x, self._best)):
+        if not (self.is_over or np.array_equal(result.x, self._best)):
             self._best, self.nit = result.x.copy(), self.nit + 1
             try:
                 if self._callback and self._takes_result:
@@ -139,16 +149,38 @@ class _Iterations:
                     self._callback(result.x.copy())
             except StopIteration:
                 self.is_called_off = True
-        return bool(result.converged) or self.is_spent or self.is_called_off
+        return self.is_over
 
 
-def _verdict(result: Result, watch: _Iterations) -> tuple[int, str]:
+class _Stall:
+    """Tells whether the latter half of a run, and its last `patience` evaluations, had no gain."""
+
+    def __init__(self, patience: int, tol: float | None) -> None:
+        self._patience, self._tol = patience, tol
+        self._first = self._fun = self._violation = math.inf
+        self._gained_at = 0
+
+    def __call__(self, result: Result) -> bool:
+        fun, violation = result.fun, result.violation
+        self._first = self._first if math.isfinite(self._first) else fun
+        # The second term is for a best value of 0, which has no digits.
+        usual = 1e-6 * abs(fun) + min(1e-10 * abs(self._first - fun), 1e-8)
+        tol = usual if self._tol is None else self._tol
+        if violation < (1 - 1e-6) * self._violation or fun < self._fun - tol:
+            self._gained_at, self._violation = result.nfev, violation
+            self._fun = math.inf if math.isnan(fun) else fun
+        return result.nfev - self._gained_at >= max(self._patience, self._gained_at)
+
+
+def _verdict(result: Result, watch: _Iterations, has_stalled: bool) -> tuple[int, str]:
     if watch.is_called_off:
         return CALLED_OFF, "`callback` raised `StopIteration`."
-    if result.success and result.converged:
-        return CONVERGED, "Independent searches agree on the best value."
     if watch.is_spent:
         return AT_A_LIMIT, "Maximum number of iterations has been exceeded."
+    if result.success and result.converged:
+        return CONVERGED, "Independent searches agree on the best value."
+    if result.success and has_stalled:
+        return CONVERGED, "The best value has not improved in the latter half of the search."
     message = result.message.replace("max_evals", "maxfev")
     if not result.success:
         return NO_ANSWER, message.replace(" Stopped by the callback.", "")

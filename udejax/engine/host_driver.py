@@ -161,6 +161,8 @@ class HostDriver(Driver):
                 has_ended = self.asynchronous or not self.objective.is_busy
                 if has_ended and not self.is_starting:
                     self._stop_if_all_fail(stop)
+                for run in self.runs:  # A report may show the algorithm its first outputs.
+                    self.fit_shapes(run)
                 report(has_ended)
             grace = max(grace, 2 * self._longest)
         except (Exception, KeyboardInterrupt, SystemExit) as error:
