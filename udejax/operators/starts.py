@@ -1,5 +1,6 @@
 """Where a descent of a fit begins: anywhere, or with a few parameters of the best fit changed."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,27 +18,31 @@ class Prior(NamedTuple):
     spread: Array
     """As in `ProblemSpec`, or a quarter of each range."""
 
+    @property
+    def is_open(self) -> Array:
+        """For each parameter, whether most of its range is unlikely."""
+        return self.spread < 0.2 * self.box[1] - 0.2 * self.box[0]
+
     def anywhere(self, draws: Draws) -> Array:
         """Half of the points are spread evenly, and half over orders of magnitude.
 
         A range that begins at 0 often says only that a parameter is positive and not huge.
         """
         (lower, upper), zero = self.box, jnp.clip(0, *self.box)
-        share, depth = draws.uniform("start", (2, len(zero))).astype(zero.dtype)
-        normal = draws.normal("start around", zero.shape).astype(zero.dtype)
-        kind, reach = draws.uniform("kind of start", (2,)).astype(zero.dtype)
-        even = lower * (1 - share) + upper * share
-        small = zero + (even - zero) * 10 ** -(depth * (1.5 + 2 * reach**2))
+        share, depth = draws.uniform("start", (2, len(zero)))
+        normal = draws.normal("start around", zero.shape)
+        kind, reach = draws.uniform("kind of start", (2,))
+        even = lower - lower * share + upper * share
+        small = zero + (even - zero) * _decades(-depth * (1.5 + 2 * reach**2))
         is_logarithmic = (kind < 0.5) & (jnp.abs(zero) < 0.05 * upper - 0.05 * lower)
-        added = self.origin + self.spread * normal * 10 ** (
+        added = self.origin + self.spread * normal * _decades(
             1.6 * reach - 0.8 - depth * (kind < 0.2)
         )
         multiplied = self.origin * jnp.exp(normal * (0.4 + reach))
         around = jnp.where((kind > 0.5) & (self.origin != 0), multiplied, added)
         around = jnp.where(around < lower, 2 * lower - around, around)
         around = jnp.where(around > upper, 2 * upper - around, around)
-        is_open = self.spread < 0.2 * upper - 0.2 * lower
-        x = jnp.where(is_open, around, jnp.where(is_logarithmic, small, even))
+        x = jnp.where(self.is_open, around, jnp.where(is_logarithmic, small, even))
         return jnp.clip(x, lower, upper)
 
     def near(self, draws: Draws, best: Array, anywhere: Array) -> Array:
@@ -50,3 +55,7 @@ class Prior(NamedTuple):
         is_apt = (lower < multiplied) & (multiplied < upper) & (abs(size) > 1e-3 * self.spread)
         changed = jnp.where((kind < 0.5) & is_apt, multiplied, anywhere)
         return jnp.where(luck <= jnp.maximum(luck.min(), 0.6 * share), changed, best)
+
+
+def _decades(count: Array) -> Array:
+    return jnp.exp(math.log(10) * count)
