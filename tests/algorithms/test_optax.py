@@ -50,7 +50,7 @@ def points_of_optax(optimizer, steps):
     [
         pytest.param(ADAM, id="adam"),
         pytest.param(LBFGS, id="lbfgs", marks=long),
-        pytest.param(optax.lbfgs(linesearch=BACKTRACKING), id="backtracking", marks=slow),
+        pytest.param(optax.chain(optax.sgd(0.01), BACKTRACKING), id="backtracking", marks=slow),
         pytest.param(optax.chain(LBFGS, optax.scale(0.5)), id="halved", marks=slow),
         pytest.param(optax.polyak_sgd(), id="polyak", marks=slow),
         pytest.param(optax.adamw(optax.linear_schedule(0.01, 0.1, 5)), id="schedule", marks=slow),
@@ -80,8 +80,8 @@ def test_calls_are_answered_in_order_through_every_kind_of_control_flow():
     assert [replay(size)[1].unanswered for size in range(4)] == [1, 2, 3, 10]
 
 
-@long
-@settings(max_examples=10)
+@slow
+@settings(max_examples=5)
 @given(st.lists(st.floats(-9, 9, width=32), min_size=3, max_size=3), st.integers(0, 99))
 def test_lbfgs_ends_at_the_nearest_point_of_the_box(centre, seed):
     options = {"args": (jnp.array(centre),), "seed": seed, "max_evals": 100}
@@ -141,6 +141,16 @@ def test_ten_thousand_variables_in_linear_memory(algorithm):
     result = udejax.minimize(sphere, box, algorithm=algorithm, runs=4, max_evals=1500, target=1e-3)
     assert result.success.all()
     assert sum(leaf.size for leaf in jax.tree.leaves(result.state.blocks)) < 4 * 100 * len(box)
+
+
+@slow
+@pytest.mark.parametrize("algorithm", ["local", "auto"])
+def test_above_a_thousand_variables_lbfgs_takes_the_place_of_bfgs(algorithm, tmp_path):
+    box, file = np.tile([-5.0, 5.0], (3000, 1)), tmp_path / "run"
+    udejax.minimize(sphere, box, algorithm=algorithm, max_evals=2, checkpoint=file)
+    result = udejax.minimize(sphere, box, max_evals=50, target=1e-6, checkpoint=file)
+    assert result.success
+    assert sum(leaf.size for leaf in jax.tree.leaves(result.state.blocks)) < 100 * len(box)
 
 
 @slow

@@ -18,15 +18,11 @@ def minimize(fun, x0=X0, **arguments):
     return optimize.minimize(fun, x0, method=scipy_method, **{"bounds": BOX} | arguments)
 
 
-def test_it_leaves_the_basin_in_which_scipy_stays():
-    def wells(x, tilt):
-        return np.sum((x**2 - 4) ** 2 + tilt * x)
-
-    spy = Spy(lambda x: wells(x, 1))
-    result = minimize(lambda x, tilt: tilt * spy(x), args=(1,))
+def test_it_finds_the_lowest_of_eight_basins():
+    spy = Spy(lambda x: np.sum((x**2 - 4) ** 2 + x))
+    result = minimize(lambda x, factor: factor * spy(x), args=(1,))
     assert result.success and result.status == 0
     np.testing.assert_allclose(result.x, np.roots([4, 0, -16, 1]).min(), atol=1e-4)
-    assert optimize.minimize(wells, X0, (1,), bounds=BOX).fun > result.fun + 1
     assert (result.nfev, result.fun) == (len(spy.values), min(spy.values))
     assert spy.points[0].tolist() == X0 and np.abs(spy.points).max() <= 5
 

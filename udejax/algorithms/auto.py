@@ -16,7 +16,7 @@ from udejax.algorithms.coordinates import Coordinates
 from udejax.algorithms.fitting import FitScheduler
 from udejax.algorithms.local import Local
 from udejax.algorithms.model import Model, has_reals
-from udejax.algorithms.optax_local import OptaxLocal, is_optax
+from udejax.algorithms.optax_local import OptaxLocal, is_optax, lbfgs_for
 from udejax.algorithms.portfolio import Portfolio, Scheduler, State
 from udejax.algorithms.protocol import REAL, Algorithm, ProblemSpec
 from udejax.algorithms.recent import batch_size
@@ -127,6 +127,8 @@ class AutoScheduler:
     def suited_to(self, spec: ProblemSpec) -> Scheduler:
         if spec.residuals and (spec.kinds == REAL).any():
             return FitScheduler.of(spec, self)
+        if self.local is None and (lbfgs := lbfgs_for(spec)):
+            return dataclasses.replace(self, local=lbfgs)
         has_all_gradients = spec.gradients is True and (spec.kinds == REAL).all()
         if has_all_gradients or len(spec.box) > SETTINGS.most_model_dim or self.skips_model:
             return self

@@ -7,6 +7,7 @@ backtracking (Armijo, 1966). Beginning again near the best point is basin hoppin
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,7 +22,8 @@ from udejax.algorithms.descents import (
     next_start,
     with_given,
 )
-from udejax.algorithms.protocol import Evaluations, Lineage, ProblemSpec, Proposal
+from udejax.algorithms.optax_local import lbfgs_for
+from udejax.algorithms.protocol import Algorithm, Evaluations, Lineage, ProblemSpec, Proposal
 from udejax.backend.barriers import any_lane
 from udejax.operators.differences import MOST_NOISE, Differences
 from udejax.operators.draws import Draws
@@ -93,6 +95,10 @@ class Local(WithAskTell):
 
     def width(self, dim: int) -> int:
         return self.batch or min(max(dim, 2), 128)
+
+    def suited_to(self, spec: ProblemSpec) -> Algorithm:
+        lbfgs = lbfgs_for(spec)
+        return dataclasses.replace(lbfgs, hopping=self.hopping) if lbfgs else self
 
     def lineage(self, state: State) -> Lineage:
         return Lineage(0, jnp.where(state.descent.is_independent, state.generations, -1))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import importlib.util
 import sys
 from typing import Any, NamedTuple
 
@@ -31,6 +33,8 @@ _PATIENCE = 200
 """A descent ends after this many steps without a gain. Momentum can climb for a long while."""
 _SEARCH_PATIENCE = 4
 """The same with a line search. After half as many, the optimiser gets a new state."""
+_MOST_BFGS_DIM = 1000
+"""Up to here udejax's BFGS often needs far fewer evaluations. But its steps cost D^2."""
 
 
 class Descent(NamedTuple):
@@ -192,6 +196,21 @@ def _new_descent(state: State, flag: Array, x: Array, is_independent: Any) -> St
         stepper=state.stepper.restarted(flag, x),
         differences=state.differences._replace(noise=noise),
     )
+
+
+def lbfgs_for(spec: ProblemSpec) -> OptaxLocal | None:
+    """Optax's L-BFGS, if it is installed and suits the problem better than udejax's BFGS."""
+    is_smooth = spec.gradients is True and not spec.limits.shape[1]
+    is_large = len(spec.box) > _MOST_BFGS_DIM
+    return _lbfgs() if is_smooth and is_large and importlib.util.find_spec("optax") else None
+
+
+@functools.cache
+def _lbfgs() -> OptaxLocal:
+    """One object for all calls, so that they share compiled programs."""
+    import optax
+
+    return OptaxLocal.of(optax.lbfgs())
 
 
 def has_optax(algorithm: Any) -> bool:

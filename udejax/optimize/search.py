@@ -217,6 +217,8 @@ class Search:
             fingerprint = Fingerprint() if self.manner.inline else self.objective.fingerprint()
         else:
             blocks, unobserved = zip(*(run.state() for run in self.driver.searches), strict=True)
+            # Copies, since another look at a run in mid-batch uses its arrays up.
+            blocks = jax.tree.map(np.array, blocks)
             pairs = zip(self.driver.searches, unobserved, strict=True)
             archives = tuple(run.stored_rows(rows) for run, rows in pairs)
             fingerprint = Fingerprint(self._first_samples())
