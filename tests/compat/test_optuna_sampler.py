@@ -1,6 +1,7 @@
 """`OptunaSampler`. Most studies have two real parameters, so that they share compiled code."""
 
 import doctest
+import inspect
 import math
 import pickle
 
@@ -14,6 +15,7 @@ from optuna.distributions import CategoricalDistribution, FloatDistribution, Int
 from optuna.testing import pytest_samplers
 from optuna.trial import TrialState
 
+from udejax import Optimizer
 from udejax.compat import OptunaSampler, optuna_space
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -160,6 +162,18 @@ def test_every_kind_of_parameter_in_a_conditional_space():
 
 
 @slow
+@pytest.mark.skipif("goals" not in inspect.signature(Optimizer).parameters, reason="needs goals")
+def test_several_objectives_in_either_direction():
+    def objective(trial):
+        x, y = trial.suggest_float("x", -5, 5), trial.suggest_float("y", -5, 5)
+        return x**2 + y**2, -((x - 1) ** 2) - y**2
+
+    best = studied(objective, 300, directions=["minimize", "maximize"]).best_trials
+    x, y = np.array([[*trial.params.values()] for trial in best]).T
+    assert len(best) > 20 and np.ptp(x) > 0.8 and np.median(abs(y)) < 0.1
+
+
+@slow
 def test_a_small_space_is_covered_and_then_repeated():
     study = studied(lambda t: t.suggest_int("a", 0, 3) + t.suggest_categorical("b", [0, 1, 2]), 30)
     assert len(set(params_of(study)[:12])) == 12
@@ -185,6 +199,7 @@ def test_pruners(pruner):
 def test_processes_share_a_database(tmp_path):
     program = f"""
 import concurrent.futures, multiprocessing, optuna
+from udejax import Optimizer
 from udejax.compat import OptunaSampler
 PLACE = dict(storage="sqlite:///{tmp_path}/study.db", study_name="shared")
 def work(_):
@@ -211,9 +226,11 @@ def test_the_rest_works_without_optuna_and_optax():
     program = """
 import sys
 sys.modules.update(optuna=None, optax=None)
+from udejax import Optimizer
 from udejax.compat import *
 try:
-    from udejax.compat import OptunaSampler
+    from udejax import Optimizer
+from udejax.compat import OptunaSampler
 except ImportError as error:
     print(error.__notes__)
 """

@@ -1,4 +1,4 @@
-"""`curve_fit`, with SciPy's function as the oracle. Most models have two parameters, and 40 points."""
+"""`curve_fit`, with SciPy's as the oracle. Most models have two parameters and 40 points."""
 
 import inspect
 import math

@@ -145,13 +145,10 @@ class StudySearch:
         """All to be minimised, and NaN for a trial that has none."""
         if trial.state == TrialState.COMPLETE:
             return self._signs * np.array(trial.values, float)
-        is_judged = trial.state == TrialState.PRUNED and trial.last_step is not None
-        if (
-            is_judged
-            and self._completed_values
-            and len(trial.constraints) == len(self._constraints)
-        ):
+        step = trial.last_step if trial.state == TrialState.PRUNED else None
+        has_constraints = len(trial.constraints) == len(self._constraints)
+        if step is not None and has_constraints and self._completed_values:
             # An early report can flatter a trial, so a pruned one never counts as a good one.
-            last = self._signs * trial.intermediate_values[trial.last_step]
+            last = self._signs * trial.intermediate_values[step]
             return np.maximum(last, statistics.median_high(self._completed_values))
         return np.full(len(self._signs), np.nan)

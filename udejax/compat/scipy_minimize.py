@@ -125,7 +125,7 @@ class _Iterations:
     """The callback of `udejax.minimize`, which calls SciPy's at each new best point."""
 
     def __init__(self, callback: Callable[..., Any] | None, most: float) -> None:
-        self._callback, self._most, self._best = callback, most, None
+        self._callback, self._most, self._best = callback, most, np.empty(0)
         names = set(inspect.signature(callback).parameters) if callback else set()
         self._takes_result = names == {"intermediate_result"}
         self.nit, self.is_called_off = 0, False
