@@ -1,7 +1,6 @@
 """`OptunaSampler`. Most studies have two real parameters, so that they share compiled code."""
 
 import doctest
-import inspect
 import math
 import pickle
 
@@ -15,7 +14,6 @@ from optuna.distributions import CategoricalDistribution, FloatDistribution, Int
 from optuna.testing import pytest_samplers
 from optuna.trial import TrialState
 
-from udejax import Optimizer
 from udejax.compat import OptunaSampler, optuna_space
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -110,6 +108,7 @@ def test_threads():
     assert study.best_value < 1e-2 and len(set(params_of(study))) == 60
 
 
+@long
 def test_samplers_with_one_seed_share_a_database(tmp_path):
     place = {"storage": f"sqlite:///{tmp_path}/study.db", "study_name": "shared"}
     studies = [
@@ -162,7 +161,6 @@ def test_every_kind_of_parameter_in_a_conditional_space():
 
 
 @slow
-@pytest.mark.skipif("goals" not in inspect.signature(Optimizer).parameters, reason="needs goals")
 def test_several_objectives_in_either_direction():
     def objective(trial):
         x, y = trial.suggest_float("x", -5, 5), trial.suggest_float("y", -5, 5)
@@ -199,7 +197,6 @@ def test_pruners(pruner):
 def test_processes_share_a_database(tmp_path):
     program = f"""
 import concurrent.futures, multiprocessing, optuna
-from udejax import Optimizer
 from udejax.compat import OptunaSampler
 PLACE = dict(storage="sqlite:///{tmp_path}/study.db", study_name="shared")
 def work(_):
@@ -215,7 +212,7 @@ if __name__ == "__main__":
     assert python(tmp_path / "work.py").split() == ["50", "True"]
 
 
-@long
+@slow
 def test_the_example_in_the_docstring():
     (example,) = [t for t in doctest.DocTestFinder().find(OptunaSampler, globs={}) if t.examples]
     assert doctest.DocTestRunner().run(example).failed == 0
@@ -226,11 +223,9 @@ def test_the_rest_works_without_optuna_and_optax():
     program = """
 import sys
 sys.modules.update(optuna=None, optax=None)
-from udejax import Optimizer
 from udejax.compat import *
 try:
-    from udejax import Optimizer
-from udejax.compat import OptunaSampler
+    from udejax.compat import OptunaSampler
 except ImportError as error:
     print(error.__notes__)
 """

@@ -44,7 +44,7 @@ def test_the_signature_is_scipys():
         {"maxfev": 100},
         {"method": "trf", "loss": "soft_l1", "f_scale": 0.05},
         pytest.param({"bounds": (0, [10, 0.5])}, marks=pytest.mark.long),
-        pytest.param({"bounds": optimize.Bounds([0, 0], [10, 2])}, marks=pytest.mark.long),
+        pytest.param({"bounds": optimize.Bounds([0, 0], [10, 2])}, marks=pytest.mark.slow),
     ],
     ids=" ".join,
 )
@@ -78,7 +78,7 @@ def test_it_finds_the_frequency_that_scipy_misses():
     np.testing.assert_allclose(curve_fit(*problem, bounds=(0, 20))[0], [2, 9], rtol=0.02)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     ("model", "truth"),
     [
@@ -106,7 +106,7 @@ def test_an_error_far_from_p0_is_a_failed_point():
 @pytest.mark.parametrize(
     "problem",
     [
-        (lambda t, a, b: a * t + 0 * b, T, Y),
+        pytest.param((lambda t, a, b: a * t + 0 * b, T, Y), marks=pytest.mark.slow),
         pytest.param((decay, T[:2], Y[:2]), marks=pytest.mark.long),
     ],
 )

@@ -10,7 +10,7 @@ from scipy.optimize import rosen, rosen_der
 
 from udejax.compat import scipy_method
 
-pytestmark = pytest.mark.long
+pytestmark, slow = pytest.mark.long, pytest.mark.slow
 X0 = [3.0, -2.0, 4.0]
 
 
@@ -18,6 +18,7 @@ def minimize(fun, x0=X0, **arguments):
     return optimize.minimize(fun, x0, method=scipy_method, **{"bounds": BOX} | arguments)
 
 
+@slow
 def test_it_finds_the_lowest_of_eight_basins():
     spy = Spy(lambda x: np.sum((x**2 - 4) ** 2 + x))
     result = minimize(lambda x, factor: factor * spy(x), args=(1,))
@@ -27,6 +28,7 @@ def test_it_finds_the_lowest_of_eight_basins():
     assert spy.points[0].tolist() == X0 and np.abs(spy.points).max() <= 5
 
 
+@slow
 @pytest.mark.parametrize("bounds", [None, [(None, None), (0, None), (None, 1e3)]])
 def test_open_bounds(bounds):
     result = minimize(lambda x: math.exp(x[0]) - x[0] + np.sum((x[1:] - 70) ** 2), bounds=bounds)
@@ -34,6 +36,7 @@ def test_open_bounds(bounds):
     np.testing.assert_allclose(result.x, [0, 70, 70], atol=1e-3)
 
 
+@slow
 @pytest.mark.parametrize("jac", [None, lambda x: 2 * x])
 def test_constraints(jac):
     limit = {"type": "ineq", "fun": lambda x, least: x.sum() - least, "args": (3,)}
@@ -42,6 +45,7 @@ def test_constraints(jac):
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 
 
+@slow
 def test_an_infeasible_problem_is_no_success():
     limit = optimize.NonlinearConstraint(np.sum, 20, np.inf)
     result = minimize(rosen, constraints=[limit], options={"maxfev": 200})
@@ -58,11 +62,13 @@ def test_jac_is_used_and_counted():
     assert joint.fun == result.fun
 
 
+@slow
 def test_a_wrong_jac_cannot_spoil_the_answer():
     result = minimize(rosen, jac=lambda x: -rosen_der(x))
     assert result.success and result.fun == rosen(result.x) < 1e-8
 
 
+@slow
 def test_a_loose_tol_stops_sooner():
     def ripples(x):
         return np.sum(x**2 + 1 - np.cos(9 * x))
