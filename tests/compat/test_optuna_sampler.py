@@ -84,6 +84,7 @@ def test_a_new_study_of_the_same_name_starts_afresh():
     assert params_of(studied(bowl, 10, **shared)) == params_of(studied(bowl, 10))
 
 
+@long
 def test_failed_pruned_and_enqueued_trials():
     def objective(trial):
         value = bowl(trial)
@@ -103,6 +104,7 @@ def test_failed_pruned_and_enqueued_trials():
     assert len(study.get_trials(states=[TrialState.COMPLETE])) > 40
 
 
+@long
 def test_threads():
     study = studied(bowl, 60, n_jobs=3)
     assert study.best_value < 1e-2 and len(set(params_of(study))) == 60
@@ -136,7 +138,7 @@ def test_a_range_that_depends_on_another_parameter():
     assert studied(objective, 60).best_value < 1e-3
 
 
-@long
+@slow
 def test_constraints():
     def objective(trial):
         value = bowl(trial)

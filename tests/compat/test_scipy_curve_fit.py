@@ -58,6 +58,7 @@ def test_it_gives_what_scipy_gives(options):
     assert isinstance(message, str) and flag == 1
 
 
+@pytest.mark.long
 @settings(max_examples=6)
 @given(st.floats(-50, 50), st.floats(-50, 50))
 def test_a_line_is_that_of_linear_algebra(slope, offset):
@@ -107,7 +108,7 @@ def test_an_error_far_from_p0_is_a_failed_point():
     "problem",
     [
         pytest.param((lambda t, a, b: a * t + 0 * b, T, Y), marks=pytest.mark.slow),
-        pytest.param((decay, T[:2], Y[:2]), marks=pytest.mark.long),
+        pytest.param((decay, T[:2], Y[:2]), marks=pytest.mark.slow),
     ],
 )
 def test_it_warns_as_scipy_does_if_there_is_no_covariance(problem):

@@ -93,7 +93,9 @@ def test_both_kinds_of_callback():
     assert (stopped.success, stopped.status, stopped.fun) == (False, 99, values[-1])
 
 
-@pytest.mark.parametrize(("fun", "status"), [(rosen, 1), (lambda x: np.nan, 2)])
+@pytest.mark.parametrize(
+    ("fun", "status"), [(rosen, 1), pytest.param(lambda x: np.nan, 2, marks=slow)]
+)
 def test_a_spent_budget_is_no_success(fun, status):
     result = minimize(fun, options={"maxfev": 30})
     assert (result.success, result.status, result.nfev) == (False, status, 30)

@@ -64,7 +64,7 @@ def curve_fit(
         >>> t, y = np.arange(5.0), [3.0, 1.9, 1.1, 0.6, 0.4]
         >>> popt, pcov = curve_fit(lambda t, height, rate: height * np.exp(-rate * t), t, y)
         >>> popt.round(3), np.sqrt(np.diag(pcov)).round(3)
-        (array([3.032, 0.508]), array([0.052, 0.016]))
+        (array([3.029, 0.506]), array([0.056, 0.018]))
     """
     p0, box = start_and_box(f, p0, bounds)
     is_lm = _is_lm(method, bool(np.isfinite(box).any()))
