@@ -2,35 +2,40 @@
 
     uv run --group peers python scripts/compare.py [STUDY] [--reference FOLDER]
 
-`auto` and `simulators` print the tables of docs/auto.md, `max` those of docs/ushade-max.md, and
-`baselines` those of docs/baselines.md. `fits`, `optima` and `pareto` print those of their guides.
- It is resumable.
+Each study prints the tables of the page of docs that names it. It is resumable.
 """
 
 import argparse
 from pathlib import Path
 
-from studies import auto, baselines, fits, fronts, niching, simulators, ushade_max
+from studies import (
+    auto,
+    baselines,
+    descents,
+    fits,
+    fronts,
+    niching,
+    samplers,
+    simulators,
+    ushade_max,
+)
+
+WITH_PEERS = {"auto": auto, "baselines": baselines}
+WITH_REFERENCE = {"max": ushade_max, "fits": fits, "optima": niching}
+ALONE = {"simulators": simulators, "pareto": fronts, "optuna": samplers, "optax": descents}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    studies = ["auto", "simulators", "max", "baselines", "fits", "optima", "pareto"]
+    studies = WITH_PEERS | WITH_REFERENCE | ALONE
     parser.add_argument("study", nargs="?", default="auto", choices=studies)
     parser.add_argument("--out", type=Path, default=Path("results"))
     parser.add_argument("--reference", type=Path, help="outside data; each page says which")
     options = parser.parse_args()
-    out, others, reference = options.out / options.study, options.out / "peers", options.reference
-    if options.study == "max":
-        print(ushade_max.measure(out, reference))
-    elif options.study in ("fits", "optima"):
-        print((fits if options.study == "fits" else niching).measure(out, reference))
-    elif options.study == "pareto":
-        print(fronts.measure(out))
-    elif options.study == "simulators":
-        print(simulators.measure(out))
-    else:
-        print((auto if options.study == "auto" else baselines).measure(out, others, reference))
+    folders = [options.out / options.study]
+    folders += [options.out / "peers"] * (options.study in WITH_PEERS)
+    folders += [options.reference] * (options.study not in ALONE)
+    print(studies[options.study].measure(*folders))
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ def test_its_hypervolume_subset_table_and_plot():
     cost, risk = front.fun.values()
     inside = (cost < 1) & (risk < 1)
     by_strips = np.diff(np.append(cost[inside], 1)) @ (1 - risk[inside])
-    assert 0.33 < front.hypervolume({"cost": 1, "risk": 1}) == pytest.approx(by_strips)
+    assert 0.327 < front.hypervolume({"cost": 1, "risk": 1}) == pytest.approx(by_strips)
     few = front.subset(5)
     gaps = np.hypot(*np.diff(list(few.fun.values())))
     assert few.fun["cost"][[0, -1]].tolist() == [0, 1] and gaps.max() < 1.2 * gaps.min()

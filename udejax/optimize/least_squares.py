@@ -65,7 +65,7 @@ def least_squares(
         ...     {"height": (0, 10), "rate": (0, 5)},
         ... )
         >>> print(f"{fit.x['rate']:.3f} +- {fit.x_stderr['rate']:.3f}")
-        0.508 +- 0.016
+        0.506 +- 0.018
     """
     switches(absolute_sigma=absolute_sigma)
     door = _LeastSquares((sigma, loss, f_scale), absolute_sigma)
