@@ -35,8 +35,7 @@ def _biobj(function: int, instance: int, budget: int) -> list[float]:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         problem.observe_with(cocoex.Observer("bbob-biobj", "log_nondominated: none"))
         _FUNCTION.function = lambda rows: [problem(x) for x in rows]
-        with jax.enable_x64(True):
-            udejax.pareto(_FUNCTION, [(-5, 5)] * DIM, max_evals=budget, jit=True)
+        udejax.pareto(_FUNCTION, [(-5, 5)] * DIM, max_evals=budget, jit=True)
         problem.free()
         (path,) = Path().rglob("*_hyp.dat")
         counts, gaps = np.loadtxt(path, comments="%", usecols=(0, 1), ndmin=2).T
@@ -44,6 +43,7 @@ def _biobj(function: int, instance: int, budget: int) -> list[float]:
 
 
 def biobj(out: Path) -> str:
+    jax.config.update("jax_enable_x64", True)
     shares = [
         kept(out / "biobj" / f"f{n:02}.json", _biobj, n, 1 + n % 5, BUDGETS[-1])
         for n in range(1, 56)

@@ -33,8 +33,7 @@ def _run(row: Any, seed: int) -> dict[str, Any]:
     if row.function == 5:
         bounds[1] = -1.1, 1.1
     _FUNCTION.function = lambda x: -np.array(problem(x.tolist()))
-    with jax.enable_x64(True):
-        found = udejax.optima(_FUNCTION, bounds, max_evals=row.budget, seed=seed, jit=True)
+    found = udejax.optima(_FUNCTION, bounds, max_evals=row.budget, seed=seed, jit=True)
     gaps, is_global = found.fun + row.best_value, found.fun <= found.fun[0] + _WITHIN
     peaks = [min(_peaks(found.x, gaps, each, row.radius), row.optima) for each in ACCURACIES]
     right = _peaks(found.x[is_global], gaps[is_global], _WITHIN, row.radius)
@@ -42,6 +41,7 @@ def _run(row: Any, seed: int) -> dict[str, Any]:
 
 
 def measure(out: Path, reference: Path) -> str:
+    jax.config.update("jax_enable_x64", True)
     table = pd.read_csv(reference / "cec2013-niching.csv")
     table["ratio"] = table.filter(like="pr_").mean(axis=1)
     problems, rows = table[table["algorithm"] == "RS-CMSA-ESII"], []

@@ -198,7 +198,7 @@ def _new_descent(state: State, flag: Array, x: Array, is_independent: Any) -> St
 
 
 def lbfgs_for(spec: ProblemSpec) -> OptaxLocal | None:
-    """Optax's L-BFGS, if it is installed and suits the problem better than udejax's BFGS."""
+    """Optax's L-BFGS, if it suits the problem better than udejax's BFGS."""
     is_smooth = spec.gradients is True and not spec.limits.shape[1]
     is_large = len(spec.box) > _MOST_BFGS_DIM
     return _lbfgs() if is_smooth and is_large else None

@@ -40,7 +40,7 @@ BATCH = 64
 
 class Settings(NamedTuple):
     local_shares: tuple[float, float] = 0.5, 0.02
-    """Of the evaluations, early and late."""
+    """Of the evaluations, early and late. They are divided by the number of goals less one."""
     gradient_share: float = 0.1
     """With exact gradients, the local solver's share is multiplied by this."""
     early_evaluations: int = 300
@@ -49,11 +49,13 @@ class Settings(NamedTuple):
     """Without gradients the model opens, for so many evaluations a variable, and at most."""
     most_model_dim: int = 64
     first_offspring: int = 24
-    """Of DE in a batch. Late in a run they fill it."""
+    """Of DE in a batch. Late in a run, or with more than two goals, they fill it."""
     populations: float = 1.6
     """That of CMA-ES is this many times the usual one."""
     steps: tuple[int, int] = 10, 40
     """The most steps of a descent: at first, and late."""
+    restarts: float = 0.25
+    """The share of the later descents that begin anywhere."""
     softness: float = 0.03
     recent: int = 128
     fresh_every: int = 2
@@ -163,6 +165,7 @@ class SeveralGoals(Algorithm):
             x, brood = front_evolution.offspring(draws, BATCH - first, *known)
             x = jnp.vstack([self._cma(state.searches).propose(state.evolution, None).x, x])
             least = min(first + SETTINGS.first_offspring, BATCH)
+            least = least if len(zeros) == 2 else BATCH
             size = jnp.round(least + (BATCH - least) * self._lateness(state))
             return widened(Proposal.of(x, size), BATCH)._replace(notes=brood)
 
@@ -219,7 +222,9 @@ class SeveralGoals(Algorithm):
         is_done = jnp.where(
             state.member == LOCAL, after.descent.generations > 0, _has_settled(after)
         )
-        is_over = (size > 0) & (is_done | (after.left <= 0))
+        # Until a point is feasible, a descent is not cut off.
+        is_late = (after.left <= 0) & ((state.member != LOCAL) | (after.front.end > 0))
+        is_over = (size > 0) & (is_done | is_late)
         # The store stays outside the branch, into which XLA would copy it.
         stores: Any = {"front": None, "recent": None}
         rest = after._replace(**stores)
@@ -233,25 +238,27 @@ class SeveralGoals(Algorithm):
     def _in_next_turn(self, state: State) -> State:
         """The local solver has it while it is behind its share, and for its first few aims."""
         dim, goals = len(self._is_real), len(state.fallback)
-        is_local = self._is_real.any() & ((state.descents <= goals) | (state.debt < 0))
+        is_opening = (state.descents <= goals) & (state.front.end > 0)
+        is_local = self._is_real.any() & (is_opening | (state.debt <= 0))
         each, most = SETTINGS.modelled
         modelled = bool(self.model) * min(max(each * dim, 3 * each), most) - state.evaluations
         member = jnp.where(modelled > 0, MODEL, jnp.where(is_local, LOCAL, GLOBAL))
         member = jnp.where(state.recent.added < 4, DESIGN, member)
-        few, many = SETTINGS.steps
-        steps = few + (many - few) * self._lateness(state)
-        cost = jnp.where(state.descent.has_gradients, 2, dim + 2)
-        turns = jnp.array(
-            [(2 + 14 * self._lateness(state)) * BATCH, steps * cost, 16, modelled], jnp.float32
-        )
-
         state = state._replace(scale=_scale(state))
         draws, limits = state.draws.at(state.evaluations), state.descent.move.limits
         aim, x = self._aim(state, draws, jnp.where(member == LOCAL, state.descents, goals + 1))
-        descent = {"descent": self._descent(x, limits), "descent_aim": aim}
-        state = tree_where(
-            member == LOCAL, state._replace(**descent, descents=state.descents + 1), state
-        )
+        # A front of few points may be a trap, and one of many may lack a separate piece.
+        chance = jnp.where(state.front.filled.sum() < 10, 0.8, SETTINGS.restarts)
+        is_anywhere = ~is_opening & (state.descents > 0) & (draws.uniform("restart", ()) < chance)
+        descent = self._descent(jnp.where(is_anywhere, self._design(state, draws)[0], x), limits)
+        descents = state.descents + (state.front.end > 0)
+        descending = state._replace(descent=descent, descent_aim=aim, descents=descents)
+        state = tree_where(member == LOCAL, descending, state)
+
+        (few, many), lateness = SETTINGS.steps, self._lateness(state)
+        steps = jnp.where(is_anywhere, 2, 1) * (few + (many - few) * lateness)
+        cost = jnp.where(state.descent.has_gradients, 2, dim + 2)
+        turns = jnp.array([(2 + 14 * lateness) * BATCH, steps * cost, 16, modelled], jnp.float32)
         is_due = (member == GLOBAL) & ((state.searches == 0) | _has_settled(state))
         state = tree_where(is_due, self._with_new_search(state, aim, x), state)
         return state._replace(member=member.astype(jnp.int32), left=turns[member].astype(jnp.int32))
@@ -297,6 +304,7 @@ class SeveralGoals(Algorithm):
     def _local_share(self, state: State) -> Array:
         early, late = SETTINGS.local_shares
         factor = jnp.where(state.descent.has_gradients, SETTINGS.gradient_share, 1)
+        factor /= len(state.fallback) - 1
         return ((early + (late - early) * self._lateness(state)) * factor).astype(jnp.float32)
 
     def _lateness(self, state: State) -> Array:
@@ -355,6 +363,7 @@ def _with_batch(state: State, told: Evaluations, first: int) -> State:
     is_bred = (state.member == GLOBAL) & (row[first:] < told.size)
     gains = front_evolution.gains_after(state.gains, brood, own, is_new[first:], is_bred)
     keeps = is_new | jnp.pad(is_bred & (own < brood.rivals), (first, 0)) | (state.recent.added < 16)
+    keeps |= violation < state.recent.violation.min()
     is_differencing = (state.member == LOCAL) & state.descent.descent.differencing
     has_value &= ~is_differencing
     low, high = (
@@ -370,8 +379,10 @@ def _with_batch(state: State, told: Evaluations, first: int) -> State:
 
 def _has_settled(state: State) -> Array:
     _, law, progress = state.evolution.search
-    is_still = ~(progress.spread > SETTINGS.settled) | (law.sigma * law.scales.max() < 1e-6)
-    return (state.evolution.filled == 0) & (law.age > 5) & (is_still | (progress.stalled > 30))
+    # With more goals the front is larger, and no one point of it deserves as much.
+    is_still = ~(progress.spread > SETTINGS.settled * 10 ** min(len(state.fallback) - 2, 1.5))
+    is_still |= law.sigma * law.scales.max() < 1e-6
+    return (state.evolution.filled == 0) & (law.age > 5) & (is_still | (progress.stalled > 20))
 
 
 def _scale(state: State) -> Scale:
