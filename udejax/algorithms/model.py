@@ -323,6 +323,7 @@ def model() -> Model:
 
     Differential evolution makes some hundreds of trials from the archive, and a Gaussian process
     picks the one to evaluate. That takes about a millisecond. docs/auto.md describes the method.
+    It takes up to 500 variables.
 
     Returns:
         An algorithm to pass to `minimize`, or to drive with its own `init`, `ask` and `tell`.

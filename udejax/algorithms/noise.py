@@ -3,6 +3,9 @@
 The run is a row of ever longer seasons. In each, a fifth of the evaluations go to four leaders:
 the last winner, two means of the better points, and the luckiest point. Half of a leader's values
 choose the winner, and the other half are reported, so that luck in the choice does not flatter it.
+
+A leader's NaNs and failures are left out of its mean, which is +inf if over a third fail. The
+search itself sees single values of a noisy constraint, so it ends somewhat inside the limit.
 """
 
 from __future__ import annotations

@@ -139,7 +139,8 @@ def ude(
     """Make unbounded differential evolution (UDE), with a fixed F, C and T.
 
     The method is that of Kitamura and Fukunaga (2025). Offspring join the population and replace
-    nobody, so tournaments alone decide who breeds.
+    nobody, so tournaments alone decide who breeds. `F`, `C`, `T` and `p` may be traced, so that
+    `vmap` can study many settings in one call. The other settings fix shapes.
 
     Args:
         F: The scale factor of the mutation, from 0 to 2.

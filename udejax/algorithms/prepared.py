@@ -1,4 +1,8 @@
-"""An algorithm as the drivers run it: suited to the problem, with x0 first, keyed by its code."""
+"""An algorithm as the drivers run it: suited to the problem, with x0 first, keyed by its code.
+
+An algorithm that `is_economical` also gets the wrappers that its problem needs: `Projected` for
+linear constraints, `Rescaled` for a very wide box, and `Unrepeated` for a discrete space.
+"""
 
 import dataclasses
 from typing import Any

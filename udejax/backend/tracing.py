@@ -2,6 +2,9 @@
 
 JAX keeps the trace of a jitted function, or of a loop's body, by the function's identity, and so
 with the data that it referred to at the time. It keeps traces apart by `jax.make_user_context`.
+
+JAX never frees the traces of such a context, so each call with a function that has its own `jit`
+or a loop keeps some tens of kB.
 """
 
 import contextlib

@@ -1,4 +1,8 @@
-"""The compiled driver: the loop in rounds on our own devices, or inside the user's trace."""
+"""The compiled driver: the loop in rounds on our own devices, or inside the user's trace.
+
+Under vmap the loop goes on while any lane is running, and finished lanes observe empty batches.
+A condition for each lane would copy every store at every step.
+"""
 
 import contextlib
 import dataclasses

@@ -1,4 +1,8 @@
-"""One compiled step of a run whose batches Python evaluates: one call, and one array each way."""
+"""One compiled step of a run whose batches Python evaluates: one call, and one array each way.
+
+A portfolio offers a solo for each member: itself, without the other members' code. Each solo is
+compiled at its first turn, or ahead on a second core in a long run, so a short run pays for few.
+"""
 
 import dataclasses
 import functools

@@ -18,6 +18,11 @@ class Choice:
     It stands in the bounds in place of a (lower, upper) pair. The search works on the index, and
     the objective receives the option. Options that are not numeric make it run on the host.
 
+    The model treats options as unordered, and tries each of up to 64 among its first points.
+    `auto` and `model` evaluate no point twice, and stop once a space of integers and choices is
+    used up. In a compiled run that holds for spaces of up to 65,536 points. Other algorithms may
+    repeat a point. On the host it then gets its stored value, and still counts in `nfev`.
+
     Args:
         options: One or more objects of any kind, in a list or another ordered collection.
 

@@ -30,15 +30,21 @@ class Result:
         nfev: The evaluations, of which `njev` had an exact gradient and `nfail` failed.
         nit: The generations, or the batches of an algorithm that restarts.
         success: Whether `x` is feasible with a value below +inf, any target was reached, and
-            nothing cut the run off or cast doubt on it.
-        message: Why the run stopped.
+            nothing cut the run off or cast doubt on it, as Ctrl-C, a failed check of the result
+            or a variable that ran towards infinity does.
+        message: Why the run stopped, which variables are on a bound, and the first error if an
+            evaluation failed.
         violation: The summed violation of the constraints at `x`.
-        past_capacity: The selections that the store could not serve.
-        history: The best value over the evaluations.
+        past_capacity: The selections that the store could not serve. Any gives a `CapacityWarning`.
+        history: The `best` value at each count in `evaluations`, which has 16 marks for each
+            doubling. With `record` it also has `F`, `C` and `T`, as means over about the last 18 D
+            offspring, the count of `improvements`, and `from_failed`, those with a failed parent.
         state: What `resume` reads.
-        stderr: With `noisy`, the standard error of `fun`.
+        stderr: With `noisy`, the standard error of `fun`. Otherwise it is None. A budget under
+            22 evaluations in 3 variables, or 28 in 10, is too small to give one.
         converged: Whether independent searches agree on `fun`: within `tol`, or without one to
-            about six digits. Also true once a discrete space is used up.
+            about six digits. Also true once a discrete space is used up. Without `tol`, only
+            `auto` and `model` judge this.
 
     Example:
         >>> import udejax

@@ -42,6 +42,9 @@ def cec2014(function: int, dim: int, *, data: Folder = None) -> Problem:
 def cec2017(function: int, dim: int, *, data: Folder = None) -> Problem:
     """Return a function of the CEC 2017 suite (Awad and others, 2016).
 
+    It follows the organisers' C code where that differs from their report. F6, F8 and the hybrids
+    have the quirks that `cec2022` lists.
+
     Args:
         function: The function's number: 1, or 3 to 30.
         dim: The number of variables: 10, 30, 50 or 100.
@@ -64,6 +67,10 @@ def cec2017(function: int, dim: int, *, data: Folder = None) -> Problem:
 
 def cec2022(function: int, dim: int, *, data: Folder = None) -> Problem:
     """Return a function of the CEC 2022 suite (Kumar and others, 2021).
+
+    It follows the organisers' C code where that differs from their report: F3 is Schaffer's F7
+    unrotated, F4 does not round, the Schaffer part of F7 reads the start of the permuted vector,
+    and Levy uses `w = 1 + z / 4`.
 
     Args:
         function: The function's number, from 1 to 12.

@@ -1,4 +1,7 @@
-"""The Parquet files of a results folder. docs/formats.md has the layout."""
+"""The Parquet files of a results folder. docs/formats.md has the layout.
+
+Traces from early releases did not count an offspring that tied with its parent as failed.
+"""
 
 import json
 from pathlib import Path

@@ -24,7 +24,9 @@ def run(
     """Carry out the runs of a `plan` that a results folder still lacks.
 
     Runs are in float64 and are stored as they finish, so the same call completes a sweep that was
-    interrupted. `udejax.analysis.load` reads the folder.
+    interrupted. `udejax.analysis.load` reads the folder. A second sweep on the same folder waits
+    for the first. A problem that cannot be compiled runs on the host, one run at a time. Ctrl-C
+    cannot end a function that hangs on a Dask worker.
 
     Args:
         studies: The list that `plan` returned.

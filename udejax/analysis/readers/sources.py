@@ -20,6 +20,27 @@ _RUN = ["suite", "dim", "function", "algorithm", "run"]
 def load(*sources: str | os.PathLike[str], traces: bool = False) -> pd.DataFrame:
     """Read results into one table with a row for each run.
 
+    A CEC entry is a folder with a file for each problem, and a source may hold many entries. A file
+    is text or MATLAB's `.mat` (up to `-v7`), with a column or a row for each run. Its name is like
+    `de_5_10.txt`, `de_F5_D30.txt`, `de_D30_S5.txt`, `de_F5_Min_EV.mat` or `de_CEC26_SOP_F5.txt`,
+    and means D = 30 if it has no dimension. The number of rows tells the competition:
+
+    - 16 rows are CEC 2020. At D = 10 or 20 they could be another year's, so the entry must also
+      have D = 5 or 15, a column of 2020's evaluation counts, or "2020" in the name of the file, its
+      folder or the one above. udejax cannot run this suite.
+    - 17 rows are CEC 2022, whose last row has the evaluations used.
+    - 1,000 rows are CEC 2024 to 2026, on the suite "cec2017". One more row may hold the starting
+      errors, which are dropped, or the evaluations used.
+
+    Errors up to 1e-8 count as 0. If a file does not say when a run was solved, the first row that
+    shows it solved stands in. For COCO and IOHprofiler, the budget is that of the longest run.
+
+    A CSV file needs the columns `function` and `error`, and may be gzipped. `algorithm` defaults to
+    the file's name, and `suite` and `dim` to those of the other sources, if they have just one.
+    The text may be up to 256 MiB of UTF-8, UTF-16 or Windows-1252, with decimal commas, titles and
+    comments. Ambiguous columns or numbers, NaN, negative errors, repeated runs and rows of totals
+    are refused. Algorithms whose names differ even in case stay apart.
+
     Args:
         *sources: Folders written by `udejax run`, COCO or IOHprofiler, folders of entries of CEC
             2020, 2022 or 2024 to 2026, or CSV files of final errors. If two use one algorithm name
