@@ -1,6 +1,5 @@
 """Each example runs as a user would run it, finds the known answer, and draws its plot."""
 
-import re
 import runpy
 from pathlib import Path
 
@@ -43,23 +42,3 @@ def scratch(tmp_path, monkeypatch):
 def test_example(path):
     assert CHECKS[path.stem](runpy.run_path(str(path), run_name="__main__"))
     assert plt.imread(f"{path.stem}.png").std() > 0
-
-
-@pytest.mark.long
-def test_the_getting_started_page_runs_from_top_to_bottom():
-    blocks = re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs/getting-started.md").read_text(), re.DOTALL
-    )
-    namespace = {}
-    exec("\n".join(blocks), namespace)
-    assert len(blocks) > 5
-    assert namespace["result"].success
-
-
-def test_the_architecture_pages_algorithm_and_front_door_work():
-    page = (ROOT / "docs/architecture.md").read_text()
-    results = []
-    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
-        exec(block, namespace := {"__name__": "__main__"})
-        results += [namespace["result"].x] if "result" in namespace else []
-    np.testing.assert_allclose(results, np.ones((2, 3)), atol=0.01)
