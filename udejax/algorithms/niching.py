@@ -399,8 +399,9 @@ def _in_next_round(state: State) -> State:
     debts = rounds.debts + own * (state.evaluations - rounds.began) / shares
     numbers = rounds.numbers + own
     # The first rounds are smooth, since descents find a few minima at little cost.
-    kind = jnp.where(numbers[SMOOTH] < 3, SMOOTH, debts.argmin()).astype(jnp.int32)
     failures = rounds.failures + (own & ~rounds.has_succeeded)
+    is_early = (failures[SMOOTH] < 3) & (numbers[SMOOTH] < 8)
+    kind = jnp.where(is_early, SMOOTH, debts.argmin()).astype(jnp.int32)
     zero = jnp.int32(0)
     rest = jnp.bool_(False), numbers, failures, debts - debts.min(), credits
     return state._replace(

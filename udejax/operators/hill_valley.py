@@ -17,7 +17,7 @@ from udejax.population.minima import Minima
 CLOSED, OPEN, ROOT = range(3)
 PLACES = np.array([0.5, 0.25, 0.75, 0.125, 0.875, 0.375, 0.625, 0.03], np.float32)
 """Along the line, in the order in which they are tried."""
-_MOST_PLACES, _MOST_NEIGHBOURS = 5, 5
+_MOST_PLACES, _MOST_NEIGHBOURS, _FEW = 5, 5, 100
 
 
 class Tests(NamedTuple):
@@ -97,7 +97,9 @@ class Samples(NamedTuple):
             jnp.where(is_hill, 0, take(self.tried, own) + 1),
         )
         spacing = jnp.maximum(self.drawn, 1).astype(self.x.dtype) ** (-1 / dim)
-        is_joined = tried >= jnp.minimum(1 + jnp.floor(tests.distance / spacing), _MOST_PLACES)
+        # Among few samples even a near neighbour may be some basins away.
+        places = jnp.where(self.drawn < _FEW, 3, 1) + jnp.floor(tests.distance / spacing)
+        is_joined = tried >= jnp.minimum(places, _MOST_PLACES)
         is_root = (hills >= min(dim + 1, _MOST_NEIGHBOURS)) | (tests.distance == jnp.inf)
         status = jnp.where(is_root, ROOT, jnp.where(is_joined, CLOSED, OPEN)).astype(jnp.int32)
         passed = jnp.where(is_hill, tests.distance, take(self.passed, own))
