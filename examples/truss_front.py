@@ -18,7 +18,7 @@ def truss(p: dict[str, float]) -> tuple[dict[str, float], float]:
 
 front = udejax.pareto(truss, SPACE, constraints="returned", max_evals=3000)
 few = front.subset(6)
-print(few.x, few.fun, sep="\n")
+print(few.to_frame())
 
 figure, axes = plt.subplots(figsize=(5, 3.5), layout="constrained")
 front.plot(axes, "the front")

@@ -65,6 +65,13 @@ def test_its_hypervolume_subset_table_and_plot():
         front.hypervolume([1, 1])
 
 
+def test_named_goals_keep_the_users_order():
+    front = pareto(lambda x: dict(zip("za", concave(x), strict=True)), CUBE, max_evals=30)
+    assert list(front.fun) == list(front.subset(2).fun) == list(front.to_frame())[3:] == ["z", "a"]
+    np.testing.assert_array_equal(front.to_frame()["z"], np.sort(front.x[:, 0]))
+    assert front.hypervolume({"a": 9, "z": 1e-9}) < 1e-8 < front.hypervolume({"a": 0.5, "z": 9})
+
+
 def test_a_short_run_is_a_prefix_through_checkpoints_workers_and_a_log(tmp_path):
     files = {"checkpoint": tmp_path / "run.npz", "log": tmp_path / "log.csv"}
     whole = pareto(spy := Spy(named), CUBE, max_evals=500)

@@ -12,7 +12,10 @@ MOST_GOALS = 12
 
 
 class Goals(Outputs):
+    """A flat row has a dict's goals sorted by name, and results show them in the user's order."""
+
     noun = "goals"
+    _keys: tuple[Any, ...] = ()
 
     @classmethod
     def expecting(cls, goals: Any) -> "Goals":
@@ -36,10 +39,28 @@ class Goals(Outputs):
                 "are residuals, use udejax.least_squares."
             )
 
+    def flat(self, returned: Any, points: Any) -> Any:
+        if type(returned) is dict and not self._keys:
+            self._keys = tuple(returned)
+        return super().flat(returned, points)
+
+    def unpack(self, rows: Any) -> Any:
+        goals = super().unpack(rows)
+        return {key: goals[key] for key in self._keys} if self._keys and self.shapes else goals
+
+    @property
+    def order(self) -> list[int]:
+        """The places in a flat row, as the function lists its goals."""
+        places = self.unpack(np.arange(max(self.count, 2)))
+        leaves = jax.tree.leaves([*places.values()] if type(places) is dict else places)
+        return np.concatenate(leaves, axis=None).tolist()
+
     def objective(self, rows: Any) -> Any:
         """The first goal, which the history and the log follow. NaN unless all are finite."""
         xp = array_module(rows)
-        return xp.where(xp.isfinite(rows).all(axis=-1), rows[..., 0], np.nan)[()]
+        return xp.where(
+            xp.isfinite(rows).all(axis=-1), rows[..., self.order[0] if self._keys else 0], np.nan
+        )[()]
 
     def names(self) -> list[str]:
         """In flat order, as a table's headings."""

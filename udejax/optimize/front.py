@@ -25,11 +25,14 @@ class Front(PointSet):
     Attributes:
         mask: Which places count. For many runs, and under `jit` and `vmap`, some are empty.
         thinned: Whether points that nothing dominates were dropped for lack of room.
+        variables, goals: Their names.
+        order: Where each of the `goals` stands among the leaves of `fun`, which JAX sorts.
     """
 
     thinned: Any = False
     variables: tuple[str, ...] = static(default=())
     goals: tuple[str, ...] = static(default=())
+    order: tuple[int, ...] = static(default=())
 
     def __repr__(self) -> str:
         return display.as_text(self._rows())
@@ -55,7 +58,7 @@ class Front(PointSet):
             extent = np.ptp(kept, axis=0)
             corner = kept.max(axis=0) + np.where(extent > 0, _MARGIN * extent, 1)
         else:
-            corner = _row_of(reference, self.fun, len(self.goals))
+            corner = _row_of(reference, self.fun, len(self.goals))[list(self.order)]
 
         def of_run(run: Any) -> float:
             own = goals[run][mask[run] & (goals[run] < corner).all(axis=1)]
@@ -87,6 +90,7 @@ class Front(PointSet):
         runs = (each[..., None] for each in np.indices(mask.shape[:-1]))
         index = *runs, order
         x, fun, mask = jax.tree.map(lambda a: np.asarray(a)[index], (self.x, self.fun, chosen))
+        fun = {key: fun[key] for key in self.fun} if type(fun) is dict else fun
         return dataclasses.replace(self, x=x, fun=fun, mask=mask)
 
     def to_frame(self) -> Any:
@@ -144,9 +148,8 @@ class Front(PointSet):
         """The goals along a last axis."""
         lead = np.shape(self.mask)
         leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(self.fun)]
-        return np.concatenate(
-            [a.reshape(*lead, int(np.prod(a.shape[len(lead) :]))) for a in leaves], -1
-        )
+        columns = [a.reshape(*lead, int(np.prod(a.shape[len(lead) :]))) for a in leaves]
+        return np.concatenate(columns, axis=-1)[..., list(self.order)]
 
 
 def _row_of(reference: Any, like: Any, count: int) -> np.ndarray:

@@ -29,7 +29,7 @@ def front_of(search: Search, result: Result) -> Front:
     else:
         x, values, thinned = _from_stores(search)
     counts = values[..., 0] < np.inf
-    rows = in_order({"x": x, "fun": values}, values[..., 0], counts, search)
+    rows = in_order({"x": x, "fun": values}, values[..., goals.order[0]], counts, search)
     message = result.message
     if not is_traced(thinned) and thinned.any():
         message += " The front was thinned to fit its store; a larger capacity keeps more."
@@ -38,7 +38,8 @@ def front_of(search: Search, result: Result) -> Front:
         **fields_of(result) | rows,
         thinned=search.per_run(thinned),
         variables=tuple(search.objective.task.layout.plain_names()),
-        goals=tuple(goals.names() or ["fun[0]", "fun[1]"]),
+        goals=tuple((goals.names() or ["fun[0]", "fun[1]"])[i] for i in goals.order),
+        order=tuple(goals.order),
     )
 
 
