@@ -38,7 +38,7 @@ def test_released_names_and_signatures_hold():
             # A subclass's own fields come next.
             assert " ".join(each for each in now if not each.endswith("*")) == positional, name
         assert {each for each in was if each.endswith("*")} <= set(now), name
-        assert all("=" in each for each in now if each not in signature), name
+        assert all("=" in e or e in ("options", "kwargs") for e in now if e not in signature), name
 
 
 @pytest.mark.parametrize("command", ["run", "report", "export"])

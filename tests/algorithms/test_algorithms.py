@@ -26,7 +26,7 @@ def half_nan(x):
     )
 
 
-OWN_TESTS = "auto", "model", "local", "coordinates"
+OWN_TESTS = "gauss-newton", "auto", "model", "local", "coordinates"
 VARIANTS = {
     name: with_horizon(named(name), 12_000) for name in FACTORIES if name not in OWN_TESTS
 } | {

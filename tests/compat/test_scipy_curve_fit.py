@@ -146,6 +146,12 @@ def test_it_raises_where_scipy_does(change, error, words):
             fit(**{"f": decay, "xdata": T, "ydata": Y} | change)
 
 
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_a_fit_that_is_cut_short_raises_in_any_unit(unit):
+    with pytest.raises(RuntimeError, match="Optimal parameters not found"):
+        curve_fit(lambda t, *p: unit * decay(t, *p), T, unit * Y, [0.3, 9], maxfev=14)
+
+
 theirs = pytest.importorskip("scipy.optimize.tests.test_minpack")
 
 

@@ -288,3 +288,68 @@ def test_nists_certified_values_and_errors(reference, x64, monkeypatch):
             fit = least_squares(problem.residuals, problem.bounds, args=(jnp,))
             np.testing.assert_allclose(fit.x, problem.best, 1e-5)
             np.testing.assert_allclose(fit.x_stderr, problem.stderr, 1e-4)
+
+
+@pytest.mark.parametrize("box", [[(-1e9, 1e9)] * 3, [(0, 1e9)] * 3])
+def test_generous_bounds_change_no_error_bar(box):
+    assert_as_scipy(fit_of(bounds=box))
+
+
+@pytest.mark.parametrize("x0", [None, [2, 2e-9, 0]])
+def test_a_parameter_with_a_tiny_unit_has_its_error_bar(x0):
+    box = [BOX[0], (1e-12, 1e-6 if x0 is None else 10), BOX[2]]
+    fit = fit_of(lambda p: misfit([p[0], 1e-9 / p[1], p[2]]), box, x0=x0)
+    x, covariance = scipys()
+    assert fit.x_stderr[1] == pytest.approx(1e-9 * covariance[1, 1] ** 0.5 / x[1] ** 2, 1e-3)
+
+
+def test_a_bound_elsewhere_does_not_hide_that_a_fit_is_still_falling():
+    def valley(p):
+        return np.append(
+            p[0] * np.exp(-p[1] * T[1:] / 100) - 2 * np.exp(-0.9 * T[1:] / 100), p[2] + 5.001
+        )
+
+    for budget in range(19, 31, 2):
+        fit = fit_of(valley, x0=[9, 9, -5], max_evals=budget)
+        assert not fit.success or fit.fun < 1.1e-6
+
+
+def test_the_edge_of_where_the_function_has_values_is_a_bound():
+    fit = fit_of(lambda p: misfit(p) if p[1] < 1.2 else np.nan, max_evals=600)
+    assert fit.on_bound.tolist() == [False, True, False] and not fit.undetermined.any()
+
+
+def test_noise_in_the_function_is_named_and_not_blamed_on_the_data():
+    rng = np.random.default_rng(0)
+    fit = fit_of(lambda p: misfit(p) + rng.normal(0, 0.3, 40), max_evals=400)
+    assert "noisy=True" in fit.message and not fit.success and np.isinf(fit.x_stderr).all()
+
+
+def test_a_loss_near_the_absolute_value_has_honest_errors():
+    data = decay(TRUTH) + np.random.default_rng(2).normal(0, 0.05, (25, 40))
+    options = {"loss": "huber", "f_scale": 1e-3, "x0": TRUTH, "max_evals": 150}
+    fits = [fit_of(args=(y,), **options) for y in data]
+    misses = np.array([(fit.x - TRUTH) / fit.x_stderr for fit in fits])
+    assert 0.7 < np.sqrt(np.mean(misses**2)) < 1.4
+
+
+def test_a_flat_sigma_for_residuals_by_name_is_refused():
+    with pytest.raises(ValueError, match="such a dict"):
+        fit_of(lambda p: {"volts": misfit(p)[:9], "amps": misfit(p)[9:]}, sigma=1 + T)
+
+
+@pytest.mark.long
+def test_a_parabola_over_calendar_years_is_solved_or_no_success():
+    years = 2000 + 5 * T
+    y, powers = 0.01 * (years - 2010) ** 2 + NOISE, np.vander(years, 3)
+    box, least = (
+        [(-1, 1), (-100, 100), (-1e5, 1e5)],
+        np.polyfit(years - 2010, y, 2, full=True)[1][0],
+    )
+
+    def fit(y):
+        return fit_of(lambda p: jnp.asarray(powers) @ p - y, box)
+
+    wide, narrow = fit(y), jax.jit(fit)(y)
+    assert wide.fun == pytest.approx(least) and wide.nfev < 1000 and not wide.undetermined.any()
+    assert not narrow.success or narrow.fun < 1.5 * least

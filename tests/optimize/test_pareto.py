@@ -141,3 +141,9 @@ def test_under_vmap_with_three_goals_and_an_integer():
     lengths = np.where(fronts.mask, np.linalg.norm(fronts.fun, axis=2), np.nan)
     np.testing.assert_allclose(np.nanmedian(lengths, axis=1), [1, 1.5], 0.03)
     assert set(fronts.to_frame()["run"]) == {0, 1}
+
+
+def test_a_change_in_any_goal_is_refused_on_resuming():
+    front = pareto(concave, CUBE, max_evals=30)
+    with pytest.raises(udejax.CheckpointError, match="goal"):
+        pareto(lambda x: np.add(concave(x), [0, 5]), CUBE, max_evals=40, resume=front)

@@ -11,6 +11,7 @@ from jax import Array
 
 from udejax.algorithms.protocol import Algorithm, Evaluations, ProblemSpec, Proposal
 from udejax.operators.gaussian import product
+from udejax.operators.starts import Prior
 from udejax.operators.trust_region import Linearization, bounded_step
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
@@ -23,8 +24,7 @@ _CLEARLY_BETTER = 0.7
 
 
 class State(NamedTuple):
-    box: Array
-    spread: Array
+    prior: Prior
     centre: Array
     columns: Array
     """The mean Jacobian, transposed."""
@@ -54,17 +54,17 @@ class AveragedFit(Algorithm):
         return Minima(state.centre[None], jnp.where(state.turns > 1, state.lowest, jnp.inf)[None])
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
-        box, zero = jnp.asarray(spec.box).T, jnp.int32(0)
-        spread = 0.25 * box[1] - 0.25 * box[0] if spec.spread is None else jnp.asarray(spec.spread)
+        prior, zero = Prior.of(spec.box, None, spec.spread), jnp.int32(0)
+        box = prior.box
         columns = jnp.zeros((box.shape[1], spec.residuals), box.dtype)
         numbers = jnp.zeros((), box.dtype), jnp.array(jnp.inf, box.dtype)
-        model = columns, jnp.full_like(spread, _DIFFERENCES[1]), columns[0]
-        return State(box, spread, box.mean(axis=0), *model, *numbers, *[zero] * 3)
+        model = columns, jnp.full_like(box[0], _DIFFERENCES[1]), columns[0]
+        return State(prior, box.mean(axis=0), *model, *numbers, *[zero] * 3)
 
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
-        steps = jnp.diag(state.shares * _units(state))
+        steps = jnp.diag(state.shares * state.prior.units(state.centre))
         moves = jnp.vstack([steps, -steps, 0 * steps, 0 * steps])
-        return Proposal.of(jnp.clip(state.centre + moves, *state.box))
+        return Proposal.of(jnp.clip(state.centre + moves, *state.prior.box))
 
     def observe(self, state: State, evaluations: Evaluations) -> State:
         x, residuals, size = evaluations.x, evaluations.outputs, evaluations.size
@@ -81,10 +81,12 @@ class AveragedFit(Algorithm):
         scatter = jnp.linalg.norm(differences - state.columns, axis=1) / model.norms
         shares = state.shares * jnp.where(scatter > 0.3, 2, jnp.where(scatter < 0.1, 0.7, 1))
         radius = jnp.asarray(_RADIUS * rate**0.5, x.dtype)
-        move = bounded_step(model, _units(state), state.box - state.centre, radius).move
+        move = bounded_step(
+            model, state.prior.units(state.centre), state.prior.box - state.centre, radius
+        ).move
         change = product(move, columns)
         after = state._replace(
-            centre=jnp.clip(state.centre + rate * move, *state.box),
+            centre=jnp.clip(state.centre + rate * move, *state.prior.box),
             columns=columns,
             shares=jnp.clip(shares, *_DIFFERENCES[::2]),
             last_change=change,
@@ -99,8 +101,3 @@ class AveragedFit(Algorithm):
         """A point that is just a little better has been lucky."""
         moved = state._replace(centre=incumbent.x, turns=0 * state.turns, lowest=incumbent.fitness)
         return tree_where(incumbent.fitness < _CLEARLY_BETTER * state.lowest, moved, state)
-
-
-def _units(state: State) -> Array:
-    lower, upper = state.box
-    return jnp.clip(jnp.abs(state.centre), 0.1 * state.spread, 0.25 * upper - 0.25 * lower)

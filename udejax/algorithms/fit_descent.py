@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from udejax.algorithms.protocol import Evaluations
+from udejax.backend.barriers import short_sum
 from udejax.operators.trust_region import Linearization, Step, bounded_step
 from udejax.support.pytree import tree_where
 
@@ -14,6 +15,8 @@ _FIRST_RADIUS = 0.7
 """For each variable, in units of its own size."""
 _REACH = 0.9
 """A step goes this share of the way to a bound, where a parameter often has no effect."""
+_ROUNDINGS = {"float64": 100, "float32": 4}
+"""Residuals within so many roundings are an exact fit. Real ones may be that small in float32."""
 _CORRECTIONS = 2
 """With exact Jacobians a step that fails gets so many short steps more, to follow a bend."""
 
@@ -42,6 +45,41 @@ class Descent(NamedTuple):
     """Its best fitness, differences included."""
     is_independent: Array
     least_difference: Array
+
+
+class Standing(NamedTuple):
+    """How near a descent is to its end."""
+
+    resolution: Array
+    """The least gain that rounding lets show."""
+    slack: Array
+    """Two ends within this much have the same value."""
+    left: Array
+    """The gain that the model still sees."""
+    is_over: Array
+    is_exact: Array
+    """Whether the residuals are just rounding errors."""
+    is_flat: Array
+    is_regular: Array
+    """Whether it is flat, and each parameter has an effect."""
+
+    @classmethod
+    def of(cls, descent: Descent, units: Array, exact: bool) -> "Standing":
+        (x, fun, _, model), step, eps = descent.site, descent.step, np.finfo(units.dtype).eps
+        # The change in the residuals when each parameter changes in its last digit.
+        rounding = eps * short_sum(model.norms * (jnp.abs(x) + 0.01 * units))
+        resolution = 4 * eps * fun + 0.1 * rounding * jnp.sqrt(fun) + rounding**2
+        resolution = jnp.maximum(resolution, (1e-14 if exact else 1e-12) * fun)
+        is_over = ~(jnp.abs(step.gain) > resolution) | (step.length < eps)
+        if not exact:
+            is_over |= (descent.radius < descent.least_difference) & ~step.is_whole
+        # A step that failed by rounding has shrunk the region, so the model says what is left.
+        left = jnp.where(step.is_whole, step.gain, model.most_gain)
+        floor = (_ROUNDINGS[units.dtype.name] * rounding) ** 2
+        slack = 1e-6 * fun + 100 * (resolution - rounding**2) + floor
+        is_flat = (fun <= floor) | (left <= slack)
+        is_regular = is_flat & ((model.norms * units > rounding) | (units == 0)).all()
+        return cls(resolution, slack, left, is_over, fun <= floor, is_flat, is_regular)
 
 
 def new_descent(x: Array, is_independent: Any, least_difference: Array) -> Descent:

@@ -23,7 +23,7 @@ MOST_NOISY_DIM = 64
 class FitScheduler:
     """`others` schedules the remaining members, as it would without residuals."""
 
-    lead: GaussNewton
+    lead: Algorithm
     others: Scheduler
     is_mixed: bool = static(default=False)
 
@@ -81,7 +81,7 @@ def _without_lead(state: State) -> State:
 class NoisyFitScheduler:
     """Descents with long differences look for the best basin, and the noise is averaged there."""
 
-    lead: GaussNewton
+    lead: Algorithm
 
     @classmethod
     def of(cls, spec: ProblemSpec) -> "NoisyFitScheduler":

@@ -7,16 +7,18 @@ heads for a known minimum, or cannot catch up with the best. docs/fitting.md has
 from __future__ import annotations
 
 import dataclasses
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from udejax.algorithms.confirmation import Confirmation, Ending
+from udejax.algorithms.descents import given_left
 from udejax.algorithms.fit_descent import (
     Descent,
     Site,
+    Standing,
     after_exact_trial,
     judged,
     new_descent,
@@ -30,6 +32,8 @@ from udejax.algorithms.protocol import (
     ProblemSpec,
     Proposal,
 )
+from udejax.algorithms.rescaled import wide_variables
+from udejax.algorithms.unstretched import Unstretched, without_tails
 from udejax.backend.barriers import short_sum
 from udejax.operators.draws import Draws
 from udejax.operators.secant import Secant
@@ -80,17 +84,26 @@ class GaussNewton(Algorithm):
     """Its generations are its descents. It leaves integers and options as a descent finds them."""
 
     spec: ProblemSpec | None = None
+    is_generous: Any = False
     exact: bool = static(default=False)
     residuals: int = static(default=0)
     noisy: bool = static(default=False)
     trusts_start: bool = static(default=False)
     """Whether fewer descents confirm a fit that `x0` has led to, if only noise is left of it."""
 
-    def suited_to(self, spec: ProblemSpec) -> GaussNewton:
+    def suited_to(self, spec: ProblemSpec) -> Algorithm:
         if not spec.residuals:
             raise ValueError("gauss-newton needs residuals; pass it to least_squares")
-        own, exact = dataclasses.replace(spec.without_x0(), residuals=0), spec.gradients is True
-        return dataclasses.replace(self, spec=own, exact=exact, residuals=spec.residuals * exact)
+        tails, exact = spec.decoder.tails, spec.gradients is True
+        own = dataclasses.replace(spec.without_x0(), residuals=0)
+        suited = dataclasses.replace(
+            self,
+            spec=own if tails is None else without_tails(own),
+            is_generous=wide_variables(spec),
+            exact=exact,
+            residuals=spec.residuals * exact,
+        )
+        return suited if tails is None else Unstretched(suited, tails)
 
     @property
     def reads_constraints(self) -> bool:
@@ -121,16 +134,13 @@ class GaussNewton(Algorithm):
         return state.minima
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
-        box, draws, zero = jnp.asarray(spec.box).T, Draws.from_key(key), jnp.int32(0)
-        dim, dtype = box.shape[1], box.dtype
+        prior = Prior.of(spec.box, spec.x0, spec.spread, self.is_generous)
+        draws, zero, dim, dtype = Draws.from_key(key), jnp.int32(0), len(spec.box), prior.box.dtype
         start = jnp.asarray([] if spec.x0 is None else spec.x0, dtype).reshape(-1, dim)
-        spread = 0.25 * box[1] - 0.25 * box[0] if spec.spread is None else spec.spread
-        prior = Prior(box, start[0] if len(start) else jnp.clip(0, *box), jnp.asarray(spread))
         x = start[0] if len(start) else self._rounded(prior.anywhere(draws))
+        short, _, long = SETTINGS.differences
         least = jnp.asarray(
-            SETTINGS.differences[2 * self.noisy]
-            * (1 if self.noisy or dtype == np.float64 else 1e3),
-            dtype,
+            long if self.noisy else short if dtype == np.float64 else 1e3 * short, dtype
         )
         return State(
             draws,
@@ -146,7 +156,7 @@ class GaussNewton(Algorithm):
         )
 
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
-        x, is_given = state.descent.trial, _is_given(state)
+        x, is_given = state.descent.trial, given_left(state) > 0
         if len(state.start) > 1:
             number = jnp.minimum(state.evaluations, len(state.start) - 1)
             x = jnp.where(is_given, take(state.start, number), x)
@@ -157,7 +167,7 @@ class GaussNewton(Algorithm):
         return Proposal.of(rows, jnp.clip(left, 1, n), ~is_given)._replace(is_differencing=left > 0)
 
     def observe(self, state: State, evaluations: Evaluations) -> State:
-        size, is_given = evaluations.size, _is_given(state)
+        size, is_given = evaluations.size, given_left(state) > 0
         best = state.best.after(evaluations.x, evaluations.fitness, size)
         counted = (jnp.arange(len(evaluations.x)) < size) & evaluations.own
         lowest = jnp.where(counted, evaluations.fitness, jnp.inf).min()
@@ -223,58 +233,56 @@ class GaussNewton(Algorithm):
         )
 
     def _ended(self, state: State, may_end: Array) -> State:
-        descent, record, units = state.descent, state.confirmation.record, self._units(state)
-        site, step, eps = descent.site, descent.step, np.finfo(descent.trial.dtype).eps
-        rounding = eps * short_sum(site.model.norms * (jnp.abs(site.x) + 0.01 * units))
-        resolution = 4 * eps * site.fun + 0.1 * rounding * jnp.sqrt(site.fun) + rounding**2
-        resolution = jnp.maximum(resolution, (1e-14 if self.exact else 1e-12) * site.fun)
-        is_exact = site.fun <= 1e4 * rounding**2
-        is_over = ~(jnp.abs(step.gain) > resolution) | (step.length < eps)
-        # A step that failed by rounding has shrunk the region, so the model says what is left.
-        left = jnp.where(step.is_whole, step.gain, site.model.most_gain)
-        is_flat = is_exact | (left <= 1e-6 * site.fun + 100 * resolution)
-        is_regular = is_flat & ((site.model.norms * units > rounding) | (units == 0)).all()
-
-        is_same = self._is_same(state, jnp.where(step.is_whole, step.move, 0), resolution)
-        is_near = (site.fun <= 2 * state.minima.fitness) | (step.length < 0.01)
+        descent, record, site = state.descent, state.confirmation.record, state.descent.site
+        standing = Standing.of(descent, self._units(state), self.exact)
+        move = jnp.where(descent.step.is_whole, descent.step.move, 0)
+        is_same = self._is_same(state, move, standing.resolution)
+        # From far away a step can point at a known minimum by chance.
+        is_near = (site.fun <= 2 * state.minima.fitness) | (descent.step.length < 0.01)
         joins = (is_same & is_near & (descent.lowest >= state.minima.fitness)).any()
-        lag, (few, many) = site.fun - record.fun, SETTINGS.hopeless_gains
-        cannot_catch_up = (left < 0.5 * lag) & (lag > few * descent.gain)
-        is_hopeless = (cannot_catch_up | (lag > many * descent.gain)) & (descent.steps > 2)
-        # One that may fit as well as the best goes on to its end, to be reported.
-        is_hopeless &= lag > 20 * record.fun / self._count(state)
+        is_hopeless = self._is_hopeless(state, standing)
         is_cut_off = descent.steps >= SETTINGS.most_steps
         if state.secant is not None:
-            is_stuck = descent.radius < descent.least_difference
-            is_over |= is_stuck & ~step.is_whole
-            asks = may_end & descent.begun & ~joins & ~is_exact
-            state, goes_on = self._with_better_differences(
-                state, asks & is_over, asks & is_hopeless, is_regular
-            )
+            asks = may_end & descent.begun & ~joins & ~standing.is_exact
+            doubts = asks & standing.is_over, asks & is_hopeless, standing.is_regular
+            state, goes_on = self._with_better_differences(state, *doubts)
             may_end &= ~goes_on
-        ends = may_end & (~descent.begun | is_over | joins | is_hopeless | is_cut_off)
+        ends = may_end & (~descent.begun | standing.is_over | joins | is_hopeless | is_cut_off)
 
-        is_white = site.model.looks_like_noise(self._count(state))
-        spec = cast(ProblemSpec, self.spec)
+        spec, is_white = (
+            cast(ProblemSpec, self.spec),
+            site.model.looks_like_noise(self._count(state)),
+        )
         ending = Ending(
             fitness=descent.lowest,
             fun=site.fun,
-            slack=1e-6 * site.fun + 100 * resolution + 1e4 * rounding**2,
+            slack=standing.slack,
             is_known=(is_same & (state.minima.fitness <= record.fitness + record.slack)).any(),
             is_independent=descent.is_independent,
-            is_finished=jnp.where(spec.limits.size > 0, is_flat, is_over | is_flat),
-            is_regular=is_regular,
-            is_white=is_regular & is_white & (spec.kinds == REAL).all(),
-            is_exact=is_exact,
+            is_finished=standing.is_flat | (standing.is_over & (spec.limits.size == 0)),
+            is_regular=standing.is_regular,
+            is_white=standing.is_regular & is_white & (spec.kinds == REAL).all(),
+            is_exact=standing.is_exact,
         )
-        is_minimum = (is_over | (descent.lowest < record.fitness)) & (site.fitness == site.fun)
-        fitness = jnp.where(ends & is_minimum, descent.lowest, jnp.inf)
+        is_feasible = site.fitness == site.fun
+        is_minimum = ends & is_feasible & (standing.is_over | (descent.lowest < record.fitness))
+        fitness = jnp.where(is_minimum, descent.lowest, jnp.inf)
         state = state._replace(
             minima=state.minima.with_minimum(site.x, fitness, is_same),
             confirmation=tree_where(ends, state.confirmation.after(ending), state.confirmation),
             generations=state.generations + ends,
         )
         return _begun(state, ends, *self._next_start(state, is_cut_off))
+
+    def _is_hopeless(self, state: State, standing: Standing) -> Array:
+        descent, record = state.descent, state.confirmation.record
+        lag, (few, many) = descent.site.fun - record.fun, SETTINGS.hopeless_gains
+        cannot_catch_up = (standing.left < 0.5 * lag) & (lag > few * descent.gain)
+        # One that may fit as well as the best goes on to its end, to be reported.
+        is_clearly_worse = lag > 20 * record.fun / self._count(state)
+        return (
+            (cannot_catch_up | (lag > many * descent.gain)) & is_clearly_worse & (descent.steps > 2)
+        )
 
     def _with_better_differences(
         self, state: State, is_over: Array, is_hopeless: Array, is_regular: Array
@@ -320,24 +328,15 @@ class GaussNewton(Algorithm):
         return self._rounded(jnp.where(resumes, best.x, x)), ~(hops | resumes)
 
     def _units(self, state: State) -> Array:
-        """Each variable's size, within what its range makes likely; 0 if it cannot be moved."""
-        (lower, upper), _, spread = state.prior
-        units = jnp.clip(jnp.abs(state.descent.site.x), 0.1 * spread, 0.25 * upper - 0.25 * lower)
+        """0 for a variable that cannot be moved."""
+        units = state.prior.units(state.descent.site.x)
         return jnp.where(cast(ProblemSpec, self.spec).kinds == REAL, units, 0)
 
     def _count(self, state: State) -> int:
         return self.residuals if state.secant is None else len(state.secant.residuals)
 
     def _rounded(self, x: Array) -> Array:
-        spec = cast(ProblemSpec, self.spec)
-        if spec.decoder is None or spec.decoder.integer is None:
-            return x
-        return jnp.where(spec.kinds == REAL, x, spec.decoder.searched(spec.decoder(x, 0)))
-
-
-def _is_given(state: State) -> Array:
-    """A single given point is just where the first descent begins."""
-    return state.evaluations < len(state.start) * (len(state.start) > 1)
+        return cast(ProblemSpec, self.spec).rounded(x)
 
 
 def _begun(state: State, flag: Array, x: Array, is_independent: Array) -> State:

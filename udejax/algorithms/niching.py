@@ -73,6 +73,11 @@ class Rounds(NamedTuple):
     debts: Array
     credits: Array
 
+    @classmethod
+    def begun(cls, kind: Array, began: Array, **past: Array) -> Rounds:
+        zero, no = jnp.int32(0), jnp.bool_(False)
+        return cls(kind, began, deadline=zero, allowance=zero, roots=zero, has_succeeded=no, **past)
+
 
 class State(NamedTuple):
     draws: Draws
@@ -80,7 +85,7 @@ class State(NamedTuple):
     samples: Samples
     refinement: stages.State
     minima: Minima
-    is_flat: Array
+    extents: Array
     visits: Array
     last_found: Array
     """The count of evaluations when a new minimum was last found."""
@@ -106,6 +111,10 @@ class Niching(Algorithm):
         return True
 
     @property
+    def skips_repeats(self) -> bool:
+        return True
+
+    @property
     def is_large(self) -> bool:
         return True
 
@@ -118,8 +127,8 @@ class Niching(Algorithm):
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         x, zero = jnp.asarray(spec.box)[:, 0], jnp.int32(0)
         counts, ones = jnp.zeros(2, jnp.int32), jnp.ones(2, jnp.float32)
-        rounds = Rounds(
-            zero, zero, zero, zero, zero, jnp.bool_(False), counts, counts, 0 * ones, ones
+        rounds = Rounds.begun(
+            zero, zero, numbers=counts, failures=counts, debts=0 * ones, credits=ones
         )
         return State(
             draws=Draws.from_key(key),
@@ -127,7 +136,7 @@ class Niching(Algorithm):
             samples=Samples.none(SETTINGS.samples[1], len(x), x.dtype),
             refinement=self._refinement(spec.limits).begin(key),
             minima=Minima.none(self.capacity, x),
-            is_flat=jnp.zeros(self.capacity, bool),
+            extents=jnp.zeros(self.capacity, jnp.int32),
             visits=jnp.zeros(self.capacity, jnp.int32),
             last_found=zero,
             tolerance=Tolerance(jnp.zeros((), x.dtype)),
@@ -204,8 +213,7 @@ class Niching(Algorithm):
         spec, (lower, upper) = cast(ProblemSpec, self.spec), self._box
         x = lower + draws.uniform("sample", (n, len(lower))) * (upper - lower)
         if spec.spread is not None:
-            origin = jnp.clip(0, lower, upper) if spec.x0 is None else spec.x0[0]
-            x = Prior(self._box, origin, spec.spread).where_open(draws, x)
+            x = Prior.of(spec.box, spec.x0, spec.spread).where_open(draws, x)
         places = jnp.cumsum(self._is_best(state))
         picks = draws.integers("parents", (2, n), jnp.maximum(places[-1], 1))
         first, second = take(
@@ -213,11 +221,13 @@ class Niching(Algorithm):
         )
         luck, reach = draws.uniform("cross", x.shape), draws.uniform("reach", (n, 1))
         distance = jnp.linalg.norm((first - second) / self._widths, axis=1, keepdims=True)
-        steps = distance * reach**2 / math.sqrt(len(lower)) * draws.normal("step", x.shape)
+        # In a generous box the minima may all lie in one small corner.
+        distance = jnp.where(distance > 0, distance * reach**2, 10 ** (-0.5 - 3.5 * reach))
+        steps = distance / math.sqrt(len(lower)) * draws.normal("step", x.shape)
         is_crossed = (jnp.arange(n) % 2 == 0)[:, None]
         crossed = jnp.where(luck < 0.5, first, second)
         bred = jnp.where(is_crossed, crossed, first + 0.5 * steps * (upper - lower))
-        is_due = (places[-1] > 2) & (state.samples.drawn // n % SETTINGS.recombined == 1)
+        is_due = (places[-1] > 0) & (state.samples.drawn // n % SETTINGS.recombined == 0)
         is_new = (bred != first).any(axis=1) & (bred != second).any(axis=1)
         return jnp.where((is_due & is_new)[:, None] & (lower <= bred) & (bred <= upper), bred, x)
 
@@ -230,7 +240,7 @@ class Niching(Algorithm):
             | (fitness == fitness[:, None]) & np.tri(n, k=-1, dtype=bool)
         ).sum(axis=1)
         keeps = ((rank < share * n) | ~told.own) & (fitness < jnp.inf)
-        x = (self._refinement().rounded(told.x) - self._box[0]) / self._widths
+        x = (cast(ProblemSpec, self.spec).rounded(told.x) - self._box[0]) / self._widths
         samples = state.samples.added(x, fitness, keeps, jnp.where(told.own, OPEN, ROOT), told.size)
         values = jnp.where(jnp.isfinite(told.fun), told.fun, jnp.nan)
         scale = jnp.nan_to_num(jnp.nanmedian(values) - jnp.nanmin(values))
@@ -269,11 +279,14 @@ class Niching(Algorithm):
         interim = state._replace(phase=jnp.where(shares.any(), CHOOSE, REFINE).astype(jnp.int32))
 
         is_level = jnp.abs(minima.fitness - best.fitness) <= tolerance.level(best.fitness)
-        in_a_valley = is_level & state.is_flat
         is_same = ((jnp.arange(self.capacity)[:, None] == rows) & shares).any(axis=1)
-        is_same |= in_a_valley & own.is_flat
+        # No straight line follows a curved valley, so flat minima of one level count as one.
+        is_flat, is_own_flat = (each >= stages.PATCH for each in (state.extents, own.extent))
+        is_near = jnp.linalg.norm((minima.x - best.x) / self._widths, axis=1) < 0.05
+        is_same |= is_level & is_flat & is_own_flat & (is_near | (state.extents == stages.VALLEY))
         # A descent in a valley may come back by chance.
-        is_doubtful = in_a_valley.any() & ~is_same.any() & (own.isolations < 4)
+        is_doubtful = (is_level & is_flat).any() & ~is_same.any() & ~is_own_flat
+        is_doubtful &= (own.isolations < 4) & (own.extent == stages.POINT)
         doubted = state._replace(
             phase=jnp.int32(REFINE), refinement=self._refinement().isolated_again(own)
         )
@@ -283,7 +296,7 @@ class Niching(Algorithm):
 
     def _stored(self, state: State, is_same: Array) -> State:
         own, before, rounds = state.refinement, state.minima, state.rounds
-        x, fitness = self._refinement().rounded(own.best.x), own.best.fitness
+        x, fitness = cast(ProblemSpec, self.spec).rounded(own.best.x), own.best.fitness
         minima, is_new = (
             before.with_minimum(x, fitness, is_same),
             ~is_same.any() & (fitness < jnp.inf),
@@ -302,7 +315,9 @@ class Niching(Algorithm):
         return state._replace(
             phase=jnp.int32(CHOOSE),
             minima=minima,
-            is_flat=jnp.where(taken & is_new, own.is_flat, state.is_flat | (is_same & own.is_flat)),
+            extents=jnp.where(
+                taken & is_new, own.extent, jnp.maximum(state.extents, is_same * own.extent)
+            ),
             visits=jnp.where(taken & is_new, 1, state.visits + (is_same & (rounds.kind == RUGGED))),
             last_found=jnp.where(is_new & taken.any(), state.evaluations, state.last_found),
             rounds=rounds,
@@ -402,11 +417,15 @@ def _in_next_round(state: State) -> State:
     failures = rounds.failures + (own & ~rounds.has_succeeded)
     is_early = (failures[SMOOTH] < 3) & (numbers[SMOOTH] < 8)
     kind = jnp.where(is_early, SMOOTH, debts.argmin()).astype(jnp.int32)
-    zero = jnp.int32(0)
-    rest = jnp.bool_(False), numbers, failures, debts - debts.min(), credits
+    past = {
+        "numbers": numbers,
+        "failures": failures,
+        "debts": debts - debts.min(),
+        "credits": credits,
+    }
     return state._replace(
         phase=jnp.int32(SAMPLE),
         samples=Samples.none(len(samples.x), samples.x.shape[1], samples.x.dtype),
-        rounds=Rounds(kind, state.evaluations, zero, zero, zero, *rest),
+        rounds=Rounds.begun(kind, state.evaluations, **past),
         generations=state.generations + 1,
     )

@@ -59,7 +59,8 @@ def _economical(algorithm: Algorithm, spec: ProblemSpec) -> Algorithm:
     """So that it pays for no repeat, no broken linear constraint, and few points far out."""
     if spec.linear is not None:
         algorithm = Projected(algorithm, spec)
-    if (wide := wide_variables(spec)).any():
+    # Gauss-Newton sees to generous bounds itself, and needs the user's own variables.
+    if (wide := wide_variables(spec)).any() and not spec.residuals:
         return Rescaled(algorithm, wide, 0 if spec.x0 is None else len(spec.x0))
     lower, upper = spec.decoder.lower, spec.decoder.upper
     if is_traced(lower, upper) or ((spec.kinds == REAL) & (lower < upper)).any():

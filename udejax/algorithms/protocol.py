@@ -67,6 +67,12 @@ class ProblemSpec:
         count = 0 if self.x0 is None or (archive and archive.pending) else len(self.x0)
         return state.evaluations + jnp.arange(len(proposal.x)) < count
 
+    def rounded(self, x: Array) -> Array:
+        """Searched points with their integers and options at the values that they stand for."""
+        if self.decoder is None or self.decoder.integer is None:
+            return x
+        return jnp.where(self.kinds == REAL, x, self.decoder.searched(self.decoder(x, 0)))
+
     def without_x0(self) -> ProblemSpec:
         return dataclasses.replace(self, x0=None)
 
@@ -249,6 +255,11 @@ class Algorithm(ABC):
     @property
     def is_economical(self) -> bool:
         """Whether it is to be spared repeats, generous bounds and broken linear constraints."""
+        return False
+
+    @property
+    def skips_repeats(self) -> bool:
+        """Whether on the host a point that comes again gets its old value, and is not counted."""
         return False
 
     def suited_to(self, spec: ProblemSpec) -> Algorithm:

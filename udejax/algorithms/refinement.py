@@ -28,8 +28,12 @@ from udejax.support.pytree import part, tree_where
 
 EVOLVE, DESCEND, CHECK, ISOLATE, DONE, GIVEN_UP = range(6)
 MOST_DOUBLINGS = 3
-_NUDGE = 3e-3
-"""The share of each range by which the last descent begins beside the minimum."""
+_NUDGE, _FAR_NUDGE = 3e-3, 0.05
+"""The shares of each range by which the last descents begin beside the minimum."""
+POINT, LEVEL, PATCH, VALLEY = range(4)
+"""How far a minimum is known to extend. At `LEVEL` an equal one is near, perhaps behind a hill."""
+_TRIES = 1, 2, 3, 0
+"""For each of those, the descents that may fail to show more."""
 _HOPELESS_SPREADS = 10
 
 
@@ -59,12 +63,14 @@ class State(NamedTuple):
     descent: Any
     spent: Array
     """The evaluations of this stage."""
+    gained_at: Array
     has_evolved: Array
     rise: Array
     """Of the function, where the last descent began."""
     isolations: Array
     """How many such descents have come back."""
-    is_flat: Array
+    extent: Array
+    nudge: Array
 
 
 @part
@@ -76,25 +82,32 @@ class Refinement:
 
     def begin(self, key: Array) -> State:
         x, zero, no = jnp.asarray(self.spec.box)[:, 0], jnp.int32(0), jnp.bool_(False)
-        searches = self._evolution(0).begin(key, self.spec), self._descent(x, x[0] * 0)
-        nothing = Incumbent.none(x), jnp.zeros((), x.dtype)
-        return State(zero + DONE, no, *nothing, zero, *searches, zero, no, nothing[1], zero, no)
+        return State(
+            stage=zero + DONE,
+            best=Incumbent.none(x),
+            evolution=self._evolution(0).begin(key, self.spec),
+            descent=self._descent(x, x[0] * 0),
+            is_new=no,
+            has_evolved=no,
+            **dict.fromkeys(["reach", "rise", "nudge"], jnp.zeros((), x.dtype)),
+            **dict.fromkeys(["doublings", "spent", "gained_at", "isolations", "extent"], zero),
+        )
 
     def started(
         self, state: State, root: Incumbent, stage: Any, reach: Array, doublings: Any
     ) -> State:
         """Call `prepared` before the next proposal."""
         no, zero = jnp.bool_(False), jnp.int32(0)
-        state = state._replace(best=root, doublings=zero + doublings, has_evolved=no, is_flat=no)
+        state = state._replace(best=root, doublings=zero + doublings, has_evolved=no)
         return _in_stage(state, stage, reach)._replace(isolations=zero)
 
     def isolated_again(self, state: State) -> State:
-        return _in_stage(state, ISOLATE, 3 * _NUDGE)
+        return _nudged(state._replace(extent=jnp.int32(POINT)), _NUDGE)
 
     def prepared(self, state: State, draws: Draws) -> State:
         def set_up() -> State:
             nudge = draws.normal("nudge", state.best.x.shape) * self._is_real
-            nudge *= (state.stage == ISOLATE) * _NUDGE / jnp.linalg.norm(nudge).clip(1e-9)
+            nudge *= (state.stage == ISOLATE) * state.nudge / jnp.linalg.norm(nudge).clip(1e-9)
             (lower, upper), x = self._box, state.best.x
             moved = x + nudge * (upper - lower)
             moved = jnp.where((moved < lower) | (moved > upper), 2 * x - moved, moved)
@@ -150,8 +163,15 @@ class Refinement:
         spent, before = state.spent + told.size, state.best
         cost = jnp.where(descent.has_gradients, 1, dim + 1)
         is_endless = spent > (100 + 20 * dim) * cost
-        is_over = (descent.generations > 0) | is_endless
-        state = state._replace(descent=descent, spent=spent, rise=rise)
+        # Near a value of 0 a descent by differences can gain a little for ever.
+        gain = state.descent.best.fitness - end.fitness
+        gained_at = jnp.where(gain > 0.01 * tolerance.rounding(end.fitness), spent, state.gained_at)
+        gap = jnp.linalg.norm((end.x - before.x) / jnp.where(upper > lower, upper - lower, 1))
+        is_back = (state.stage == ISOLATE) & (gap < 0.03 * state.nudge)
+        is_over = (
+            (descent.generations > 0) | is_endless | is_back | (spent > gained_at + 20 + 8 * cost)
+        )
+        state = state._replace(descent=descent, spent=spent, rise=rise, gained_at=gained_at)
 
         moved = state._replace(best=before.or_better(end))
         at_a_side = (end.x <= descent.box[0]) & (end.x > lower)
@@ -161,20 +181,11 @@ class Refinement:
         further = _in_stage(moved, DESCEND, jnp.minimum(4 * state.reach, 1))
         after_descent = tree_where(is_boxed, further, _in_stage(moved, CHECK, 0))
 
-        gap = jnp.linalg.norm((end.x - before.x) / jnp.where(upper > lower, upper - lower, 1))
-        allowed = 1e-3 * jnp.minimum(rise, 1e-3 * tolerance.scale) + tolerance.rounding(
-            before.fitness
-        )
-        is_flat = (gap > 0.03 * _NUDGE) & (jnp.abs(end.fitness - before.fitness) <= allowed)
-        isolated = state._replace(
-            stage=jnp.int32(DONE),
-            best=tree_where(is_flat, before, moved.best),
-            is_flat=is_flat,
-            isolations=state.isolations + 1,
-        )
         # Far lower ground so near means that this was a ledge, or one of many ripples.
-        is_ledge = end.fitness < before.fitness - tolerance.level(before.fitness)
-        after_isolation = tree_where(is_ledge, further, isolated)
+        is_ledge = (end.fitness < before.fitness - tolerance.level(before.fitness)) & (
+            state.extent < PATCH
+        )
+        after_isolation = tree_where(is_ledge, further, _isolated(state, end, gap, tolerance))
         after = tree_where(state.stage == DESCEND, after_descent, after_isolation)
         return tree_where(is_over, after, state)
 
@@ -194,12 +205,6 @@ class Refinement:
         return tree_where(
             is_gain, tree_where(is_discrete, _in_stage(moved, DESCEND, 0.1), evolving), state
         )
-
-    def rounded(self, x: Array) -> Array:
-        decoder = self.spec.decoder
-        if decoder is None or decoder.integer is None:
-            return x
-        return jnp.where(self.spec.kinds == REAL, x, decoder.searched(decoder(x, 0)))
 
     def _neighbours(self, state: State, draws: Draws, n: int) -> Array:
         """Short moves of the real variables; in every other row, a step of one of the others."""
@@ -224,7 +229,7 @@ class Refinement:
 
     def _descent(self, x: Array, reach: Array) -> Any:
         """In a box around `x`, so that its first steps stay in the basin."""
-        (lower, upper), x = self._box, self.rounded(x)
+        (lower, upper), x = self._box, self.spec.rounded(x)
         half = reach * (upper - lower) * self._is_real
         box = jnp.stack([jnp.maximum(x - half, lower), jnp.minimum(x + half, upper)], axis=1)
         return Local().begin(jax.random.key(0), dataclasses.replace(self.spec, box=box, x0=x[None]))
@@ -242,6 +247,35 @@ class Refinement:
         return (self.spec.kinds == REAL) & (self._box[0] < self._box[1])
 
 
+def _nudged(state: State, nudge: Any) -> State:
+    nudge = jnp.asarray(nudge, state.nudge.dtype)
+    return _in_stage(state, ISOLATE, 3 * nudge)._replace(nudge=nudge)
+
+
+def _isolated(state: State, end: Incumbent, gap: Array, tolerance: Tolerance) -> State:
+    """After a descent from beside the minimum, which has ended a `gap` away from it.
+
+    If that is as low, a far shorter nudge tells a flat patch from a row of minima, and then a long
+    one tells a patch from a valley.
+    """
+    best, extent = state.best, state.extent
+    allowed = 1e-3 * jnp.minimum(state.rise, 1e-3 * tolerance.scale)
+    is_level = jnp.abs(end.fitness - best.fitness) <= allowed + tolerance.rounding(best.fitness)
+    extends = is_level & (gap > jnp.where(extent == PATCH, 0.25, 0.03) * state.nudge)
+    tries = jnp.where(extends, 0, state.isolations + 1)
+    state = state._replace(
+        best=tree_where(extends | (extent > POINT), best, best.or_better(end)),
+        extent=extent + extends,
+        isolations=tries,
+    )
+    shorter = jnp.maximum(jnp.minimum(gap, _NUDGE) / 30, 3e-6)
+    nudge = jnp.where(extends, jnp.where(extent == POINT, shorter, _FAR_NUDGE), state.nudge)
+    is_done = tries >= jnp.array(_TRIES)[state.extent]
+    return tree_where(is_done, state._replace(stage=jnp.int32(DONE)), _nudged(state, nudge))
+
+
 def _in_stage(state: State, stage: Any, reach: Any) -> State:
-    stage, reach = jnp.int32(stage), jnp.asarray(reach, state.reach.dtype)
-    return state._replace(stage=stage, is_new=jnp.bool_(True), reach=reach, spent=jnp.int32(0))
+    stage, reach, zero = jnp.int32(stage), jnp.asarray(reach, state.reach.dtype), jnp.int32(0)
+    return state._replace(
+        stage=stage, is_new=jnp.bool_(True), reach=reach, spent=zero, gained_at=zero
+    )

@@ -21,7 +21,6 @@ from udejax.operators.tails import Tails, centre_and_scale
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
 from udejax.population.individuals import take
-from udejax.population.minima import Minima
 from udejax.support.checks import is_traced
 from udejax.support.pytree import part, static, tree_where
 
@@ -116,8 +115,6 @@ class Rescaled(Wrapper):
             size=jnp.where(is_probing, 0, size),
             gradients=gradients and Gradients(*(each * rate for each in gradients)),
         )
-        if model := evaluations.linearization:
-            inside = inside._replace(linearization=model._replace(jacobian=model.jacobian * rate))
         search = self.inner.observe(state.search, inside)
         best = state.best.after(evaluations.x, evaluations.fitness, size)
         is_shared = is_probing & (best.fitness < state.best.fitness)
@@ -137,10 +134,6 @@ class Rescaled(Wrapper):
         lineage = self.inner.lineage(state.search)
         waits = state.is_generous & (state.evaluations - state.search.evaluations < _LEAST_PROBES)
         return lineage and lineage._replace(number=jnp.where(waits, -1, lineage.number))
-
-    def minima(self, state: State) -> Minima | None:
-        minima = self.inner.minima(state.search)
-        return minima and minima._replace(x=_outward(state, minima.x))
 
     def receive(self, state: State, incumbent: Incumbent) -> State:
         inside = incumbent._replace(x=_inward(state, incumbent.x))

@@ -120,6 +120,10 @@ class SeveralGoals(Algorithm):
         return True
 
     @property
+    def skips_repeats(self) -> bool:
+        return True
+
+    @property
     def is_large(self) -> bool:
         return True
 
@@ -322,8 +326,7 @@ class SeveralGoals(Algorithm):
         x = lower + share * (upper - lower)
         if spec.spread is None:
             return x
-        origin = jnp.clip(0, lower, upper) if spec.x0 is None else spec.x0[0]
-        return Prior(self._box, origin, spec.spread).where_open(draws, x)
+        return Prior.of(spec.box, spec.x0, spec.spread).where_open(draws, x)
 
     def _descent(self, x: Array, limits: Any) -> Any:
         spec = dataclasses.replace(cast(ProblemSpec, self.spec), x0=x[None], limits=limits)

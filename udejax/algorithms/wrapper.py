@@ -57,6 +57,10 @@ class Wrapper(Algorithm):
     def is_economical(self) -> bool:
         return self.inner.is_economical
 
+    @property
+    def skips_repeats(self) -> bool:
+        return self.inner.skips_repeats
+
     def archive_size(self, dim: int) -> int:
         return self.inner.archive_size(dim)
 

@@ -92,7 +92,7 @@ def curve_fit(
     if not (is_lm or np.isfinite(first).all()):
         raise ValueError("Residuals are not finite in the initial point.")
     with np.errstate(all="ignore"):
-        fit = _fitted(partial(_searched, residuals, p0, first), p0, box, kwargs)
+        fit = _fitted(partial(_searched, residuals, p0, first), p0, box, kwargs, absolute_sigma)
         popt, pcov = _nearest_tie(fit, p0, weighted(ydata.ravel())), np.array(fit.covariance)
         is_other = not np.array_equal(popt, fit.x)
         fvec = residuals(popt.copy()) if is_other else fit.residuals[: len(first)]
@@ -102,8 +102,8 @@ def curve_fit(
             scale = np.where(fit.on_bound | (popt == 0), np.maximum(abs(popt), abs(p0)), abs(popt))
             exact = jacobian if callable(jac) else None
             pcov = _inverse_curvature(residuals, exact, popt, np.where(scale, scale, 1), box, loss)
-        if not absolute_sigma:
-            pcov *= fit.fun / (len(fvec) - len(popt)) if len(fvec) > len(popt) else np.inf
+            if not absolute_sigma:
+                pcov *= fit.fun / (len(fvec) - len(popt)) if len(fvec) > len(popt) else np.inf
     if not np.isfinite(pcov).all():
         pcov.fill(np.inf)
         message = "Covariance of the parameters could not be estimated"
@@ -141,10 +141,15 @@ def _searched(residuals: Any, p0: np.ndarray, first: np.ndarray, params: np.ndar
     return found if len(found) >= len(params) else np.pad(found, (0, len(params) - len(found)))
 
 
-def _fitted(residuals: Any, p0: np.ndarray, box: np.ndarray, options: dict[str, Any]) -> Fit:
-    """With the covariance for residuals of variance 1."""
+def _fitted(
+    residuals: Any, p0: np.ndarray, box: np.ndarray, options: dict[str, Any], absolute_sigma: bool
+) -> Fit:
     passed = {name: options[name] for name in _PASSED_ON if name in options}
-    passed |= {"jit": False, "absolute_sigma": True, "catch": (ArithmeticError, ValueError)}
+    passed |= {
+        "jit": False,
+        "absolute_sigma": bool(absolute_sigma),
+        "catch": (ArithmeticError, ValueError),
+    }
     search = partial(least_squares, residuals, box.T, **passed)
     budgets = [whole(name, options[name], 1) for name in _BUDGETS if options.get(name)]
     if not budgets:

@@ -183,7 +183,7 @@ def _verdict(result: Result, watch: _Iterations, has_stalled: bool) -> tuple[int
         return CONVERGED, "The best value has not improved in the latter half of the search."
     message = result.message.replace("max_evals", "maxfev")
     if not result.success:
-        return NO_ANSWER, message.replace(" Stopped by the callback.", "")
+        return NO_ANSWER, " ".join(message.replace("Stopped by the callback.", "").split())
     return AT_A_LIMIT, f"Independent searches did not yet agree on the best value. {message}"
 
 

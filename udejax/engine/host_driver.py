@@ -88,6 +88,7 @@ class HostDriver(Driver):
             search.polish_rows, search.differenced = stored.polish, stored.differenced
         is_economical = self.algorithm.is_economical and domain.space.integer is not None
         search.skips_repeats = is_economical or self.asynchronous or self.batch_size > 1
+        search.skips_repeats |= self.algorithm.skips_repeats
         search.never_repeats = is_economical and self.objective.can_be_called
         if domain.given is not None and archive.first == 0:
             search.give(domain.given)

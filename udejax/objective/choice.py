@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from udejax.backend import tracing
+from udejax.backend import devices, tracing
 from udejax.backend.settings import default_float
 from udejax.objective import probe as probing
 from udejax.objective.compiled import CompiledObjective, ImpureError
 from udejax.objective.domain import Domain, domain_of
 from udejax.objective.host import HostObjective
 from udejax.objective.purity import surroundings
+from udejax.objective.residuals import Residuals
 from udejax.objective.space import Space
 from udejax.objective.task import Task
 from udejax.objective.verification import check_sample, needs_more_bits
@@ -129,7 +130,13 @@ def _compiled(
     if dtype == np.float32 and not objective.draws_random_numbers:
         # A function that holds float32 arrays may not trace in float64.
         with contextlib.suppress(Exception):
-            if check_sample(wide()) is None if wrong else needs_more_bits(objective, wide):
+            # A fit whose parameters are strongly correlated cannot be solved in float32.
+            is_fit = isinstance(task.outputs, Residuals) and devices.on_cpu()
+            if (
+                check_sample(wide()) is None
+                if wrong or is_fit
+                else needs_more_bits(objective, wide)
+            ):
                 return wide()
     if wrong and not preferences.jit:
         raise _Disagrees(f"in a trial call {wrong.cause}")

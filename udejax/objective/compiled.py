@@ -21,6 +21,7 @@ from udejax.objective.derivatives import ways_to_differentiate, whole
 from udejax.objective.domain import Domain, domain_of
 from udejax.objective.evaluator import Evaluator
 from udejax.objective.fingerprint import NUDGE, SAMPLES, Digest, Fingerprint, Sample
+from udejax.objective.goals import Goals
 from udejax.objective.task import Evaluation, Task
 from udejax.population.feasibility import Scores
 from udejax.problems import Problem
@@ -34,7 +35,11 @@ class ImpureError(ValueError):
     """A function gave two different traces, so that compiling it would freeze one of them."""
 
 
-_read = Compiled(Evaluator.read)
+def _outputs_at(whole: Program, rows: Array) -> Array:
+    return jax.vmap(whole)(rows).outputs
+
+
+_read, _outputs = Compiled(Evaluator.read), Compiled(_outputs_at)
 
 
 class CompiledObjective:
@@ -114,9 +119,13 @@ class CompiledObjective:
             rows = np.resize(some, (self._rows, points.shape[1]))
             with precision(self.domain.dtype):
                 scores, values = jax.device_get(_read(devices.devices()[0], self._few, rows))
+                goals = [None] * len(rows)
+                if isinstance(self.task.outputs, Goals):
+                    goals = list(np.asarray(_outputs(devices.devices()[0], self._whole, rows)))
             for i in range(len(some)):
                 violation = 0 if scores.violation is None else scores.violation[i]
-                yield Evaluation(float(scores.fun[i]), float(violation), [v[i] for v in values])
+                own = float(scores.fun[i]), float(violation), [v[i] for v in values]
+                yield Evaluation(*own, outputs=goals[i])
 
     def sample_points(self, count: int = SAMPLES, corners: bool = False) -> np.ndarray:
         """A few points inside the box, the same in every call."""
@@ -128,7 +137,7 @@ class CompiledObjective:
 
     def fingerprint(self) -> Fingerprint:
         points = self.sample_points()
-        values = (each.row() for each in self.evaluations(points))
+        values = (each.witness(self.task.outputs) for each in self.evaluations(points))
         return Fingerprint(tuple(map(Sample, points, values)), self.digest())
 
     def digest(self) -> Digest | None:

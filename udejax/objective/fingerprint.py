@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from udejax.objective.domain import Domain
-from udejax.objective.task import Evaluation
+from udejax.objective.task import Evaluation, Task, with_goals
+from udejax.population.archive import Entry
 
 SAMPLES = 2
 NUDGE = 64
@@ -15,15 +16,17 @@ FEWEST_REPEATS = 4
 
 
 class Sample(NamedTuple):
-    """A point, and there the objective, the violation, and perhaps each constraint's value."""
+    """A point, and there the objective, the violation, and perhaps constraints and goals."""
 
     point: Any
     values: Any
 
     @classmethod
-    def of(cls, point: np.ndarray, values: np.ndarray) -> "Sample":
+    def of(cls, entry: Entry, has_goals: bool) -> "Sample":
         """Constraints that have no stored values are left out."""
-        return cls(np.array(point), np.array(values[: 2 if np.isnan(values[2:]).any() else None]))
+        values = with_goals(np.array(entry.values), entry.outputs if has_goals else None)
+        is_whole = not (np.isnan(values[2:]).any() or (has_goals and entry.outputs is None))
+        return cls(np.array(entry.point), values if is_whole else values[:2])
 
 
 class Digest(NamedTuple):
@@ -40,6 +43,7 @@ class Fingerprint(NamedTuple):
 
 class _Objective(Protocol):
     domain: Domain
+    task: Task
     rounding: int
 
     def evaluations(self, points: np.ndarray) -> Iterable[Evaluation]: ...
@@ -89,7 +93,10 @@ def _differs(objective: _Objective, sample: Sample, roundings: int) -> str | Non
         evaluations = list(objective.evaluations(np.stack(points)))
         if errors := [each.error for each in evaluations if each.error]:
             raise _Failed(errors[0])
-        return [each.row()[: 2 if len(was) == 2 else None] for each in evaluations]
+        return [
+            each.witness(objective.task.outputs)[: 2 if len(was) == 2 else None]
+            for each in evaluations
+        ]
 
     def apart(first: np.ndarray, second: np.ndarray, slack: Any = 0) -> np.ndarray:
         return ~np.isclose(first, second, roundings * eps, slack, equal_nan=True)
@@ -108,5 +115,5 @@ def _differs(objective: _Objective, sample: Sample, roundings: int) -> str | Non
     if not (wrong := apart(now, was, 4 * spread)).any():
         return None
     i = int(wrong.argmax())
-    name = ("the value", "the violation", "a constraint's value")[min(i, 2)]
+    name = ("the value", "the violation", "a constraint's value or a goal")[min(i, 2)]
     return f"at a stored point {name} was {was[i]}, now {now[i]}"

@@ -50,14 +50,6 @@ class Residuals(Outputs):
         self._weights: Any = None
         """One over each sigma, or the inverse of a covariance matrix's Cholesky factor."""
 
-    @property
-    def is_robust(self) -> bool:
-        return self._loss is not None
-
-    @property
-    def is_traced(self) -> bool:
-        return is_traced(self._sigma, self._scale)
-
     def check(self, count: int) -> None:
         if count < max(self.parameters, 1):
             raise ShapeError(
@@ -95,14 +87,25 @@ class Residuals(Outputs):
             ratio = xp.sqrt(xp.where(rho > 0, rho / z, xp.where(z < np.inf, slope, np.nan)))
             return weighted * ratio, slope / ratio
 
-    def influence(self, weighted: Any) -> tuple[Any, Any]:
-        """Half the first and second derivatives of each residual's loss."""
-        xp = array_module(weighted, self._scale)
-        if self._loss is None:
+    def influence(self, weighted: Any, parameters: Any) -> tuple[Any, Any]:
+        """Half the first and second derivatives of each residual's loss, for Huber's formula."""
+        xp, loss = array_module(weighted, self._scale), self._loss
+        if loss is None:
             return weighted, xp.ones_like(weighted)
+
+        def slopes(r: Any) -> Any:
+            return r * loss((r / self._scale) ** 2, xp)[1]
+
         z = (weighted / self._scale) ** 2
-        _, slope, bend = self._loss(z, xp)
-        return slope * weighted, slope + 2 * z * bend
+        _, slope, bend = loss(z, xp)
+        # With a small scale the loss bends at only a few residuals, mostly those that the fit has
+        # brought to 0. A chord as wide as a density estimate's window then serves, without those.
+        width = 3 * xp.median(abs(weighted)) * len(weighted) ** (-1 / 3)
+        chords = (slopes(weighted + width) - slopes(weighted - width)) / (2 * width)
+        chords = (chords.sum() - parameters * chords.max()) / (
+            len(chords) - parameters
+        ) + 0 * chords
+        return slopes(weighted), xp.where(width > self._scale, chords, slope + 2 * z * bend)
 
     def objective(self, rows: Any) -> Any:
         with np.errstate(all="ignore"):
@@ -117,6 +120,11 @@ class Residuals(Outputs):
     def _read_sigma(self, count: int) -> Any:
         sigma, xp = self._sigma, array_module(self._sigma)
         is_tree = isinstance(sigma, dict | tuple) and len(self.shapes) > 1
+        is_by_name = len(self.shapes) > 1 and "{" in str(self.structure)
+        if is_by_name and not is_tree and np.size(sigma) > 1:
+            raise ShapeError(
+                "The residuals are in a dict, so sigma must be one number or such a dict"
+            )
         try:
             leaves = self.structure.flatten_up_to(sigma) if is_tree else [sigma]
             arrays = [1.0 * real_numbers(each, "sigma must be real numbers") for each in leaves]

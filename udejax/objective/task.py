@@ -33,6 +33,14 @@ class Evaluation(NamedTuple):
     def row(self) -> np.ndarray:
         return np.concatenate([(self.fun, self.violation), *self.constraints], None, dtype=float)
 
+    def witness(self, outputs: Outputs | None) -> np.ndarray:
+        """Its `row`, and then any goals: all by which a later call knows the function again."""
+        return with_goals(self.row(), self.outputs if outputs and outputs.noun == "goals" else None)
+
+
+def with_goals(row: np.ndarray, goals: np.ndarray | None) -> np.ndarray:
+    return row if goals is None else np.append(row, goals)
+
 
 class Task(NamedTuple):
     function: Callable[..., Any]

@@ -48,7 +48,7 @@ class Secant(NamedTuple):
         """With the first `size` of its `points`. One that has no value is tried the other way."""
         n, dim = points.shape
         variables = jnp.where(jnp.arange(n) < size, self._variables(n), dim)
-        runs = (points - x).sum(axis=1)
+        runs = jnp.where(variables[:, None] == jnp.arange(dim), points - x, 0).sum(axis=1)
         columns = (residuals - self.residuals) / runs[:, None]
         is_known = jnp.isfinite(columns).all(axis=1) & own
         steps = take(self.steps, jnp.minimum(variables, dim - 1))

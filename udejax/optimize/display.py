@@ -30,7 +30,8 @@ def rows_of(result: Any) -> list[tuple[str, str]]:
     if fun.ndim:
         best = np.unravel_index(best_first(fun.ravel(), violation.ravel())[0], fun.shape)
         x, verdict = jax.tree.map(lambda a: a[best], x), f"{success.sum()} of {fun.size} runs"
-        value = f"best {fun[best]:.6g}, median {np.median(fun):.6g}, worst {fun.max():.6g}"
+        median = np.median(np.where(np.isnan(fun), np.inf, fun))
+        value = f"best {fun[best]:.6g}, median {median:.6g}, worst {fun.max():.6g}"
     elif result.stderr is not None:
         value += f" ± {result.stderr:.2g}"
     named = [(f"x{jax.tree_util.keystr(path)}", a) for path, a in jax.tree.leaves_with_path(x)]

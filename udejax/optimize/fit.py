@@ -8,19 +8,20 @@ import numpy as np
 
 from udejax.backend.settings import usual_promotion
 from udejax.engine.stopping import Limits
-from udejax.objective.constraints import EQUALITY_TOLERANCE
 from udejax.objective.space import Space
 from udejax.optimize import fit_display, verdict
 from udejax.optimize.jacobians import Local
 from udejax.optimize.result import Result, fields_of
 from udejax.optimize.search import Search
-from udejax.optimize.uncertainty import Uncertainty, uncertainty_of
+from udejax.optimize.uncertainty import Uncertainty, are_equalities, uncertainty_of
 from udejax.population.minima import Minima
 from udejax.support.checks import array_module, is_traced
 from udejax.support.pytree import part, static
 
 _AS_WELL = 4
 """Another minimum fits as well if its chi-square is within this much: two standard deviations."""
+_ROUNDINGS = {"float64": 1000, "float32": 4}
+"""Sums of squares that differ by so many roundings of the residuals count as equal."""
 _APART = 3
 """It is another one if a parameter differs by this many standard errors."""
 
@@ -93,13 +94,14 @@ class _Run(NamedTuple):
     covariance: Any
     on_bound: Any
     undetermined: Any
+    is_rough: Any
     others: Alternatives
     is_measured: Any
     at_a_constraint: Any
     is_on_a_slope: Any
-    """Whether the search was cut short where a step would still gain more than the noise."""
-    is_unchecked: Any = False
-    """Whether it was cut short, and nothing tells if it was on a slope."""
+    """Whether one more step would gain more than the noise."""
+    is_sound: Any
+    """Whether the point is a minimum as far as is known, or has met the user's target."""
 
 
 def fit_of(
@@ -107,29 +109,20 @@ def fit_of(
 ) -> Fit:
     objective, outcome, minima = search.objective, search.outcome(), search.minima()
     space, residuals = objective.domain.exact, objective.task.outputs
-    sides = objective.spec(False).limits
-    is_equality = sides[1] - sides[0] <= 3 * EQUALITY_TOLERANCE
-    is_settled = array_module(result.converged).ravel(result.converged) | objective.task.noisy
-    is_settled = is_settled | outcome.progress.has_reached(limits)
+    sides, has_reached = objective.spec(False).limits, outcome.progress.has_reached(limits)
+    converged = array_module(result.converged).ravel(result.converged)
 
     def of_run(i: int, local: Local | None) -> _Run:
         x, fun = outcome.x[i], outcome.fun[i]
         unknown = np.full(max(residuals.count, 1), np.nan), np.nan * sides[0]
         local = local or Local.unmeasured(*unknown, x)
-        half = objective.domain.space.sizes(x)[1]
-        near = verdict.bound_sides(x, space, 1e-5 * half) * space.is_free
-        known = uncertainty_of(
-            local, x, residuals, space.is_free, near, is_equality, absolute_sigma
+        known = uncertainty_of(local, x, residuals, space, sides, absolute_sigma)
+        half, own = (
+            objective.domain.space.sizes(x)[1],
+            minima and jax.tree.map(lambda a: a[i], minima),
         )
-        own = minima and jax.tree.map(lambda a: a[i], minima)
-        run = _run_of(local, known, x, fun, half, space, own)
-        is_active = (_is_active(local, known, sides) & ~is_equality).any() & run.is_measured
-        is_on_a_slope = run.is_on_a_slope & ~is_settled[i] & ~is_active
-        doubts = {
-            "is_on_a_slope": is_on_a_slope,
-            "is_unchecked": ~(run.is_measured | is_settled[i]),
-        }
-        return run._replace(at_a_constraint=is_active, **doubts)
+        run = _run_of(local, known, x, fun, half, space, own, converged[i] | objective.task.noisy)
+        return run._replace(is_sound=run.is_sound | has_reached[i])
 
     with np.errstate(all="ignore"), jax.default_matmul_precision("highest"), usual_promotion():
         each = [of_run(i, local) for i, local in enumerate(found)]
@@ -137,42 +130,54 @@ def fit_of(
         if not is_traced(runs, result.fun):
             notes = fit_display.notes(runs, outcome.fun < np.inf, space)
             result = dataclasses.replace(result, message=result.message + notes)
-        own = runs if search.plan.runs else each[0]
-        return _fit(result, own, space, residuals, space.is_free.sum() - is_equality.sum())
+        parameters = space.is_free.sum() - are_equalities(sides).sum()
+        return _fit(result, runs if search.plan.runs else each[0], space, residuals, parameters)
 
 
 def _run_of(
-    local: Local, known: Uncertainty, x: Any, fun: Any, half: Any, space: Space, minima: Any
+    local: Local,
+    known: Uncertainty,
+    x: Any,
+    fun: Any,
+    half: Any,
+    space: Space,
+    minima: Any,
+    is_settled: Any,
 ) -> _Run:
     xp, is_free = array_module(local, known, x), space.is_free
     is_measured = ~(xp.isnan(local.errors) & is_free).any() & (fun < np.inf)
     covariance = xp.where(xp.isnan(known.covariance), np.inf, known.covariance)
     stderr, is_open = xp.sqrt(xp.diag(covariance)), known.is_undetermined & is_measured
     play = xp.where(is_measured & ~is_open, xp.minimum(0.01 * stderr, 1e-5 * half), 0)
-    on_bound = (verdict.bound_sides(x, space, play) != 0) & is_free & (fun < np.inf)
+    on_bound = (verdict.bound_sides(x, space, play) != 0) | (local.edges != 0)
+    on_bound &= is_free & (fun < np.inf)
     has_none = ~is_free | (on_bound & ~is_open) | ~is_measured
     covariance = xp.where(is_open | is_open[:, None], np.inf, covariance)
-    covariance = xp.where(has_none | has_none[:, None], np.nan, covariance)
     is_vague = ~has_none & (stderr > space.upper - space.lower) & (known.variance < np.inf)
 
     noise = xp.where(known.variance < np.inf, known.variance, 0)
-    resolution = 64 * np.finfo(x.dtype).eps * fun + (1e3 * known.rounding) ** 2
+    resolution = 64 * np.finfo(x.dtype).eps * fun + (_ROUNDINGS[x.dtype.name] * known.rounding) ** 2
     closeness = xp.where(stderr < np.inf, _APART * stderr, 0) + 1e-3 * xp.minimum(abs(x), half)
-    closeness = xp.where(is_free, xp.where(is_open, np.inf, closeness + 1e-6 * half), 0)
-    most = xp.where(is_measured, fun + _AS_WELL * noise + resolution, -np.inf)
-    others = _alternatives(minima, x, closeness, most)
-    is_on_a_slope = is_measured & (
-        known.gain > xp.maximum(noise, 0.01 * fun * (noise == 0)) + resolution
+    closeness = xp.where(
+        is_free, xp.where(is_open, np.inf, closeness + 1e-6 * xp.minimum(half, 1)), 0
     )
-    flags = is_measured, False, is_on_a_slope
-    return _Run(local.residuals, covariance, on_bound, is_open | is_vague, others, *flags)
-
-
-def _is_active(local: Local, known: Uncertainty, sides: np.ndarray) -> Any:
-    """Which constraints are within a tenth of a standard error of their limits."""
-    xp, slopes = array_module(local, known), local.columns[:, len(local.residuals) :]
-    stderr = xp.sqrt((slopes * (known.covariance @ slopes)).sum(axis=0))
-    return abs(local.constraints - sides).min(axis=0, initial=np.inf) <= 0.1 * stderr
+    most = xp.where(is_measured, fun + _AS_WELL * noise + resolution, -np.inf)
+    # At a kink a minimum keeps some slope, so a search that has settled is believed sooner.
+    allowed = xp.where(noise > 0, noise, 0.01 * fun) * xp.where(is_settled, _APART**2, 1)
+    is_on_a_slope = is_measured & (known.gain > allowed + resolution)
+    is_rough = known.is_rough & is_open
+    return _Run(
+        residuals=local.residuals,
+        covariance=xp.where(has_none | has_none[:, None], np.nan, covariance),
+        on_bound=on_bound,
+        undetermined=is_open | is_vague,
+        is_rough=is_rough,
+        others=_alternatives(minima, x, closeness, most),
+        is_measured=is_measured,
+        at_a_constraint=known.at_a_constraint & is_measured,
+        is_on_a_slope=is_on_a_slope,
+        is_sound=~is_on_a_slope & (is_settled | (is_measured & ~is_rough.any())),
+    )
 
 
 def _alternatives(minima: Minima | None, x: Any, closeness: Any, most: Any) -> Alternatives:
@@ -198,8 +203,7 @@ def _fit(result: Result, run: _Run, space: Space, outputs: Any, parameters: Any)
     dof = count - parameters + xp.zeros_like(result.nfev)
     misfit = count * xp.log(fun / count)
     return Fit(
-        **fields_of(result)
-        | {"success": _plain(result.success & ~run.is_on_a_slope & ~run.is_unchecked)},
+        **fields_of(result) | {"success": _plain(result.success & run.is_sound)},
         residuals=outputs.unpack(run.residuals),
         x_stderr=layout.shaped(stderr),
         covariance=run.covariance,

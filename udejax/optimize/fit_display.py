@@ -24,10 +24,13 @@ def notes(runs: Any, has_value: np.ndarray, space: Space) -> str:
         where = f" (in {own.sum()} run(s))" if len(flags) > 1 else ""
         return f" {text.format(names)}{where}." if own.any() else ""
 
-    unmeasured = "No evaluations were left for the standard errors; resume with a larger max_evals"
+    unmeasured = "The standard errors need a few more evaluations; resume the fit to get them"
+    rough = "The function is too rough or noisy for the errors of {}; see noisy=True"
+    is_open = runs.undetermined & ~runs.is_rough.any(axis=1, keepdims=True)
     return (
         remark(runs.on_bound, "On a bound, and so without a standard error: {}")
-        + remark(runs.undetermined, "The data do not determine {}")
+        + remark(is_open, "The data do not determine {}")
+        + remark(runs.undetermined & ~is_open, rough)
         + remark(runs.at_a_constraint, "A constraint is active, and the standard errors ignore it")
         + remark(runs.others.mask.any(axis=1), "Another minimum fits as well; see alternatives")
         + remark(~runs.is_measured & has_value, unmeasured)
@@ -56,7 +59,14 @@ def _table(fit: Any) -> list[list[str]]:
     x, errors, on_bound, is_open = (_cells(like, best(each)) for each in fields)
     shown = np.flatnonzero(others.mask)[:_MOST_ALTERNATIVES].tolist()
     more = [_cells(like, jax.tree.map(lambda a, i=i: a[i], others.x)) for i in shown]
-    rows = [["", "value", "standard error", *["fits as well"] * len(more)]]
+    rows = [
+        [
+            "best run" * bool(np.ndim(fit.fun)),
+            "value",
+            "standard error",
+            *["fits as well"] * len(more),
+        ]
+    ]
     for i, name in enumerate(fit.names[:_MOST_ROWS]):
         error = "" if np.isnan(errors[i]) else f"{errors[i]:.2g}"
         error = "undetermined" if is_open[i] else "on a bound" if on_bound[i] else error

@@ -45,7 +45,8 @@ class Front(PointSet):
 
         Args:
             reference: The worst goals of interest, in the shape that the function returns. By
-                default, a tenth of the front's extent beyond its worst in each goal.
+                default, a tenth of the front's extent beyond its worst in each goal, or 1 if it
+                has none.
 
         Returns:
             The volume, in the product of the goals' units.
@@ -80,15 +81,14 @@ class Front(PointSet):
             A `Front` of those points, in their order.
         """
         goals, mask, n = self._table(), np.asarray(self.mask), whole("n", n, 1)
-        chosen = np.zeros_like(mask)
-        run: Any
+        chosen: Any = np.zeros_like(mask)
         for run in np.ndindex(mask.shape[:-1]):
             rows = np.flatnonzero(mask[run])[_spread(goals[run][mask[run]], n)]
             chosen[(*run, rows)] = True
-        order: Any = np.argsort(~chosen, axis=-1, stable=True)[..., : min(n, mask.shape[-1])]
-        order = order[chosen[order]] if mask.ndim == 1 else order
+        places: Any = np.argsort(~chosen, axis=-1, kind="stable")[..., : min(n, mask.shape[-1])]
+        places = places[chosen[places]] if mask.ndim == 1 else places
         runs = (each[..., None] for each in np.indices(mask.shape[:-1]))
-        index = *runs, order
+        index = *runs, places
         x, fun, mask = jax.tree.map(lambda a: np.asarray(a)[index], (self.x, self.fun, chosen))
         fun = {key: fun[key] for key in self.fun} if type(fun) is dict else fun
         return dataclasses.replace(self, x=x, fun=fun, mask=mask)

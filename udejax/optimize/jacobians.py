@@ -19,8 +19,9 @@ from udejax.optimize.search import Search
 from udejax.support.checks import array_module, is_traced
 
 _GOOD_ERROR = 0.01
-_SHARES = {"float64": (1e-4, 1e-2, 1e-7, 0.1), "float32": (3e-3, 3e-2, 1e-4)}
+_SHARES = {"float64": (1e-4, 1e-2, 1e-7, 0.1, 1e-11), "float32": (3e-3, 3e-2, 1e-4)}
 """The steps to try in turn, as shares of each parameter's size."""
+_SHORT, _ONE_SIDED_ERROR = 1e-7, 0.005
 NOISY_ROUNDS = 12
 
 
@@ -33,12 +34,16 @@ class Local(NamedTuple):
     """The transposed Jacobian of the weighted residuals, followed by that of the constraints."""
     errors: Any
     """For each column, its likely error as a share of its length; NaN if it was not measured."""
+    edges: Any
+    """1 for a parameter just above which the function has no value, -1 just below, and else 0."""
 
     @classmethod
     def unmeasured(cls, residuals: Any, constraints: Any, x: Any) -> "Local":
         xp = array_module(residuals, x)
         columns = xp.zeros((len(x), len(residuals) + len(constraints)), x.dtype)
-        return cls(residuals, constraints, columns, xp.full(len(x), np.nan, x.dtype))
+        return cls(
+            residuals, constraints, columns, xp.full(len(x), np.nan, x.dtype), xp.zeros_like(x)
+        )
 
 
 Values = Callable[[Any], Any]
@@ -135,20 +140,26 @@ def _by_differences(
     local: Local, values: Values, x: Any, here: Any, space: Space, noisy: bool
 ) -> Local:
     """Tries other steps for the columns whose two one-sided differences disagree."""
-    xp, count = array_module(x, here), len(local.residuals)
+    xp, count, half = array_module(x, here), len(local.residuals), space.sizes(x)[1]
     measure = partial(_differences, values, x, here, space, count)
+    # A parameter near 0 may be so by chance, or have a tiny unit.
+    own, floor = xp.minimum(abs(x), 2 * half), 0.02 * xp.minimum(half, 50)
+    size = xp.maximum(own, floor if space.log is None else floor * ~space.log)
     if noisy:
-        return _averaged(local, measure, space.is_free)
-    for share in _SHARES[x.dtype.name]:
-        wanted = ~(local.errors <= _GOOD_ERROR)
-        if share == min(_SHARES["float64"]) and not is_traced(x):
+        return _averaged(local, partial(measure, size), space.is_free)
+    first, *others = _SHARES[x.dtype.name]
+    for sizes, share in [(size, first), (own, first), *((size, each) for each in others)]:
+        wanted = ~(local.errors <= _GOOD_ERROR) & ((own < size) & (own > 0) | (sizes is size))
+        if share == _SHORT and not is_traced(x):
             # A short step has less error from curvature, which nearly parallel columns need.
             wanted |= (local.errors > 1e-8) & _is_nearly_singular(local, count, space.is_free)
-        if found := measure(share, wanted & space.is_free):
-            is_better = wanted & space.is_free & ~(found[1] >= local.errors)
+        if found := measure(sizes, share, wanted & space.is_free):
+            columns, errors, edges = found
+            is_better = wanted & space.is_free & ~(errors >= local.errors)
             local = local._replace(
-                columns=xp.where(is_better[:, None], found[0], local.columns),
-                errors=xp.where(is_better, found[1], local.errors),
+                columns=xp.where(is_better[:, None], columns, local.columns),
+                errors=xp.where(is_better, errors, local.errors),
+                edges=xp.where(is_better, edges, local.edges),
             )
     return local
 
@@ -167,12 +178,17 @@ def _averaged(local: Local, measure: Callable[..., Any], is_free: Any) -> Local:
 
 
 def _differences(
-    values: Values, x: Any, here: Any, space: Space, count: int, share: float, wanted: Any
-) -> tuple[Any, Any] | None:
-    """Columns and their errors, where `wanted`. At a bound both steps go inward."""
-    xp, half, eps = array_module(x, here), space.sizes(x)[1], np.finfo(x.dtype).eps
-    size = xp.clip(abs(x), 0.02 * half, 2 * half)
-    size = size if space.log is None else xp.where(space.log, x, size)
+    values: Values,
+    x: Any,
+    here: Any,
+    space: Space,
+    count: int,
+    size: Any,
+    share: float,
+    wanted: Any,
+) -> tuple[Any, Any, Any] | None:
+    """Columns, errors and edges as in `Local`, where `wanted`. At a bound both steps go inward."""
+    xp, eps = array_module(x, here), np.finfo(x.dtype).eps
     step = xp.maximum(share * size, 64 * eps * abs(x))
     step = xp.where(x + 2 * step > space.upper, -step, step)
     is_inside = (space.lower <= x - step) & (x - step <= space.upper)
@@ -190,10 +206,17 @@ def _differences(
         # The slope of the parabola through the three points.
         columns = (runs[1] * first - runs[0] * second) / (runs[1] - runs[0])
         gap, length = (xp.linalg.norm(a[:, :count], axis=1) for a in (first - second, columns))
-        errors = xp.clip(0.5 * gap / length, 100 * eps, 1)
-    is_known = xp.isfinite(columns).all(axis=1) & (length > 0)
+        # Two chords to one side differ by only a third where the function has levelled off.
+        errors = xp.clip(xp.where(is_inside[chosen], 0.5, 3) * gap / length, 100 * eps, 1)
+    has_first, has_second = (xp.isfinite(each).all(axis=1) for each in (first, second))
+    is_at_edge = has_first != has_second
+    columns = xp.where(is_at_edge[:, None], xp.where(has_first[:, None], first, second), columns)
+    edges = is_at_edge * xp.sign(xp.where(has_first, runs[1, :, 0], runs[0, :, 0]))
+    errors = xp.where(
+        is_at_edge, _ONE_SIDED_ERROR if share < 0.01 else 1, xp.nan_to_num(errors, nan=1)
+    )
     place = np.searchsorted(chosen, np.arange(len(x))).clip(0, len(chosen) - 1)
-    return xp.where(is_known[:, None], columns, 0)[place], xp.where(is_known, errors, 1)[place]
+    return xp.nan_to_num(columns, posinf=0, neginf=0)[place], errors[place], edges[place]
 
 
 def _is_nearly_singular(local: Local, count: int, is_free: np.ndarray) -> bool:

@@ -108,7 +108,8 @@ class _LeastSquares(FrontDoor):
             return 0
         if objective.task.noisy:
             return pairs * int(np.clip(budget // (5 * pairs), 2, jacobians.NOISY_ROUNDS))
-        return pairs * int(np.clip(budget // (20 * pairs), 1, 3))
+        # One more for the best point itself, in case the archive no longer has its residuals.
+        return 1 + pairs * int(np.clip(budget // (20 * pairs), 1, 3))
 
     def finish(self, search: Search, limits: Limits, stop: Stop) -> None:
         if not search.driver.compiled:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from udejax.algorithms.niching import Niching
+from udejax.algorithms.refinement import PATCH
 from udejax.engine.stopping import Limits
 from udejax.objective.space import Space
 from udejax.objective.task import Task
@@ -92,7 +93,9 @@ class _Optima(FrontDoor):
     def result(self, search: Search, result: Result, limits: Limits) -> Optima:
         outcome, minima = search.outcome(), search.minima()
         assert minima is not None
-        is_flat, last_found = search.gathered(lambda state: (state.is_flat, state.last_found))
+        is_flat, last_found = search.gathered(
+            lambda state: (state.extents >= PATCH, state.last_found)
+        )
         xp, fun = checks.array_module(minima, self._within), minima.fitness
         counts = is_feasible(fun) if search.objective.is_constrained else fun < np.inf
         best = xp.where(counts, fun, np.inf).min(axis=1, keepdims=True)
@@ -109,6 +112,9 @@ class _Optima(FrontDoor):
             message += " No minimum has been refined yet." * bool((~has_any).any())
             message += " A better point is not refined yet; see best." * bool(
                 (is_behind & has_any).any()
+            )
+            message += " A flat minimum may stand for several valleys of its level." * bool(
+                (is_flat & counts).any()
             )
             message += f" Only the best {self._capacity:,} minima are kept." * bool(is_full.any())
         own = jax.tree.map(search.per_run, {"since_last": since_last, "success": has_any})

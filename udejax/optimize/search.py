@@ -281,8 +281,8 @@ class Search:
     def _first_samples(self) -> tuple[Sample, ...]:
         """The first evaluations that had a value identify the function, and cost nothing more."""
         if len(self._samples) < SAMPLES:
-            table = self.driver.archives[0].table
-            done = table[np.flatnonzero(table["status"] == DONE)[:SAMPLES]]
-            found = tuple(map(Sample.of, done["x"], done["values"]))
+            archive, has_goals = self.driver.archives[0], self.manner.call == "pareto"
+            rows = archive.first + np.flatnonzero(archive.table["status"] == DONE)[:SAMPLES]
+            found = tuple(Sample.of(archive.entry(row), has_goals) for row in rows.tolist())
             return found if len(found) >= len(self._samples) else self._samples
         return self._samples

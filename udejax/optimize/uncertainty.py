@@ -4,12 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from udejax.objective.constraints import EQUALITY_TOLERANCE
 from udejax.objective.residuals import Residuals
+from udejax.objective.space import Space
 from udejax.operators.triangular import safe_triangle
 from udejax.optimize.jacobians import Local
+from udejax.optimize.verdict import bound_sides
 from udejax.support.checks import array_module
 
-_BLOCK = 2**15
+_BLOCK, _ROUGH = 2**15, 0.05
 _MARGIN = 4
 """A direction counts as determined if its effect is this many times the Jacobian's error."""
 
@@ -18,49 +21,70 @@ class Uncertainty(NamedTuple):
     covariance: Any
     """As if there were no bounds, and 0 in the directions that the data leave open."""
     is_undetermined: Any
+    is_rough: Any
+    """Which parameters have an effect that differences could not measure."""
+    at_a_constraint: Any
     variance: Any
     """Of one weighted residual."""
     rounding: Any
     """The length of the residuals' vector that rounding alone can explain."""
     gain: Any
-    """By how much the sum of squares would fall in one more step, inside the bounds."""
+    """By how much the sum of squares would fall in one more step, within bounds and constraints."""
 
 
 def uncertainty_of(
     local: Local,
     x: Any,
     residuals: Residuals,
-    is_free: Any,
-    sides: Any,
-    is_equality: np.ndarray,
+    space: Space,
+    limits: np.ndarray,
     absolute_sigma: bool,
 ) -> Uncertainty:
-    """`sides` is -1 for a parameter on its lower bound, 1 on its upper, and else 0."""
+    """`limits` has the least and the greatest value of each constraint."""
     xp, count, eps = array_module(local, x), len(local.residuals), np.finfo(x.dtype).eps
-    wide = (lambda a: a.astype(float)) if xp is np else (lambda a: a)
-    columns, errors = local.columns, xp.nan_to_num(local.errors, nan=1)
-    is_used = is_free & (errors < 1 / _MARGIN)
-    slopes, curvatures = residuals.influence(residuals.weighted(wide(local.residuals)))
+    is_free, is_equality = space.is_free, are_equalities(limits)
+    weighted = residuals.weighted(local.residuals.astype(float) if xp is np else local.residuals)
     dof = count - is_free.sum() + is_equality.sum()
+    slopes, curvatures = residuals.influence(weighted, count - dof)
     variance, factor = _scale(slopes, curvatures, dof, absolute_sigma)
-
-    upper, norms = _reduced(columns[:, :count], is_used, slopes)
+    upper, norms = _reduced(local.columns[:, :count], is_free, slopes)
     R, projected = upper[:-1, :-1], upper[:-1, -1]
-    allowed = _along(columns[:, count:][:, is_equality] * is_used[:, None] / norms[:, None])
-    # A direction that an equality forbids gets a row of its own, so that it never looks open.
-    inverse, is_open = _inverse(
-        xp.vstack([R @ allowed, xp.eye(len(x)) - allowed]), errors * is_used
-    )
-    covariance = allowed @ inverse @ allowed / norms / norms[:, None]
+    has_effect = (R != 0).any(axis=0)
+    errors = xp.where(has_effect, xp.nan_to_num(local.errors, nan=1), 0)
+    normals = local.columns[:, count:] * is_free[:, None] / norms[:, None]
 
-    slope = projected @ R
-    moves = xp.where((sides * slope < 0) | ~is_used, 0, allowed @ slope)
-    # With a bound in the way the others cannot move as the whole inverse would have them.
-    gain = xp.where(sides.any(), (moves**2).max(), moves @ inverse @ moves)
-    rounding = eps * xp.where(is_used, norms * abs(x), 0).sum()
+    def within(allowed: Any) -> tuple[Any, Any, Any]:
+        # A direction that is forbidden gets a row of its own, so that it never looks open.
+        return _inverse(xp.vstack([R @ allowed, xp.eye(len(x)) - allowed]), errors, projected)
+
+    allowed = _along(normals[:, is_equality])
+    inverse, is_open, _ = within(allowed)
+    covariance = factor * allowed @ inverse @ allowed
+    spreads = xp.sqrt((normals * (xp.nan_to_num(covariance) @ normals)).sum(axis=0))
+    is_active = abs(local.constraints - limits).min(axis=0, initial=np.inf) <= 0.1 * spreads
+
+    rounding = eps * (has_effect * norms * abs(x)).sum()
+    play = 0.01 * xp.sqrt((slopes**2).mean()) / norms
+    sides = xp.where(local.edges != 0, local.edges, bound_sides(x, space, play))
+    is_held = sides * (projected @ R) < 0
+    moving = xp.diag(1.0 * ~is_held).astype(R.dtype)
+    _, _, (sure, doubtful) = within(_along(moving @ (normals * (is_active | is_equality))) @ moving)
+    # Along a direction that only seems open, for lack of digits, most of the misfit can remain.
+    is_stalled = (doubtful > 0.3 * (slopes**2).sum()) & (dof >= 20)
+    gain = xp.where(is_stalled, sure + doubtful if x.dtype == np.float64 else np.inf, sure)
     return Uncertainty(
-        factor * covariance, is_free & (is_open | ~is_used), variance, rounding, gain
+        covariance=covariance / norms / norms[:, None],
+        is_undetermined=is_free & (is_open | ~has_effect),
+        is_rough=is_free & (errors > _ROUGH),
+        at_a_constraint=(is_active & ~is_equality).any(),
+        variance=variance,
+        rounding=rounding,
+        gain=gain,
     )
+
+
+def are_equalities(limits: np.ndarray) -> np.ndarray:
+    return limits[1] - limits[0] <= 3 * EQUALITY_TOLERANCE
 
 
 def _scale(slopes: Any, curvatures: Any, dof: Any, absolute_sigma: bool) -> tuple[Any, Any]:
@@ -82,6 +106,7 @@ def _reduced(columns: Any, is_used: Any, last: Any) -> tuple[Any, Any]:
         both = xp.vstack([xp.where(is_used[:, None], columns[:, rows], 0), last[rows]])
         return xp.nan_to_num(both, posinf=0, neginf=0)
 
+    upper: Any
     if xp is np:
         # A block at a time, so that no copy of a large Jacobian is made.
         upper = np.zeros((len(columns) + 1,) * 2)
@@ -105,10 +130,13 @@ def _along(normals: Any) -> Any:
     return unit - normals @ xp.linalg.pinv(normals, rtol=1e-6)
 
 
-def _inverse(matrix: Any, errors: Any) -> tuple[Any, Any]:
-    """The pseudo-inverse of its square, and which variables take part in what that leaves out."""
+def _inverse(matrix: Any, errors: Any, residuals: Any) -> tuple[Any, Any, Any]:
+    """The pseudo-inverse of its square, and which variables take part in what that leaves out.
+
+    Also the squares of the `residuals` that lie along the kept directions, and along the others.
+    """
     xp = array_module(matrix, errors)
-    _, values, vectors = xp.linalg.svd(matrix, full_matrices=False)
+    left, values, vectors = xp.linalg.svd(matrix, full_matrices=False)
     noise = xp.linalg.norm(vectors * errors, axis=1) + 4 * np.finfo(values.dtype).eps
     is_kept = values > _MARGIN * noise
     scaled = vectors * xp.where(is_kept, 1 / xp.where(is_kept, values, 1), 0)[:, None]
@@ -116,4 +144,8 @@ def _inverse(matrix: Any, errors: Any) -> tuple[Any, Any]:
     # An error in the matrix tilts an open direction a little towards each of the others.
     tilt = _MARGIN * xp.where(is_kept, 0, noise).max() * xp.sqrt(xp.diag(inverse))
     share = xp.sqrt((vectors**2 * ~is_kept[:, None]).sum(axis=0))
-    return inverse, share > xp.minimum(tilt, 0.03)
+    squares = (residuals @ left[: len(residuals)]) ** 2 * (
+        values > 0.1 * np.finfo(values.dtype).eps
+    )
+    gains = (squares * is_kept).sum(), (squares * ~is_kept).sum()
+    return inverse, share > xp.minimum(tilt, 0.03), gains

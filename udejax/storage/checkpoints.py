@@ -20,7 +20,8 @@ from udejax.storage.snapshot import Snapshot
 from udejax.storage.stored_runs import CheckpointError, StoredRuns
 
 FORMAT = "udejax-checkpoint"
-VERSION = 3
+VERSION = 4
+"""It adds what the doors beside `minimize` need, whose own files stay at version 3."""
 _HEADER = "algorithm name horizon seed runs record bounds scales dtype constrained".split()  # noqa: SIM905
 _LATER_KEYS: dict[str, Any] = {
     "noisy": 0,
@@ -35,9 +36,10 @@ _DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, OSErro
 
 
 def write(path: Path, snapshot: Snapshot, extra: dict[str, Any]) -> None:
-    header = {"format": FORMAT, "version": VERSION} | snapshot.header() | extra
+    version = 3 if snapshot.call == "minimize" else VERSION
+    header = {"format": FORMAT, "version": version} | snapshot.header() | extra
     header["archives"] = [
-        [a.first, list(a.errors.items()), a.unobserved, a.polish, a.differenced]
+        [a.first, list(a.errors.items()), a.unobserved, a.polish, *filter(None, [a.differenced])]
         for a in snapshot.archives
     ]
     arrays: dict[str, Any] = {"header": np.array(json.dumps(header))}
@@ -56,7 +58,7 @@ def read(path: Path) -> StoredRuns:
     with _opened(path) as file:
         header = _LATER_KEYS | _header(path, file)
         runs = [_arrays(file, f"run{number}") for number in range(header["runs"] or 1)]
-        for version in range(header["version"], VERSION):
+        for version in range(header["version"], 3):
             runs = [MIGRATIONS[version](header, run) for run in runs]
         archives = tuple(
             _stored_rows(file, number, *each)

@@ -62,7 +62,7 @@ class StoredRuns:
         pairs, digest = self.header["witnesses"], self.header["digest"]
         samples = [Sample(np.array(x, self.dtype), np.array(values)) for x, values in pairs]
         later = [
-            Sample.of(e.point, e.values)
+            Sample.of(e, self.header["call"] == "pareto")
             for e in self.journal[0]
             if e.values is not None and not e.error
         ]

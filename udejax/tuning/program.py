@@ -20,6 +20,8 @@ from udejax.tuning.variables import Point
 
 _MOST_READ = 16 * 2**20
 _MISSING = re.compile(r"(?i)no such file|can(no|')t open|(file|command) not found|no module named")
+_KILLED = 129, 130, 137, 143
+"""How a shell reports that a hang-up, Ctrl-C, a kill or a termination ended its program."""
 
 
 class Program:
@@ -57,7 +59,7 @@ class Program:
             )
         if status:
             record = record._replace(
-                error=self._crash(status, folder), is_killed=not 0 < status < 128
+                error=self._crash(status, folder), is_killed=status < 0 or status in _KILLED
             )
         else:
             record = self._with_values(record, folder)

@@ -57,7 +57,7 @@ def unseen(records: Records, seen: set[tuple[Any, ...]], retries: int) -> list[R
         # A program that was killed may have died with the run, through no fault of its point.
         failed = [each for each in attempts if each.error and not each.is_killed]
         is_final = len(failed) > retries or any(each.origin for each in failed)
-        if finished := [each for each in attempts if each.values] or failed * is_final:
+        if finished := [each for each in attempts if each.values] or (failed if is_final else []):
             found[key] = finished[-1]
     return list(found.values())
 
