@@ -353,3 +353,15 @@ def test_a_parabola_over_calendar_years_is_solved_or_no_success():
     wide, narrow = fit(y), jax.jit(fit)(y)
     assert wide.fun == pytest.approx(least) and wide.nfev < 1000 and not wide.undetermined.any()
     assert not narrow.success or narrow.fun < 1.5 * least
+
+
+@pytest.mark.parametrize("offset", [574, 1.7e9])
+def test_a_narrow_peak_far_from_zero_is_fitted_from_a_start(offset):
+    def peak(p, shift=offset):
+        return p[0] * np.exp(-0.5 * ((shift + T - p[1]) / p[2]) ** 2)
+
+    y = peak([2, 2, 0.3], 0) + NOISE
+    x, covariance = optimize.curve_fit(lambda _, *p: peak(p, 0), T, y, [2, 2, 0.3])
+    fit = fit_of(lambda p: peak(p) - y, [(0, np.inf)] * 3, x0=[1, offset + 1.8, 0.2])
+    np.testing.assert_allclose(fit.x - [0, offset, 0], x, 1e-3)
+    np.testing.assert_allclose(fit.x_stderr, np.diag(covariance) ** 0.5, 0.01)

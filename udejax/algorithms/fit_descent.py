@@ -45,6 +45,7 @@ class Descent(NamedTuple):
     """Its best fitness, differences included."""
     is_independent: Array
     least_difference: Array
+    first_fun: Array
 
 
 class Standing(NamedTuple):
@@ -87,7 +88,7 @@ def new_descent(x: Array, is_independent: Any, least_difference: Array) -> Desce
     worst, radius = zero + jnp.inf, zero + _FIRST_RADIUS * len(x) ** 0.5
     site = Site(x, worst, worst, Linearization.empty(len(x), x.dtype))
     step = Step(jnp.zeros_like(x), radius, zero, no)
-    rest = count, count, worst, worst, jnp.bool_(is_independent), least_difference
+    rest = count, count, worst, worst, jnp.bool_(is_independent), least_difference, worst
     return Descent(site, x, no, step, radius, *rest)
 
 
@@ -98,7 +99,8 @@ def judged(descent: Descent, site: Site, may_shrink: Any) -> tuple[Descent, Arra
     ratio = jnp.where(jnp.isfinite(site.fun) & ~jnp.isnan(ratio), ratio, -1)
     radius = jnp.where(ratio > 0.75, jnp.maximum(descent.radius, 2 * length), descent.radius)
     mean = jnp.where(descent.gain < jnp.inf, 0.6 * descent.gain + 0.4 * gain, gain)
-    moved = descent._replace(site=site, begun=jnp.bool_(True), gain=mean)
+    first = jnp.where(descent.begun, descent.first_fun, site.fun)
+    moved = descent._replace(site=site, begun=jnp.bool_(True), gain=mean, first_fun=first)
     return tree_where(ratio > 0, moved, descent)._replace(
         radius=jnp.where((ratio < 0.25) & may_shrink, 0.25 * length, radius),
         steps=descent.steps + descent.begun,

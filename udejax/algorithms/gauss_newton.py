@@ -57,6 +57,8 @@ class Settings(NamedTuple):
     """The share of descents that begin near the best fit, after the first eight."""
     differences: tuple[float, float, float] = 1e-7, 1e-3, 0.05
     """Their steps, in units of each variable: the least, the first, and the most under noise."""
+    most_effect: float = 30
+    """A variable's unit changes the residuals by at most this many times those at the start."""
     minima: int = 8
 
 
@@ -220,7 +222,12 @@ class GaussNewton(Algorithm):
         descent = descent._replace(site=descent.site._replace(model=secant.linearization()))
         least = jnp.where(is_proven, descent.least_difference, state.least_difference)
         state = state._replace(descent=descent, secant=secant, least_difference=least)
-        state = self._differenced(state, is_poor & ~secant.is_fresh)
+        # Differences may turn out to have been so long that they stepped over a peak.
+        most = jnp.maximum(15 * SETTINGS.differences[1], 2 * descent.least_difference)
+        shortest = 32 * np.finfo(fun.dtype).eps * jnp.abs(descent.site.x)
+        is_long = (jnp.abs(secant.steps) > most * self._units(state) + shortest).any()
+        is_long &= ~is_trial & ~secant.left.any()
+        state = self._differenced(state, (is_poor & ~secant.is_fresh) | is_long)
         return state, descent.site, cast(Secant, state.secant).left.any()
 
     def _differenced(self, state: State, flag: Array) -> State:
@@ -329,7 +336,11 @@ class GaussNewton(Algorithm):
 
     def _units(self, state: State) -> Array:
         """0 for a variable that cannot be moved."""
-        units = state.prior.units(state.descent.site.x)
+        site = state.descent.site
+        units = state.prior.units(site.x)
+        # A peak's place is far more sensitive than its size says.
+        most = SETTINGS.most_effect * jnp.sqrt(state.descent.first_fun) / site.model.norms
+        units = jnp.fmin(units, jnp.maximum(most, 1e-10 * units))
         return jnp.where(cast(ProblemSpec, self.spec).kinds == REAL, units, 0)
 
     def _count(self, state: State) -> int:

@@ -122,7 +122,9 @@ def fit_of(
             minima and jax.tree.map(lambda a: a[i], minima),
         )
         run = _run_of(local, known, x, fun, half, space, own, converged[i] | objective.task.noisy)
-        return run._replace(is_sound=run.is_sound | has_reached[i])
+        # Noise that the search was not told of makes any point look like a minimum.
+        is_sound = run.is_sound & (objective.task.noisy | ~run.is_rough.any())
+        return run._replace(is_sound=is_sound | has_reached[i])
 
     with np.errstate(all="ignore"), jax.default_matmul_precision("highest"), usual_promotion():
         each = [of_run(i, local) for i, local in enumerate(found)]
@@ -176,7 +178,7 @@ def _run_of(
         is_measured=is_measured,
         at_a_constraint=known.at_a_constraint & is_measured,
         is_on_a_slope=is_on_a_slope,
-        is_sound=~is_on_a_slope & (is_settled | (is_measured & ~is_rough.any())),
+        is_sound=~is_on_a_slope & (is_settled | is_measured),
     )
 
 
