@@ -87,8 +87,8 @@ class Front(PointSet):
             chosen[(*run, rows)] = True
         places: Any = np.argsort(~chosen, axis=-1, kind="stable")[..., : min(n, mask.shape[-1])]
         places = places[chosen[places]] if mask.ndim == 1 else places
-        runs = (each[..., None] for each in np.indices(mask.shape[:-1], sparse=True))
-        index = *runs, places
+        runs: Any = np.indices(mask.shape[:-1])
+        index = *runs[..., None], places
         x, fun, mask = jax.tree.map(lambda a: np.asarray(a)[index], (self.x, self.fun, chosen))
         fun = {key: fun[key] for key in self.fun} if type(fun) is dict else fun
         return dataclasses.replace(self, x=x, fun=fun, mask=mask)

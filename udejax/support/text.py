@@ -2,9 +2,12 @@
 
 import codecs
 import contextlib
+import csv
 import gzip
+import io
 import re
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -64,3 +67,14 @@ def inert(cell: Any) -> Any:
     """A CSV cell that no spreadsheet takes for a formula."""
     is_risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if is_risky else cell
+
+
+def csv_lines(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """The number and the stripped cells of each line that is not blank."""
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if any(cells := [cell.strip() for cell in cells]):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise ValueError(f"{path}, line {reader.line_num}: {error}") from None

@@ -1,17 +1,15 @@
 """Reading a log, or a spreadsheet's CSV of measurements, with a row for each point."""
 
 import csv
-import io
 import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from udejax.support import numerals
-from udejax.support.text import inert, read_text
+from udejax.support.text import csv_lines, inert, read_text
 from udejax.tuning import outputs
 from udejax.tuning.goals import Values
 from udejax.tuning.study import Study
@@ -164,12 +162,12 @@ def _table(path: Path, text: str, study: Study) -> tuple[Line, list[Line]]:
     candidates = [
         (sum(bool(_matching(_header(cells), name)) for name in wanted), separator, line)
         for separator in ",;\t| "
-        for line, cells in itertools.islice(_lines(path, text, separator), _MOST_TITLE_LINES)
+        for line, cells in itertools.islice(csv_lines(path, text, separator), _MOST_TITLE_LINES)
     ]
     count, separator, first = max(candidates, key=lambda each: each[0], default=(0, "", 0))
     if not count:
         raise ValueError(f"{path}, line 1: found no header with the columns {', '.join(wanted)}")
-    (_, header), *below = (each for each in _lines(path, text, separator) if each[0] >= first)
+    (_, header), *below = (each for each in csv_lines(path, text, separator) if each[0] >= first)
     header = _header(header)
     # Files that were joined repeat their header.
     rows = [
@@ -188,13 +186,3 @@ def _header(cells: list[str]) -> list[str]:
 
 def _is_comment(cells: list[str]) -> bool:
     return cells[0] == "#" or cells[0].startswith("# ")
-
-
-def _lines(path: Path, text: str, separator: str) -> Iterator[Line]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    try:
-        for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise ValueError(f"{path}, line {reader.line_num}: {error}") from None

@@ -1,7 +1,5 @@
 """A CSV of final errors, with one row a run."""
 
-import csv
-import io
 import itertools
 import re
 import unicodedata
@@ -13,7 +11,7 @@ import pandas as pd
 
 from udejax.analysis.readers.columns import is_header, meanings, refuse_if_it_divides
 from udejax.support.numerals import count, decimal_mark, error_value
-from udejax.support.text import read_text
+from udejax.support.text import csv_lines, read_text
 
 _KEY = ("suite", "function", "dim", "algorithm")
 _MOST_TITLE_LINES = 50
@@ -141,10 +139,4 @@ def _over_row_names(header: list[str], below: list[Line], text: str, separator: 
 def _lines(path: Path, text: str, separator: str) -> Iterator[Line]:
     if separator == " ":
         text = re.sub(r'(?m)^# +([^\s"]+)', r'"# \1"', text)
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    try:
-        for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise ValueError(f"{path}, line {reader.line_num}: {error}") from None
+    return csv_lines(path, text, separator)
