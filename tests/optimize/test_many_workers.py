@@ -134,3 +134,14 @@ def test_what_cannot_work_is_refused_before_any_evaluation(options, cause):
     with pytest.raises(ValueError, match=cause):
         minimize(spy, BOX, **options)
     assert not spy.values
+
+
+@pytest.mark.long
+def test_points_spread_out_while_the_very_first_is_still_running():
+    optimizer = udejax.Optimizer([(0, 1)] * 3)
+    optimizer.ask(1)
+    points = []
+    for _ in range(6):
+        points.append(optimizer.ask(1)[0])
+        optimizer.tell(points[-1], np.nan)
+    assert (np.ptp(points, axis=0) > 0.5).all()

@@ -160,7 +160,10 @@ class Model(WithAskTell):
             began=began, oldest=jnp.where(search.oldest < 0, began, search.oldest)
         )
         draws = state.draws.at(state.evaluations).at(salt)
-        designed, is_designing = _design(state, search, archive.added - began + out, draws)
+        row = archive.added - began + out
+        # While the very first point is out, spare ones that have ended must move the design on too.
+        row = jnp.where((state.evaluations == 0) & (out > 0), jnp.maximum(row, salt), row)
+        designed, is_designing = _design(state, search, row, draws)
         valued = (archive.numbers >= search.oldest) & (archive.fitness < jnp.inf)
         screens = ~is_given & ~is_designing & (valued.sum() > 2)
 

@@ -26,6 +26,10 @@ def notes(runs: Any, has_value: np.ndarray, space: Space) -> str:
 
     unmeasured = "The standard errors need a few more evaluations; resume the fit to get them"
     rough = "The function is too rough or noisy for the errors of {}; see noisy=True"
+    falling = (
+        "But the sum of squares is still falling, so this is no minimum; more evaluations, a better "
+        "start, or 64-bit mode may help"
+    )
     is_open = runs.undetermined & ~runs.is_rough.any(axis=1, keepdims=True)
     return (
         remark(runs.on_bound, "On a bound, and so without a standard error: {}")
@@ -34,7 +38,7 @@ def notes(runs: Any, has_value: np.ndarray, space: Space) -> str:
         + remark(runs.at_a_constraint, "A constraint is active, and the standard errors ignore it")
         + remark(runs.others.mask.any(axis=1), "Another minimum fits as well; see alternatives")
         + remark(~runs.is_measured & has_value, unmeasured)
-        + remark(runs.is_on_a_slope, "The sum of squares is still falling, so this is no minimum")
+        + remark(runs.is_on_a_slope, falling)
     )
 
 

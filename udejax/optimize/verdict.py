@@ -110,7 +110,9 @@ def message(outcome: Outcome, limits: Limits, cause: str | None, ending: Any) ->
         elif cause is None or (nfev >= limits.max_evals and cause in (OUT_OF_TIME, CALLED_OFF)):
             stop = "Used the budget of evaluations (max_evals)."
             if nfev < limits.max_evals and polished:
-                stop = "Used the budget (max_evals), but for what its last steps did not need."
+                stop = (
+                    "Used the budget (max_evals), except for some that the last steps did not need."
+                )
         else:
             stop = cause
         if nfev == 0:
