@@ -27,8 +27,8 @@ def notes(runs: Any, has_value: np.ndarray, space: Space) -> str:
     unmeasured = "The standard errors need a few more evaluations; resume the fit to get them"
     rough = "The function is too rough or noisy for the errors of {}; see noisy=True"
     falling = (
-        "But the sum of squares is still falling, so this is no minimum; more evaluations, a better "
-        "start, or 64-bit mode may help"
+        "But the sum of squares is still falling, so this is no minimum; more evaluations, a "
+        "better start, or 64-bit mode may help"
     )
     is_open = runs.undetermined & ~runs.is_rough.any(axis=1, keepdims=True)
     return (
