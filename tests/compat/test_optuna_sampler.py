@@ -163,6 +163,31 @@ def test_every_kind_of_parameter_in_a_conditional_space():
 
 
 @slow
+def test_a_move_of_an_unused_parameter_repeats_no_trial():
+    def objective(trial):
+        if trial.suggest_categorical("k", ["a", "b"]) == "a":
+            return (trial.suggest_float("x", -5, 5) - 1) ** 2 + 1
+        return (trial.suggest_float("y", -5, 5) + 2) ** 2
+
+    assert len(set(params_of(studied(objective, 100)))) == 100
+
+
+@slow
+def test_earlier_trials_do_not_answer_for_a_parameter_that_was_added():
+    study = studied(lambda trial: 100 + trial.suggest_int("n", 0, 1), 4)
+    study.optimize(lambda t: t.suggest_int("n", 0, 1) + (t.suggest_float("x", -5, 5) - 1) ** 2, 40)
+    assert study.best_value < 1e-2
+
+
+@slow
+def test_a_conditional_space_that_runs_out_still_gives_trials():
+    def objective(trial):
+        return trial.suggest_int(trial.suggest_categorical("k", ["a", "b"]), 0, 1)
+
+    assert len(set(params_of(studied(objective, 14)))) == 4
+
+
+@slow
 def test_several_objectives_in_either_direction():
     def objective(trial):
         x, y = trial.suggest_float("x", -5, 5), trial.suggest_float("y", -5, 5)

@@ -22,6 +22,8 @@ from udejax.optimize.optimizer import Optimizer
 _LEAST_WAIT, _WAIT_SHARE = 5, 0.2
 """A space is kept for this many trials, and this share of those before, since a new one must be
 compiled and told every trial again."""
+_MOST_RECALLED = 30
+"""Proposals that earlier trials may answer for one new trial. A small space can run out."""
 
 
 class Asked(NamedTuple):
@@ -39,6 +41,8 @@ class StudySearch:
         self._finished: dict[int, FrozenTrial] = {}
         self._untold: list[FrozenTrial] = []
         self._running: list[FrozenTrial] = []
+        self._partial: list[tuple[dict[str, Any], FrozenTrial]] = []
+        """The completed trials that used only some of the searched parameters, with those."""
         self._completed_values: list[float] = []
         self._constraints: list[str] = []
         self._optimizer: Optimizer | None = None
@@ -80,17 +84,44 @@ class StudySearch:
             self._begin(number, space)
         assert self._optimizer
         for trial in self._untold:
-            self._tell(self._optimizer, trial)
+            if not np.isnan(point := self._point(trial)).any():
+                self._tell(self._optimizer, point, trial)
+                self._note_if_partial(trial)
         self._untold = []
         # Another process may be at the same point. Its result will then settle ours.
         elsewhere = [t.params for t in self._running if t.number not in self.asked and t.params]
         for _ in range(len(elsewhere) + 1):
-            point = np.asarray(self._optimizer.ask(1)[0], float)
-            params = {n: value_of(d, x) for (n, d), x in zip(space.items(), point, strict=True)}
+            point, params = self._propose(self._optimizer)
             if params not in elsewhere:
                 break
         self.asked[number] = Asked(point, dict(params))
         return params
+
+    def _propose(self, optimizer: Optimizer) -> Asked:
+        """A move of only unused parameters would repeat a trial, so that trial answers it."""
+        for left in range(_MOST_RECALLED, -1, -1):
+            point = np.asarray(optimizer.ask(1)[0], float)
+            pairs = zip(self._searched.items(), point, strict=True)
+            params = {name: value_of(each, x) for (name, each), x in pairs}
+            if not (left and (twin := self._twin(params))):
+                break
+            self._tell(optimizer, point, twin)
+        return Asked(point, params)
+
+    def _twin(self, params: dict[str, Any]) -> FrozenTrial | None:
+        """The completed trial that these parameters would repeat, if any."""
+        for used, trial in self._partial:
+            # If a trial with the same values asked for more, the objective has gained a parameter.
+            if used.items() <= params.items() and not any(
+                trial.params.items() < other.params.items() for other in self._finished.values()
+            ):
+                return trial
+        return None
+
+    def _note_if_partial(self, trial: FrozenTrial) -> None:
+        used = {n: v for n, v in trial.params.items() if not trial.distributions[n].single()}
+        if trial.state == TrialState.COMPLETE and used and used.keys() < self._searched.keys():
+            self._partial.append((used, trial))
 
     def _update_space(self) -> None:
         # A trial that failed may have done so before it had asked for all its parameters.
@@ -105,7 +136,7 @@ class StudySearch:
         seed = int(np.random.default_rng([self._seed, number]).integers(2**63))
         goals: Any = {"goals": len(self._signs)} if len(self._signs) > 1 else {}
         self._optimizer = Optimizer(list(map(bounds_of, space.values())), seed=seed, **goals)
-        self._searched, self.asked = dict(space), {}
+        self._searched, self.asked, self._partial = dict(space), {}, []
         # With the best last, the search neither takes the past for a stall nor forgets its best.
         self._untold = sorted(self._finished.values(), key=self._rank, reverse=True)
 
@@ -114,10 +145,8 @@ class StudySearch:
         violation = sum(max(each, 0) for each in trial.constraints.values())
         return (math.inf, 0) if math.isnan(value) else (violation, value)
 
-    def _tell(self, optimizer: Optimizer, trial: FrozenTrial) -> None:
-        point, values = self._point(trial), self._values(trial)
-        if np.isnan(point).any():
-            return
+    def _tell(self, optimizer: Optimizer, point: np.ndarray, trial: FrozenTrial) -> None:
+        values = self._values(trial)
         # For Optuna, a constraint that a trial has not set holds.
         row = [trial.constraints.get(name, 0.0) for name in self._constraints]
         constraints = [row] if row and not np.isnan(values).any() else None
