@@ -89,6 +89,8 @@ def until(condition):
         ("--var w=0:5 --read a=regex:(", "echo {w}", "pattern of a"),
         ("--var w=0:5 --read a=line --read b=line", "echo {w}", "Say which"),
         ("--var w=0:5 --minimize a --maximize a", "echo {w}", "twice"),
+        ("--var w=0:5 --minimize w", "echo {w}", "A variable and a goal share the name w"),
+        ("--var w=0:5 --constraint w<=1", "echo {w}", "program's values share the name w"),
         ("--var w=0:5 --start w=6", "echo {w}", "outside"),
         ("--var w=0:5 --max-evals 0", "echo {w}", "above 0"),
         ("--var w=0:5 --from absent.csv", "echo {w}", "absent.csv"),
@@ -178,13 +180,39 @@ def test_a_study_goes_on_and_seeds_another(capsys):
     assert [row["gain"] for row in log("next")[:16]] == [row["gain"] for row in rows]
 
     assert tune(f"{CHEAP} --minimize gain") == 2
-    assert "holds another study" in capsys.readouterr().err
+    assert "another study: gain was maximized, and is now minimized" in capsys.readouterr().err
     simulator()
     assert tune(f"{CHEAP} --maximize gain --max-evals 17") == 2
     assert "sim has changed" in capsys.readouterr().err
     assert log() == rows
     assert tune(f"{CHEAP} --maximize gain --max-evals 17 --accept-changes") == 0
     assert log()[:-1] == rows
+
+
+def test_a_row_with_some_values_is_told_how_to_be_run(capsys):
+    Path("m.csv").write_text("w,cost,mass\n1,2,")
+    assert tune("--var w=0:5 --minimize cost --constraint mass<=1 --from m.csv", "echo {w}") == 2
+    assert "empty all the row's values (cost, mass)" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_notes_give_a_failures_cause_and_a_variables_own_name(capsys):
+    simulator("[ $(wc -l < $CALLS) -lt 3 ] && exit 3\necho $1")
+    assert tune("--quiet --var w=0:5 --max-evals 12", "./sim {w}") == 0
+    out, err = capsys.readouterr()
+    assert "the program failed (exit status 3). The search goes on." in err
+    assert "On a bound: w." in out
+
+
+@pytest.mark.slow
+def test_a_reader_that_leaves_is_no_error():
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "udejax", *words(f"{CHEAP} --max-evals 2")]
+    simulator()
+    with open(writer, "wb") as pipe:
+        ended = subprocess.run(command, stdout=pipe, stderr=subprocess.PIPE, text=True)
+    assert (ended.returncode, ended.stderr, len(log())) == (141, "", 2)
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """What each command does: parse, call, print."""
 
 import os
+import select
 import sys
 import threading
 from functools import partial
@@ -11,6 +12,8 @@ from udejax.cli.parser import parser
 from udejax.support.frames import summary_of
 
 _EXTRAS = {"pandas", "pyarrow", "matplotlib", "jinja2", "filelock"}
+_CUT_OFF = 141
+"""The exit status that a shell gives a program whose reader has left."""
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -33,11 +36,15 @@ def _dispatch(argv: list[str] | None) -> int:
     commands = {"tune": partial(_tune, program), "run": _run, "report": _report, "export": _export}
     command: Any = commands[options.pop("command")]
     try:
-        return command(**options) or 0
+        code = command(**options) or 0
+        print(end="", flush=True)
+        return code
     except KeyboardInterrupt:
         print("Interrupted. The same command goes on from here.", file=sys.stderr)
         return 130
     except Exception as error:
+        if isinstance(error, BrokenPipeError) and _silence_unread_output():
+            return _CUT_OFF
         expected = isinstance(error, ValueError | TypeError | OSError | MemoryError | ImportError)
         if not (expected or summary_of(error)):
             raise
@@ -47,6 +54,20 @@ def _dispatch(argv: list[str] | None) -> int:
         )
         print(f"udejax: error: {summary_of(error) or error}{hint}", file=sys.stderr)
         return 2
+
+
+def _silence_unread_output() -> bool:
+    """Whether a reader such as `head` has left. Python would complain of it again at its exit."""
+    if not hasattr(select, "poll"):
+        return False
+    streams = select.poll()
+    for descriptor in (1, 2):
+        streams.register(descriptor, select.POLLERR | select.POLLHUP)
+    unread = streams.poll(0)
+    with open(os.devnull, "wb") as nowhere:
+        for descriptor, _ in unread:
+            os.dup2(nowhere.fileno(), descriptor)
+    return bool(unread)
 
 
 def _tune(program: list[str], **flags: Any) -> int:

@@ -146,4 +146,5 @@ class _Progress:
             self._has_told = True
             crashed = (r for r in self._records.all.values() if r.error and not r.origin)
             if first := next(crashed, None):
-                _say(f"the program has failed.\n{said(self._records.folder(first.number))}")
+                output = said(self._records.folder(first.number))
+                _say(f"the program failed ({first.error}). The search goes on.\n{output}")

@@ -18,7 +18,8 @@ is the last line that the program prints, and lower is better.
 The same command goes on after a kill, or to a larger --max-evals."""
 _STATUS = """\
 The exit status is 0 if settings were found, 1 if none meets the constraints
-and the target, 2 after an error, and 130 after Ctrl-C."""
+and the target, 2 after an error, 130 after Ctrl-C, and 141 if the output's
+reader, such as head, left early."""
 
 _TABLE, _LIST = dict, list
 # For each group of flags: the name, the type, what stands for the value, and the help.
@@ -29,7 +30,9 @@ _FLAGS: dict[str, list[tuple[str, type, str, str]]] = {
             _TABLE,
             "NAME=RANGE",
             "a variable: w=0:5, n=int:1:9, rate=log:1e-5:1, size=int:log:1:1024, or "
-            "solver=euler,rk4. {w} gives all its digits, and {w:10.4f} a fixed format",
+            "solver=euler,rk4. {w} gives all its digits, and {w:10.4f} a fixed format. The "
+            "search does not know that a format rounds: it may run the same input again, and the "
+            "log and the result show digits that the program never saw. For whole numbers, use int",
         ),
         (
             "template",
@@ -92,7 +95,9 @@ _FLAGS: dict[str, list[tuple[str, type, str, str]]] = {
             _LIST,
             "TABLE",
             "begin with the evaluations of an earlier study, or of a CSV file with a column for "
-            "each variable and value. Only rows with no value are run. Repeats get their mean",
+            "each variable and value. A row that has its values is not run again. If all its "
+            "values are empty, the program is run there, and that counts towards --max-evals. "
+            "Rows with the same settings get their mean",
         ),
         ("noisy", bool, "", "the value varies from run to run: repeat the best, and give a mean"),
         ("algorithm", str, "NAME", "default: auto"),
@@ -100,7 +105,8 @@ _FLAGS: dict[str, list[tuple[str, type, str, str]]] = {
             "seed",
             int,
             "N",
-            "of the random numbers (default: 0, or the number of points from --from)",
+            "of the random numbers. The default is 0. With --from it is the number of points read, "
+            "so that the search does not propose an earlier study's points again",
         ),
     ],
     "running it": [

@@ -22,7 +22,7 @@ def print_summary(
 ) -> bool:
     """Returns whether there are settings that meet the constraints. The last line is a command."""
     goals = study.goals
-    print(result.message.replace("ChildProcessError: ", ""))
+    print(_in_own_words(result.message, study))
     print(f"{int(result.nfev):,} evaluations are in {folder / LOG}.", end=" ")
     print(f"For a page on them: {shlex.join(['udejax', 'report', str(folder)])}")
     if not leaders:
@@ -45,6 +45,13 @@ def print_summary(
         is_feasible &= _print_settings(result, valued, study)
         print(_command(valued[-1], inputs, records, folder))
     return is_feasible
+
+
+def _in_own_words(message: str, study: Study) -> str:
+    """The front door's message, without what only a Python caller would know."""
+    for variable in study.variables:
+        message = message.replace(f"x[{variable.name!r}]", variable.name)
+    return message.replace("ChildProcessError: ", "")
 
 
 def _print_settings(result: Any, repeats: list[Record], study: Study) -> bool:

@@ -45,7 +45,8 @@ def _reconcile(
     accepts_changes: bool,
     say: Callable[[str], None],
 ) -> None:
-    problem = _changes(stored["problem"], content["problem"])
+    problem = _turned_goals(stored["problem"], content["problem"])
+    problem += _changes(stored["problem"], content["problem"])
     problem += _changes(stored["search"], content["search"])
     program = _changes({"the command": stored["command"]}, {"the command": content["command"]})
     files = stored["files"].keys() | content["files"].keys()
@@ -76,6 +77,15 @@ def _reconcile(
             f"{folder} was made with another program: {program[0]}. If the values so far still "
             "hold, add --accept-changes. If not, choose another --out."
         )
+
+
+def _turned_goals(was: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    return [
+        f"{name} was {old}d, and is now {new}d"
+        for old, new in (("minimize", "maximize"), ("maximize", "minimize"))
+        for name in was[old]
+        if name in now[new]
+    ]
 
 
 def _changes(was: dict[str, Any], now: dict[str, Any]) -> list[str]:

@@ -96,7 +96,10 @@ def _row(
         return point, None, error.removeprefix("ChildProcessError: ")
     missing = [name for name in needed if name not in values]
     if missing and len(missing) < len(needed):
-        raise ValueError(f"in the column {missing[0]}, a value is missing")
+        raise ValueError(
+            f"in the column {missing[0]}, a value is missing. Fill it in, or empty all the row's "
+            f"values ({', '.join(needed)}), and udejax runs the program there"
+        )
     return point, None if missing else values, None
 
 

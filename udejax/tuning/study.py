@@ -63,11 +63,10 @@ def study_of(
     signs = dict.fromkeys(minimize, 1) | dict.fromkeys(maximize, -1)
     goals = Goals(signs, tuple(residuals), limits)
     sources = {name: Source(name, "", output) for name in goals.names} | sources
-    for names in (
-        [*minimize, *maximize, *residuals],
-        [each[0] for each in given],
-        [*var, *sources],
-    ):
+    if shared := [name for name in var if name in sources]:
+        role = "a goal" if shared[0] in signs else "one of the program's values"
+        raise ValueError(f"A variable and {role} share the name {shared[0]}; rename one of them")
+    for names in ([*minimize, *maximize, *residuals], [each[0] for each in given]):
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"The name {twice[0]} is given twice")
     for name in (*var, *sources):
