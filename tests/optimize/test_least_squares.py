@@ -278,7 +278,7 @@ def test_a_million_residuals_on_the_host_take_a_few_jacobians():
     assert (abs(fit.x - TRUTH) < 3 * fit.x_stderr).all() and peak < 20 * 3 * t.nbytes
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_nists_certified_values_and_errors(reference, x64, monkeypatch):
     monkeypatch.setattr(sys, "path", [str(ROOT / "scripts"), *sys.path])
     from studies import regressions
