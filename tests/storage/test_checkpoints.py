@@ -97,8 +97,8 @@ def test_damage_anywhere_is_refused_or_harmless(saved, place, cut):
 
 
 def test_a_later_version_is_refused(tmp_path):
-    np.savez(tmp_path / "c.npz", header=json.dumps({"format": "udejax-checkpoint", "version": 4}))
-    with pytest.raises(CheckpointError, match=r"version 4.*upgrade"):
+    np.savez(tmp_path / "c.npz", header=json.dumps({"format": "udejax-checkpoint", "version": 5}))
+    with pytest.raises(CheckpointError, match=r"version 5.*upgrade"):
         minimize(sphere, BOX, resume=tmp_path / "c.npz")
 
 
