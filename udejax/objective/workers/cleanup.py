@@ -22,9 +22,11 @@ def end_processes(prefix: str, group: int | None = None) -> None:
     for _ in range(100):
         found = _labelled(prefix)
         groups |= {process.pid for process in found}
-        for process in found:
-            with contextlib.suppress(psutil.Error):
-                process.kill()
+        # All are halted first, or a script could see its child die and go on to print a result.
+        for end in (psutil.Process.suspend, psutil.Process.kill):
+            for process in found:
+                with contextlib.suppress(psutil.Error):
+                    end(process)
         while groups and hasattr(os, "killpg"):
             with contextlib.suppress(OSError):
                 os.killpg(groups.pop(), signal.SIGKILL)
