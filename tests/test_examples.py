@@ -25,7 +25,7 @@ CHECKS = {
 }
 MARKS = dict.fromkeys(["lennard_jones", "many_fits", "pressure_vessel"], pytest.mark.slow)
 MARKS |= dict.fromkeys(["arm_poses", "truss_front"], pytest.mark.slow)
-MARKS["outside_program"] = pytest.mark.long
+MARKS["outside_program"] = pytest.mark.slow
 
 
 @pytest.fixture(autouse=True)
