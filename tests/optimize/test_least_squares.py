@@ -224,7 +224,7 @@ def test_integers_options_and_fixed_parameters_get_no_errors():
     assert fit.x_stderr["a"] == pytest.approx(wanted, rel=1e-5)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("low", [3, -np.inf])
 def test_an_active_constraint_is_met_and_an_equality_narrows_the_errors(low):
     total = 3 if low == 3 else 2

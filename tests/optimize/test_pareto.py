@@ -100,7 +100,7 @@ def test_bad_input_is_named(fun, options, words):
         pareto(fun, CUBE, x0=[0, 0, 0], **options)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_optimizer_takes_goals_and_constraints():
     optimizer, told = udejax.Optimizer(CUBE, goals=["cost", "risk"], max_evals=400), []
     while not optimizer.done:
