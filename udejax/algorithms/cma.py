@@ -51,6 +51,11 @@ class Search(NamedTuple):
     law: Gaussian
     progress: Progress
 
+    @classmethod
+    def begun(cls, mean: Array, law: Gaussian) -> Search:
+        worst = jnp.full(2, jnp.inf, mean.dtype)
+        return cls(mean, law, Progress(worst, jnp.int32(0), worst[0]))
+
 
 class State(NamedTuple):
     draws: Draws
@@ -137,10 +142,10 @@ class CMA(WithAskTell):
         return Rates(*take(jnp.asarray(table), jnp.asarray(self.doublings)))
 
     def _search(self, draws: Draws, lower: Array, upper: Array) -> Search:
-        margin, worst = 0.1 * upper - 0.1 * lower, jnp.full(2, jnp.inf, lower.dtype)
+        margin = 0.1 * upper - 0.1 * lower
         mean = uniform_points(draws, 1, lower + margin, upper - margin)[0]
         law = Gaussian.round(self.sigma, len(lower), lower.dtype)
-        return Search(mean, law, Progress(worst, jnp.int32(0), worst[0]))
+        return Search.begun(mean, law)
 
 
 def _normals(state: State) -> Array:

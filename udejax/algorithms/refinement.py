@@ -112,8 +112,7 @@ class Refinement:
             moved = x + nudge * (upper - lower)
             moved = jnp.where((moved < lower) | (moved > upper), 2 * x - moved, moved)
             law = Gaussian.round(state.reach, len(x), x.dtype)
-            worst = jnp.full(2, jnp.inf, x.dtype)
-            search = cma.Search(x, law, cma.Progress(worst, jnp.int32(0), worst[0]))
+            search = cma.Search.begun(x, law)
             after = state._replace(
                 is_new=jnp.bool_(False),
                 evolution=state.evolution._replace(search=search, filled=jnp.int32(0)),

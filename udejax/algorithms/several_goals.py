@@ -297,8 +297,7 @@ class SeveralGoals(Algorithm):
         )
         is_sound = law.scales.min() > 100 * np.finfo(dtype).eps ** 0.5 * longest
         law = tree_where((state.searches % SETTINGS.fresh_every == 0) | ~is_sound, fresh, kept)
-        worst = jnp.full(2, jnp.inf, dtype)
-        search = cma.Search(x, law, cma.Progress(worst, jnp.int32(0), worst[0]))
+        search = cma.Search.begun(x, law)
         return state._replace(
             evolution=state.evolution._replace(search=search, filled=jnp.int32(0)),
             searches=state.searches + 1,

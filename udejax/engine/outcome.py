@@ -1,5 +1,7 @@
 """The small part of many runs, gathered from their blocks: best points, counts and history."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -67,16 +69,17 @@ def outcome_of(blocks: list[Run]) -> Outcome:
     return jax.tree.map(lambda *arrays: xp.concatenate(arrays), *map(small, blocks))
 
 
-def minima_of(algorithm: Algorithm, decoder: Decoder, block: Run) -> Minima | None:
-    """With a leading axis of runs."""
+def minima_of(algorithm: Algorithm, decoder: Decoder, run: Run) -> Minima | None:
+    minima = algorithm.minima(run.search)
+    return minima and minima._replace(x=decoder(minima.x, 0))
 
-    def of_run(search: Any) -> Minima | None:
-        minima = algorithm.minima(search)
-        return minima and minima._replace(x=decoder(minima.x, 0))
 
-    if block.nfev.ndim:
-        return jax.vmap(of_run)(block.search)
-    return jax.tree.map(lambda a: a[None], of_run(block.search))
+def of_each_run(
+    function: Callable[..., Any], algorithm: Algorithm, decoder: Decoder, block: Run
+) -> Any:
+    """`function` of the same arguments for each run of a block, along a leading axis."""
+    own = partial(function, algorithm, decoder)
+    return jax.vmap(own)(block) if block.nfev.ndim else jax.tree.map(lambda a: a[None], own(block))
 
 
 class _Evaluations(NamedTuple):

@@ -1,15 +1,15 @@
 """Selecting the front: from the host's archives if they are whole, or from the runs' stores."""
 
+from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from udejax.algorithms.protocol import Algorithm
 from udejax.backend.compiling import Compiled
-from udejax.engine.blocks import device_of
 from udejax.engine.compiled_loop import Run
+from udejax.engine.outcome import of_each_run
 from udejax.objective.domain import Decoder
 from udejax.objective.goals import Goals
 from udejax.optimize.front import Front
@@ -18,7 +18,7 @@ from udejax.optimize.result import Result, fields_of
 from udejax.optimize.search import Search
 from udejax.population.archive import Archive
 from udejax.population.nondominated import Nondominated
-from udejax.support.checks import array_module, is_traced
+from udejax.support.checks import is_traced
 
 
 def front_of(search: Search, result: Result) -> Front:
@@ -27,7 +27,7 @@ def front_of(search: Search, result: Result) -> Front:
     if archives and all(map(_is_whole, archives)):
         x, values, thinned = _from_archives(archives, max(goals.count, 2))
     else:
-        x, values, thinned = _from_stores(search)
+        x, values, thinned = search.selected(_from_stores)
     counts = values[..., 0] < np.inf
     rows = in_order({"x": x, "fun": values}, values[..., goals.order[0]], counts, search)
     message = result.message
@@ -69,28 +69,13 @@ def _from_archives(archives: list[Archive], count: int) -> tuple[np.ndarray, ...
     return tables[..., :-count], tables[..., -count:], np.zeros(len(each), bool)
 
 
-def _from_stores(search: Search) -> Any:
-    parts = search.driver.algorithm, search.objective.domain.decoder._replace(given=None)
-    if search.manner.inline:
-        each = [_stored(*parts, block) for block in search.driver.blocks()]
-    else:
-        blocks = search.driver.blocks()
-        each = jax.device_get([_stored_compiled(device_of(b), *parts, b) for b in blocks])
-    return jax.tree.map(lambda *arrays: array_module(arrays).concatenate(arrays), *each)
+def _from_store(algorithm: Algorithm, decoder: Decoder, run: Run) -> Any:
+    # A batch that a limit cut short has not been shown to the algorithm.
+    x, (fun, violation) = algorithm.propose(run.search, run.archive).x, run.pending
+    counts = jnp.arange(len(x)) < run.nfev - run.outside - run.search.evaluations
+    counts &= ~jnp.isnan(fun) & (True if violation is None else violation <= 0)
+    front: Nondominated = run.search.front.added(x, run.outputs, counts)[0]
+    return decoder(front.x, 0), front.goals.T, front.is_thinned
 
 
-def _stored(algorithm: Algorithm, decoder: Decoder, block: Run) -> Any:
-    def of_run(run: Run) -> Any:
-        # A batch that a limit cut short has not been shown to the algorithm.
-        x, (fun, violation) = algorithm.propose(run.search, run.archive).x, run.pending
-        counts = jnp.arange(len(x)) < run.nfev - run.outside - run.search.evaluations
-        counts &= ~jnp.isnan(fun) & (True if violation is None else violation <= 0)
-        front: Nondominated = run.search.front.added(x, run.outputs, counts)[0]
-        return decoder(front.x, 0), front.goals.T, front.is_thinned
-
-    if block.nfev.ndim:
-        return jax.vmap(of_run)(block)
-    return jax.tree.map(lambda a: a[None], of_run(block))
-
-
-_stored_compiled = Compiled(_stored)
+_from_stores = Compiled(partial(of_each_run, _from_store))

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from udejax.engine.compiled_driver import CompiledDriver, InlineDriver
 from udejax.engine.compiled_loop import Start
 from udejax.engine.driver import Report
 from udejax.engine.host_driver import HostDriver
-from udejax.engine.outcome import Outcome, minima_of, outcome_of
+from udejax.engine.outcome import Outcome, minima_of, of_each_run, outcome_of
 from udejax.engine.stopping import ALL_FAILED, Limits, Stop
 from udejax.objective.fingerprint import SAMPLES, Fingerprint, Sample
 from udejax.objective.host import HostObjective
@@ -31,7 +32,7 @@ from udejax.storage.snapshot import Snapshot
 from udejax.storage.stored_runs import StoredRuns
 from udejax.support.checks import array_module, is_traced
 
-_minima = Compiled(minima_of)
+_minima = Compiled(partial(of_each_run, minima_of))
 
 
 class Manner(NamedTuple):
@@ -99,12 +100,16 @@ class Search:
 
     def minima(self) -> Minima | None:
         """Those that the algorithm knows, as the user's points, with a leading axis of runs."""
+        return self.selected(_minima)
+
+    def selected(self, select: Compiled) -> Any:
+        """What an `of_each_run` gives for all blocks, here or inside the user's trace."""
         parts = self._searcher, self.objective.domain.decoder._replace(given=None)
+        blocks = self.driver.blocks()
         if self.manner.inline:
-            each = [minima_of(*parts, block) for block in self.driver.blocks()]
+            each = [select.function(*parts, block) for block in blocks]
         else:
-            found = (_minima(device_of(block), *parts, block) for block in self.driver.blocks())
-            each = jax.device_get(list(found))
+            each = jax.device_get([select(device_of(block), *parts, block) for block in blocks])
         return jax.tree.map(lambda *arrays: array_module(arrays).concatenate(arrays), *each)
 
     def gathered(self, pick: Callable[[Any], Any]) -> Any:
