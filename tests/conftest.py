@@ -20,6 +20,9 @@ os.environ.setdefault(
     # Later releases of XLA have only these emitters, and abort on a flag that they do not know.
     + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
 )
+# Each worker would else reserve most of a GPU. `JAX_PLATFORMS=cuda,cpu pytest -m gpu` uses one.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+jax.config.update("jax_platforms", os.environ.setdefault("JAX_PLATFORMS", "cpu"))
 gc.set_threshold(100_000)  # Tracing makes many objects, and little garbage.
 _optimised_programs = collections.OrderedDict()
 

@@ -12,7 +12,7 @@ import numpy as np
 
 import udejax
 from udejax import sweep
-from udejax.backend import compiling, devices
+from udejax.backend import compiling, devices, machine
 from udejax.sweep.computation import Computation
 
 RUNS = 51
@@ -84,7 +84,7 @@ def warm_study(
 def study_rate(computation: Computation, subject: int, runs: int = RUNS) -> float:
     """The runs spread over the cores, as `udejax run` spreads them."""
     shares = [
-        share.tolist() for share in np.array_split(range(runs), devices.cores()) if len(share)
+        share.tolist() for share in np.array_split(range(runs), machine.cores()) if len(share)
     ]
     began = time.perf_counter()
     with ThreadPoolExecutor(len(shares)) as pool:
@@ -110,13 +110,13 @@ def objective_rates(computation: Computation) -> Callable[[int], float]:
 
     def once(index: int) -> None:
         with jax.enable_x64(True):
-            repeat(devices.devices()[0], np.int32(index), points).block_until_ready()
+            repeat(devices.default(), np.int32(index), points).block_until_ready()
 
     def rate(index: int) -> float:
         began = time.perf_counter()
-        with ThreadPoolExecutor(devices.cores()) as pool:
-            list(pool.map(once, [index] * devices.cores()))
-        return devices.cores() * batches * 100 / (time.perf_counter() - began)
+        with ThreadPoolExecutor(machine.cores()) as pool:
+            list(pool.map(once, [index] * machine.cores()))
+        return machine.cores() * batches * 100 / (time.perf_counter() - began)
 
     once(0)
     return rate

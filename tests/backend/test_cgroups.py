@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from udejax.backend import cgroups, devices
+from udejax.backend import cgroups, machine
 
 JOB = "slurm/uid_7/job_1"
 VERSIONS = {
@@ -42,7 +42,7 @@ def test_the_tightest_limit_of_the_own_group_and_those_above_holds(version, tmp_
         (tmp_path / "fs" / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "fs" / name).write_text(f"{content}\n")
     monkeypatch.setattr(cgroups, "PROC", tmp_path)
-    assert (cgroups.core_limit(), devices.cores(), devices.memory()) == (0.5, 1, 3_000_000)
+    assert (cgroups.core_limit(), machine.cores(), machine.memory()) == (0.5, 1, 3_000_000)
 
 
 def test_without_control_groups_there_is_no_limit(tmp_path, monkeypatch):

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import udejax.parts
-from udejax.backend import compiling, disk_cache
+from udejax.backend import compiling, devices, disk_cache
 from udejax.backend.packing import packed
 
-DEVICE = jax.devices()[0]
+PLACE = devices.default()
 SCRIPT = """
 import sys, jax, jax.numpy as jnp, numpy as np, udejax
 from udejax.backend import compiling
@@ -43,7 +43,7 @@ def test_a_second_process_compiles_nothing_for_other_bounds_and_data(place):
 
 
 def answer(function):
-    return np.asarray(compiling.Compiled(function)(DEVICE, np.ones(3, np.float32))).tolist()
+    return np.asarray(compiling.Compiled(function)(PLACE, np.ones(3, np.float32))).tolist()
 
 
 def test_programs_that_differ_deep_in_a_constant_stay_apart(place):
@@ -77,15 +77,15 @@ def test_a_folder_that_cannot_be_made_or_that_others_can_write_is_not_used(place
 
 
 def test_another_version_or_processor_has_other_keys(monkeypatch):
-    key = disk_cache.key_of(DEVICE, "program")
+    key = disk_cache.key_of(PLACE, "program")
     monkeypatch.setattr(disk_cache, "_installation", lambda: "another")
-    assert disk_cache.key_of(DEVICE, "program") != key
+    assert disk_cache.key_of(PLACE, "program") != key
 
 
 def test_another_number_of_cores_has_other_keys(monkeypatch):
-    key = disk_cache.key_of(DEVICE, "program")
-    monkeypatch.setattr(disk_cache.devices, "allowed_cores", lambda: 977)
-    assert disk_cache.key_of(DEVICE, "program") != key
+    key = disk_cache.key_of(PLACE, "program")
+    monkeypatch.setattr(disk_cache.machine, "allowed_cores", lambda: 977)
+    assert disk_cache.key_of(PLACE, "program") != key
 
 
 def test_the_least_recently_used_go_first(place, monkeypatch):

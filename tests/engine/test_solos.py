@@ -10,7 +10,7 @@ from helpers import BOX
 from udejax import minimize
 from udejax.algorithms.auto import AutoScheduler
 from udejax.algorithms.portfolio import Portfolio
-from udejax.backend import devices
+from udejax.backend import machine
 from udejax.engine import host_driver, host_stepper
 
 TWO_MEMBERS = Portfolio(AutoScheduler(without=("cmaes", "evolution"), skips_model=True))
@@ -42,7 +42,7 @@ def test_a_long_run_compiles_ahead_and_proposes_what_the_whole_portfolio_does(
     prepared_solos, monkeypatch, x64
 ):
     monkeypatch.setattr(host_driver, "_LONG_RUN", 600)
-    monkeypatch.setattr(devices, "cores", lambda: 2)
+    monkeypatch.setattr(machine, "cores", lambda: 2)
     seen = []
     options = {"algorithm": TWO_MEMBERS, "max_evals": 600, "jit": False}
     result = minimize(lambda x: seen.append(x.copy()) or steps(x), BOX, **options)

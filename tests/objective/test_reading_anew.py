@@ -12,7 +12,7 @@ from scipy.optimize import LinearConstraint
 
 import udejax
 from udejax import minimize
-from udejax.backend import compiling, devices, programs
+from udejax.backend import compiling, machine, programs
 from udejax.objective.constraints import read_constraints
 from udejax.parts import Evolution, Mutation, part
 
@@ -174,7 +174,7 @@ def test_settings_reach_our_threads_and_strict_ones_spare_our_code():
         return jax.config.jax_default_matmul_precision
 
     with jax.default_matmul_precision("highest"):
-        assert devices.side_by_side(precision, [0, 1]) == ["highest"] * 2
+        assert machine.side_by_side(precision, [0, 1], 2) == ["highest"] * 2
     with jax.numpy_rank_promotion("raise"), jax.default_matmul_precision("highest"):
         assert solve(lambda x: jnp.dot(x, x), runs=2).fun.max() < 1e-4
     newest = list(compiling._entries.values())[-4:]

@@ -10,22 +10,24 @@ import dataclasses
 import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from udejax.algorithms.adapter import Trials, WithAskTell
 from udejax.algorithms.evolution import uniform_points
-from udejax.algorithms.protocol import Evaluations, ProblemSpec, Proposal
+from udejax.algorithms.protocol import Deferral, Evaluations, ProblemSpec, Proposal
 from udejax.algorithms.restarts import Epoch, Restarts, RestartSchedule
-from udejax.backend.barriers import any_lane
+from udejax.backend import control
+from udejax.backend.barriers import is_wide
 from udejax.operators.draws import Draws
 from udejax.operators.gaussian import Gaussian, Rates
 from udejax.operators.repair import folded
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.individuals import take
-from udejax.support.checks import whole, within
+from udejax.support.checks import array_module, whole, within
 from udejax.support.pytree import part, static, tree_where
 
 if TYPE_CHECKING:
@@ -33,6 +35,8 @@ if TYPE_CHECKING:
 
 _FLAT = 2.0**-43
 """The share of their size within which values count as equal."""
+_MOST_AT_ONCE = 1024
+"""An accelerator ranks a generation of up to this many in one pass, and else batch by batch."""
 
 
 class Progress(NamedTuple):
@@ -122,10 +126,8 @@ class CMA(WithAskTell):
             filled=state.filled + live,
         )
         ended = live & (told.filled >= 2 ** jnp.asarray(self.doublings))
-        search = lax.cond(
-            any_lane(ended),
-            lambda: tree_where(ended, _next_generation(told, self.rates(told)), told.search),
-            lambda: told.search,
+        search = control.skippable(
+            ended, lambda: _next_generation(told, self.rates(told), ended), told.search
         )
         return told._replace(
             search=search,
@@ -133,6 +135,14 @@ class CMA(WithAskTell):
             evaluations=state.evaluations + evaluations.size,
             generations=state.generations + ended,
         )
+
+    def deferral(self, state: State) -> Deferral:
+        n, dim = state.z.shape[1:]
+        if state.fitness.size > _MOST_AT_ONCE:
+            return Deferral(1)
+        ends = state.filled + 1 >= 2 ** jnp.asarray(self.doublings)
+        is_due = ends & ((state.search.law.age + 1) % _lag(self.rates(state), dim) == 0)
+        return Deferral(int(_lag(Rates.of(n, dim), dim)), is_due)
 
     def rates(self, state: State) -> Rates:
         n, dim = state.z.shape[1:]
@@ -172,37 +182,47 @@ def _moved_to_best_given(state: State, evaluations: Evaluations) -> State:
     return state._replace(search=state.search._replace(mean=mean), best_given=best)
 
 
-def _next_generation(state: State, rates: Rates) -> Search:
+def _lag(rates: Rates, dim: int) -> Any:
+    """The covariance changes slowly, so it is decomposed only once in this many generations."""
+    generations = 0.5 / (min(dim, 10) * (rates.rank_one + rates.rank_mu))
+    return array_module(generations).maximum(generations, 1).astype(np.int32)
+
+
+def _next_generation(state: State, rates: Rates, ended: Array) -> Search:
+    """The search as it is, unless its generation has `ended`."""
     (mean, law, progress), (n, dim) = state.search, state.z.shape[1:]
     everyone = state.fitness.ravel()
     place = jnp.arange(len(everyone), dtype=jnp.int32)
     present, last = place < state.filled * n, state.filled * n - 1
 
-    def add_batch(batch: Array, sums: Any) -> Any:
-        own, row = (
-            state.fitness[batch][:, None],
-            batch * n + jnp.arange(n, dtype=jnp.int32)[:, None],
-        )
+    def sums_of(z: Array, own: Array, row: Array) -> tuple[Array, Array, Array]:
+        own, row = own[:, None], row[:, None]
         ahead = present & ((everyone < own) | ((everyone == own) & (place < row)))
-        rank = ahead.sum(axis=1, dtype=jnp.int32)
-        step, outer = law.moments(state.z[batch], rates.weights(rank.astype(mean.dtype)))
-        marked = jnp.where(rank[:, None] == jnp.stack([0, last // 2, last]), own, 0).sum(axis=0)
-        return sums[0] + step, sums[1] + outer, sums[2] + marked
+        rank, counts = ahead.sum(axis=1, dtype=jnp.int32), row <= last
+        weights = jnp.where(counts[:, 0], rates.weights(rank.astype(mean.dtype)), 0)
+        is_marked = counts & (rank[:, None] == jnp.stack([0, last // 2, last]))
+        return *law.moments(z, weights), jnp.where(is_marked, own, 0).sum(axis=0)
 
-    zeros = jnp.zeros_like(mean), jnp.zeros_like(law.covariance), jnp.zeros(3, mean.dtype)
-    step, outer, marked = lax.fori_loop(jnp.int32(0), state.filled, add_batch, zeros)
+    def add_batch(batch: Array, sums: Any) -> Any:
+        row = batch * n + jnp.arange(n, dtype=jnp.int32)
+        return jax.tree.map(jnp.add, sums, sums_of(state.z[batch], state.fitness[batch], row))
+
+    if is_wide() and len(everyone) <= _MOST_AT_ONCE:
+        step, outer, marked = sums_of(state.z.reshape(-1, dim), everyone, place)
+    else:
+        zeros = jnp.zeros_like(mean), jnp.zeros_like(law.covariance), jnp.zeros(3, mean.dtype)
+        step, outer, marked = control.fori_loop(
+            jnp.int32(0), state.filled * ended, add_batch, zeros
+        )
     mean += law.sigma * (state.upper - state.lower) * step
     law = law.updated(step, outer, rates)
-    # The covariance changes slowly, so its decomposition may lag.
-    every = jnp.maximum(0.5 / (min(dim, 10) * (rates.rank_one + rates.rank_mu)), 1).astype(
-        jnp.int32
-    )
-    due = law.age % every == 0
-    law = lax.cond(any_lane(due), lambda: tree_where(due, law.decomposed(), law), lambda: law)
+    due = ended & (law.age % _lag(rates, dim) == 0)
+    law = control.factorising(due, lambda: tree_where(due, law.decomposed(), law), law)
     improved = (marked[:2] + _FLAT * jnp.abs(marked[:2]) < progress.records).any()
     stalled = jnp.where(improved, 0, progress.stalled + 1)
     records = jnp.minimum(progress.records, marked[:2])
-    return Search(mean, law, Progress(records, stalled, marked[2] - marked[0]))
+    following = Search(mean, law, Progress(records, stalled, marked[2] - marked[0]))
+    return tree_where(ended, following, state.search)
 
 
 @part

@@ -9,10 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from udejax.algorithms.adapter import FromAskTell, Trials, worst_if_nan
+from udejax.algorithms.protocol import Deferral
 from udejax.backend.barriers import fusion_barrier
 from udejax.operators.adaptation import Controls
 from udejax.operators.crossover import Lesson, Memoryless, binomial
 from udejax.operators.draws import Draws
+from udejax.operators.eigen import Eigen, axes_period, begins_period
 from udejax.operators.mutation import Mutation, Picks, current_to_pbest
 from udejax.operators.repair import midpoint
 from udejax.population.individuals import Individuals, take
@@ -162,12 +164,12 @@ class Evolution(FromAskTell):
             past_capacity=jnp.minimum(state.past_capacity + missed, 2**30),
         )
 
-    def caught_up(self, before: State, after: State) -> State:
-        """With the learning that a crossover has put off."""
-        draws, live = before.draws.at(before.evaluations), after.evaluations > before.evaluations
-        gain = jnp.zeros(self.population.batch(len(before.lower)))
-        lesson = Lesson(gain, before.population, after.population, before.evaluations, live)
-        return after._replace(crossing=self.crossover.turned(after.crossing, draws, lesson))
+    def deferral(self, state: State) -> Deferral:
+        if not isinstance(self.crossover, Eigen) or state.crossing.axes is None:
+            return Deferral(None)
+        dim = len(state.lower)
+        is_due = begins_period(state.evaluations, self.population.batch(dim), dim)
+        return Deferral(axes_period(dim), is_due)
 
     def restart(self, state: State, flag: Bool[Array, ""]) -> State | None:
         """If `flag`, forget the population and what was learnt from it."""

@@ -8,10 +8,11 @@ backtracking (Armijo, 1966). Beginning again near the best point is basin hoppin
 from __future__ import annotations
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from udejax.algorithms.adapter import WithAskTell
@@ -23,8 +24,15 @@ from udejax.algorithms.descents import (
     with_given,
 )
 from udejax.algorithms.optax_local import lbfgs_for
-from udejax.algorithms.protocol import Algorithm, Evaluations, Lineage, ProblemSpec, Proposal
-from udejax.backend.barriers import any_lane
+from udejax.algorithms.protocol import (
+    Algorithm,
+    Deferral,
+    Evaluations,
+    Lineage,
+    ProblemSpec,
+    Proposal,
+)
+from udejax.backend import control
 from udejax.operators.differences import MOST_NOISE, Differences
 from udejax.operators.draws import Draws
 from udejax.operators.quasi_newton import Gradients, InBox, Move, Site, UnderConstraints
@@ -100,6 +108,9 @@ class Local(WithAskTell):
         lbfgs = lbfgs_for(spec)
         return dataclasses.replace(lbfgs, hopping=self.hopping) if lbfgs else self
 
+    def deferral(self, state: State) -> Deferral:
+        return Deferral(1 if isinstance(state.model, UnderConstraints) else None)
+
     def lineage(self, state: State) -> Lineage:
         return Lineage(0, jnp.where(state.descent.is_independent, state.generations, -1))
 
@@ -138,11 +149,9 @@ class Local(WithAskTell):
             evaluations=state.evaluations + evaluations.size,
         )
         state, arrived, stuck = _line_search(state, evaluations, values, live & ~given)
-        state, stuck = lax.cond(
-            any_lane(arrived),
-            lambda: _with_new_direction(state, evaluations.gradients, arrived, stuck),
-            lambda: (state, stuck),
-        )
+        branch = control.factorising if constraints.size else control.skippable
+        turned = partial(_with_new_direction, state, evaluations.gradients, arrived, stuck)
+        state, stuck = branch(arrived, turned, (state, stuck))
         must_begin = (given | (improved & outside)) & live & (given_left(state) == 0)
         state = self._after_trouble(state, stuck, must_begin)
         # The best of the given points is no other search's find.

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from udejax.algorithms.adapter import WithAskTell
 from udejax.algorithms.projected import projected
 from udejax.algorithms.protocol import CHOICE, REAL, Evaluations, Lineage, ProblemSpec, Proposal
+from udejax.backend import control
 from udejax.backend.barriers import any_lane
 from udejax.operators import gaussian_process
 from udejax.operators.draws import Draws, hashed
@@ -173,7 +174,7 @@ class Model(WithAskTell):
 
         x = designed
         if not self.only_designs:
-            x, search = lax.cond(any_lane(screens), screened, lambda: (designed, search))
+            x, search = control.cond(any_lane(screens), screened, lambda: (designed, search))
         if len(state.start):
             given = take(state.start, jnp.minimum(state.evaluations, len(state.start) - 1))
             x = jnp.where(is_given, given, x)
@@ -227,7 +228,7 @@ class Model(WithAskTell):
         if archive.pending is None:
             # A sample that is still growing changes much with each row.
             steps = added * jnp.where(sample.present.all(), 2, 6)
-            hyper = lax.fori_loop(
+            hyper = control.fori_loop(
                 jnp.int32(0), steps, lambda _, h: gaussian_process.improved(h, sample), hyper
             )
         posterior = Posterior.of(hyper, sample)

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from scipy.special import factorial
 
 from udejax.algorithms.adapter import Trials
 from udejax.algorithms.bounded import planned_size
+from udejax.backend import control
 from udejax.operators.adaptation import Controls
 from udejax.operators.draws import Draws
 from udejax.operators.mutation import Picks
@@ -97,7 +98,7 @@ class NewAndTop:
         learns = ended & ~starting
         rate = jnp.where(learns, (successes / new.size).astype(jnp.float32), state.success_rate)
         size = jnp.where(learns, planned_size(self.start, evaluations, self.horizon), new.size)
-        new = lax.while_loop(
+        new = control.while_loop(
             lambda new: new.size > size, lambda new: new.without_worst(new.size > size), new
         )
         done, successes = jnp.where(ended, 0, done), jnp.where(ended, 0, successes)

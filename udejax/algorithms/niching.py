@@ -18,6 +18,7 @@ from udejax.algorithms import refinement as stages
 from udejax.algorithms.portfolio import widened
 from udejax.algorithms.protocol import Algorithm, Evaluations, ProblemSpec, Proposal
 from udejax.algorithms.refinement import Refinement, Tolerance
+from udejax.backend import control
 from udejax.backend.barriers import any_lane
 from udejax.operators.draws import Draws
 from udejax.operators.hill_valley import CLOSED, OPEN, PLACES, ROOT, Samples, Tests
@@ -166,7 +167,7 @@ class Niching(Algorithm):
             others(lambda: widened(self._comparison(state)[0], n)),
             *map(others, self._refinement().proposals(state.refinement, draws, n)),
         ]
-        proposal = lax.switch(_branch(state), branches)
+        proposal = control.switch(_branch(state), branches)
         return proposal._replace(x=jnp.clip(proposal.x, *self._box))
 
     def observe(self, state: State, evaluations: Evaluations) -> State:
@@ -196,11 +197,11 @@ class Niching(Algorithm):
         # Only as samples can points from outside take the place of those that were proposed.
         is_own = (told.own | (jnp.arange(len(told.x)) >= told.size)).all() | (state.phase == SAMPLE)
         branch = jnp.where((told.size > 0) & is_own, _branch(state), len(branches) - 1)
-        state = lax.switch(
+        state = control.switch(
             branch, branches, state._replace(evaluations=state.evaluations + told.size)
         )
         chooses = state.phase == CHOOSE
-        state = lax.cond(
+        state = control.cond(
             any_lane(chooses),
             lambda: tree_where(chooses, self._with_next_root(state), state),
             lambda: state,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from udejax.algorithms.adapter import WithAskTell
@@ -19,7 +19,8 @@ from udejax.algorithms.descents import (
     next_start,
     with_given,
 )
-from udejax.algorithms.protocol import Evaluations, Lineage, ProblemSpec, Proposal
+from udejax.algorithms.protocol import Deferral, Evaluations, Lineage, ProblemSpec, Proposal
+from udejax.backend import control
 from udejax.backend.barriers import any_lane
 from udejax.operators.differences import Differences
 from udejax.operators.draws import Draws
@@ -107,6 +108,9 @@ class OptaxLocal(WithAskTell):
         known = Differences.empty(len(x), 0, box.dtype), Incumbent.none(x)
         return State(draws, box, start, *parts, *known, jnp.asarray(spec.gradients), *[zero] * 4)
 
+    def deferral(self, state: State) -> Deferral:
+        return Deferral(1)
+
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
         point, differencing = jnp.clip(state.stepper.wanted, *state.box), state.descent.differencing
         x = jnp.where(differencing, state.differences.points(point, state.box, self.batch), point)
@@ -119,7 +123,7 @@ class OptaxLocal(WithAskTell):
         is_outdone = (best.fitness < state.best.fitness) & ~evaluations.own.all()
         state = state._replace(best=best, evaluations=state.evaluations + evaluations.size)
         state, found, arrived = _measured(state, evaluations, live & ~given)
-        state, ends = lax.cond(
+        state, ends = control.cond(
             any_lane(arrived),
             lambda: tree_where(arrived, self._stepped(state, found), (state, arrived)),
             lambda: (state, arrived),

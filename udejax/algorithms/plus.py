@@ -3,7 +3,6 @@
 None of it knows a budget. docs/ushade-max.md has the method.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,14 +11,13 @@ from jax.typing import ArrayLike
 
 from udejax.algorithms.adapter import Trials
 from udejax.algorithms.evolution import Evolution, State
-from udejax.algorithms.protocol import Deferral
 from udejax.algorithms.recent import Recent, batch_size
 from udejax.algorithms.restarts import Epoch, Restarts, RestartSchedule
 from udejax.operators.adaptation import SuccessHistory
-from udejax.operators.eigen import Eigen, HeldAxes, axes_period
+from udejax.operators.eigen import Eigen
 from udejax.population.individuals import take
 from udejax.support.checks import within
-from udejax.support.pytree import part, static
+from udejax.support.pytree import part
 
 _CONVERGED = 2.0**-48
 """Sixteen roundings in float64. In float32, which has no digits to spare, it means a dead tie."""
@@ -93,8 +91,6 @@ class Schedule(RestartSchedule):
     odd: Style
     even: Style
     growth: ArrayLike = 2.0
-    holds_axes: bool = static(default=False, kw_only=True)
-    """Whether new axes are put off, as in `Algorithm.deferral`."""
 
     def algorithm(self, number: Array) -> Evolution:
         style = self.style(number)
@@ -109,14 +105,10 @@ class Schedule(RestartSchedule):
         return style._replace(size=style.size * stretch, patience=style.patience * stretch)
 
     def crossover(self, style: Style) -> Eigen:
-        kind = HeldAxes if self.holds_axes else Eigen
-        return kind(style.rotates, credits_share=style.steered > 0)
+        return Eigen(style.rotates, credits_share=style.steered > 0)
 
     def width(self, dim: int) -> int:
         return batch_size(dim)
-
-    def deferral(self, dim: int) -> Deferral:
-        return Deferral(dataclasses.replace(self, holds_axes=True), axes_period(dim))
 
     def is_starting(self, search: State, trials: Trials) -> Array:
         return search.population.is_filling

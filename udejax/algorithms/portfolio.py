@@ -9,12 +9,13 @@ from typing import Any, NamedTuple, Protocol, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from udejax.algorithms.adapter import WithAskTell
 from udejax.algorithms.protocol import (
     BETWEEN_TURNS,
     Algorithm,
+    Deferral,
     Diagnostics,
     Evaluations,
     Lineage,
@@ -22,6 +23,7 @@ from udejax.algorithms.protocol import (
     Proposal,
     width_of,
 )
+from udejax.backend import control
 from udejax.backend.barriers import any_lane
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
@@ -123,7 +125,7 @@ class Portfolio(WithAskTell):
             batch = evaluations._replace(size=share, notes=notes)
             observe = partial(observed_in_part, members[i], batch)
             if self.solo is None:
-                states[i] = lax.cond(any_lane(share > 0), observe, lambda own: own, states[i])
+                states[i] = control.cond(any_lane(share > 0), observe, lambda own: own, states[i])
             else:
                 states[i] = observe(states[i])
         state = state._replace(
@@ -139,7 +141,7 @@ class Portfolio(WithAskTell):
         state = state._replace(schedule=state.schedule._replace(left=left))
         if self.solo is not None:
             return state
-        return lax.cond(any_lane(left <= 0), self.next_turn, lambda state: state, state)
+        return control.cond(any_lane(left <= 0), self.next_turn, lambda state: state, state)
 
     def solos(self, dim: int) -> tuple[Algorithm, ...]:
         numbers = range(len(self.scheduler.members(dim)))
@@ -220,6 +222,11 @@ class Portfolio(WithAskTell):
     def width(self, dim: int) -> int:
         return max(cast(int, member.width(dim)) for member in self.scheduler.members(dim))
 
+    def deferral(self, state: State) -> Deferral:
+        if self.solo is None:
+            return Deferral(1)
+        return self._members(state)[self.solo].deferral(state.members[self.solo])
+
     def opener(self, dim: int) -> Algorithm:
         return self.scheduler.members(dim)[0].opener(dim)
 
@@ -254,7 +261,7 @@ def _if_active(
         proposal = propose()
         return tree_where(active, widened(proposal, len(others.x)), others), proposal.notes
 
-    return lax.cond(any_lane(active), proposed, lambda: (others, blank))
+    return control.cond(any_lane(active), proposed, lambda: (others, blank))
 
 
 def padded(rows: Any, n: int) -> Any:

@@ -22,7 +22,7 @@ from udejax.backend.programs import Code, traced
 from udejax.backend.tracing import fresh_scope
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.individuals import take
-from udejax.support.checks import is_traced
+from udejax.support.checks import is_traced, is_tracing
 from udejax.support.pytree import part, static
 
 
@@ -51,7 +51,7 @@ def prepared(algorithm: AnyAlgorithm, spec: ProblemSpec, only_opens: bool = Fals
     inner = whole.opener(len(spec.box)) if only_opens else whole
     if whole.is_economical and spec.decoder is not None:
         inner = _economical(inner, spec)
-    is_known = _is_ours(inner) or is_traced(jax.device_put(0), inner, spec)
+    is_known = _is_ours(inner) or is_tracing() or is_traced(inner, spec)
     return Prepared(inner, spec.x0, None if is_known else _code_of(inner, spec))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from udejax.algorithms.protocol import REAL, ProblemSpec, Proposal
+from udejax.algorithms.protocol import REAL, Deferral, ProblemSpec, Proposal
 from udejax.algorithms.wrapper import Wrapper
 from udejax.population.fixed_archive import FixedArchive
 from udejax.support.pytree import part
@@ -21,6 +21,9 @@ class Projected(Wrapper):
         moves = ~proposal.differences & ~self.spec.is_given(state, proposal, archive)
         x = jnp.where(moves[:, None], projected(self.spec, proposal.x), proposal.x)
         return proposal._replace(x=x)
+
+    def deferral(self, state: Any) -> Deferral:
+        return Deferral(1)
 
 
 def projected(spec: ProblemSpec, searched: Array) -> Array:

@@ -208,13 +208,16 @@ class Diagnostics(NamedTuple):
 
 
 class Deferral(NamedTuple):
-    """An `algorithm` without the heavy work that falls in every `period`-th batch, from the first.
+    """When batches factorise a matrix. On a GPU that is a library's call, which no graph can hold.
 
-    The whole one does that work afterwards, in `caught_up`.
+    Attributes:
+        period: About how many batches there are for each that does so, or None if none does.
+            With 1, every batch may factorise, branch or loop.
+        is_due: Whether the next batch reaches a `control.factorising` that is due.
     """
 
-    algorithm: Any
     period: int | None
+    is_due: Any = False
 
 
 class Algorithm(ABC):
@@ -327,13 +330,9 @@ class Algorithm(ABC):
         """If `flag`, a fresh search in the same arrays; None to have `begin` called instead."""
         return None
 
-    def deferral(self, dim: int) -> Deferral:
-        """For accelerators, where a branch in every batch is a wait for the host."""
-        return Deferral(self, None)
-
-    def caught_up(self, before: Any, after: Any) -> Any:
-        """`after`, with the deferred work done. Of `before` it may read only the small arrays."""
-        return after
+    def deferral(self, state: Any) -> Deferral:
+        """For accelerators, where a branch or a factorisation is a wait for the host."""
+        return Deferral(1 if self.is_large else None)
 
 
 def archive_after(archive: FixedArchive, proposal: Proposal, told: Evaluations) -> FixedArchive:

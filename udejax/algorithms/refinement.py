@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from udejax.algorithms import cma
 from udejax.algorithms.local import Local
 from udejax.algorithms.portfolio import observed_in_part, widened
 from udejax.algorithms.protocol import CHOICE, REAL, Evaluations, ProblemSpec, Proposal
+from udejax.backend import control
 from udejax.backend.barriers import any_lane
 from udejax.operators.draws import Draws
 from udejax.operators.gaussian import Gaussian
@@ -120,7 +121,7 @@ class Refinement:
             )
             return tree_where(state.is_new, after, state)
 
-        return lax.cond(any_lane(state.is_new), set_up, lambda: state)
+        return control.cond(any_lane(state.is_new), set_up, lambda: state)
 
     def proposals(self, state: State, draws: Draws, n: int) -> list[Any]:
         """For each stage, a function that gives its batch."""

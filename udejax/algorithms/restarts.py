@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import dataclasses
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from udejax.algorithms.adapter import AnyAlgorithm, Trials, WithAskTell, adapted, trials_of
@@ -22,6 +21,7 @@ from udejax.algorithms.protocol import (
     ProblemSpec,
     Proposal,
 )
+from udejax.backend import control
 from udejax.backend.barriers import any_lane, fusion_barrier
 from udejax.operators.draws import Draws
 from udejax.population.fixed_archive import FixedArchive
@@ -70,10 +70,6 @@ class RestartSchedule(ABC):
 
     def width(self, dim: int) -> int | None:
         return None
-
-    def deferral(self, dim: int) -> Deferral:
-        """A schedule of the algorithms' own deferrals."""
-        return Deferral(self, None)
 
 
 @part
@@ -159,15 +155,8 @@ class Restarts(WithAskTell):
     def width(self, dim: int) -> int | None:
         return self.schedule.width(dim) if isinstance(self.schedule, RestartSchedule) else None
 
-    def deferral(self, dim: int) -> Deferral:
-        if not isinstance(self.schedule, RestartSchedule):
-            return Deferral(self, None)
-        schedule, period = self.schedule.deferral(dim)
-        return Deferral(dataclasses.replace(self, schedule=schedule), period)
-
-    def caught_up(self, before: State, after: State) -> State:
-        search = self._search(before.epoch.number).caught_up(before.search, after.search)
-        return after._replace(search=search)
+    def deferral(self, state: State) -> Deferral:
+        return self._search(state.epoch.number).deferral(state.search)
 
     def _search(self, number: Array) -> Algorithm:
         return adapted(self.schedule.algorithm(number))
@@ -196,4 +185,4 @@ def _restarted(algorithm: Algorithm, search: Any, over: Array, state: State) -> 
         key = jax.random.wrap_key_data(draws.key, impl="threefry2x32")
         return tree_where(over, algorithm.begin(key, ProblemSpec.in_box(state.box, x0)), search)
 
-    return lax.cond(any_lane(over), afresh, lambda: search)
+    return control.cond(any_lane(over), afresh, lambda: search)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from udejax.algorithms import cma, front_evolution, modelled_goals
 from udejax.algorithms.front_evolution import Brood, Recent
@@ -22,6 +22,7 @@ from udejax.algorithms.model import Model
 from udejax.algorithms.modelled_goals import ModelledGoals
 from udejax.algorithms.portfolio import observed_in_part, widened
 from udejax.algorithms.protocol import REAL, Algorithm, Evaluations, ProblemSpec, Proposal
+from udejax.backend import control
 from udejax.backend.barriers import any_lane, short_all
 from udejax.operators.draws import Draws
 from udejax.operators.gaussian import Gaussian
@@ -180,7 +181,7 @@ class SeveralGoals(Algorithm):
             proposal = Proposal.of(self._design(state, draws), jnp.clip(state.left, 1, BATCH))
             return widened(proposal, BATCH)._replace(notes=blank)
 
-        proposal = lax.switch(state.member, [breed, descend, design])
+        proposal = control.switch(state.member, [breed, descend, design])
         search = state.model and state.model.search.search
 
         def modelled() -> tuple[Proposal, Any]:
@@ -190,7 +191,7 @@ class SeveralGoals(Algorithm):
             return tree_where(state.member == MODEL, own, proposal), search
 
         if self.model:
-            proposal, search = lax.cond(
+            proposal, search = control.cond(
                 any_lane(state.member == MODEL), modelled, lambda: (proposal, search)
             )
         return proposal._replace(notes=(proposal.notes, search))
@@ -210,7 +211,7 @@ class SeveralGoals(Algorithm):
                 )
                 return observed_in_part(search, batch, own)
 
-            return lax.cond(any_lane(is_due), observed, lambda: own)
+            return control.cond(any_lane(is_due), observed, lambda: own)
 
         cma, local = self._cma(state.searches), self._local()
         after = _with_batch(state, told, first)._replace(
@@ -236,7 +237,7 @@ class SeveralGoals(Algorithm):
         def turned() -> State:
             return tree_where(is_over, self._in_next_turn(after)._replace(**stores), rest)
 
-        rest = lax.cond(any_lane(is_over), turned, lambda: rest)
+        rest = control.cond(any_lane(is_over), turned, lambda: rest)
         return rest._replace(front=after.front, recent=after.recent)
 
     def _in_next_turn(self, state: State) -> State:

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from udejax.algorithms.protocol import CHOICE, Evaluations, ProblemSpec, Proposal
 from udejax.algorithms.wrapper import Wrapper
+from udejax.backend import control
 from udejax.operators.draws import Draws, hashed
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.individuals import put
@@ -68,11 +69,11 @@ class Unrepeated(Wrapper):
                 own = Draws(draws.key + jnp.stack([row, walk[1]]).astype(jnp.uint32) * _ODD)
                 return self._moved(walk[0], own, walk[1]), walk[1] + 1
 
-            point = lax.while_loop(is_repeat, move, (points[row], jnp.int32(0)))[0]
+            point = control.while_loop(is_repeat, move, (points[row], jnp.int32(0)))[0]
             return points.at[row].set(point), codes.at[row].set(self._code(point)), new + 1
 
         carry = points, jnp.zeros(len(points), jnp.uint32), jnp.int32(0)
-        renewed = lax.fori_loop(jnp.int32(0), proposal.size, renew, carry)[0]
+        renewed = control.fori_loop(jnp.int32(0), proposal.size, renew, carry)[0]
         moved = (renewed != points).any(axis=1)
         x = jnp.where(moved[:, None], decoder.searched(renewed), proposal.x)
         # Points that were given are all evaluated, repeats or not.

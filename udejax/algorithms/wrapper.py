@@ -100,9 +100,5 @@ class Wrapper(Algorithm):
     def next_turn(self, state: Any) -> Any:
         return self.with_inner_state(state, self.inner.next_turn(self.inner_state(state)))
 
-    def deferral(self, dim: int) -> Deferral:
-        light, period = self.inner.deferral(dim)
-        return Deferral(dataclasses.replace(self, inner=light), period)
-
-    def caught_up(self, before: Any, after: Any) -> Any:
-        return self.inner.caught_up(before, after)
+    def deferral(self, state: Any) -> Deferral:
+        return self.inner.deferral(self.inner_state(state))

@@ -74,6 +74,21 @@ def _any_lane_batched(size: int, batched: list[bool], flags: Array) -> tuple[Arr
     return any_lane(flags.any()), False
 
 
+def most_common(number: Array, counts: Array, stop: int) -> Array:
+    """`number`, or under vmap the one below `stop` that most lanes have, of those that `counts`."""
+    return _lane_sums((jnp.arange(stop) == number) * counts.astype(jnp.int32)).argmax()
+
+
+@jax.custom_batching.custom_vmap
+def _lane_sums(tally: Array) -> Array:
+    return tally
+
+
+@_lane_sums.def_vmap
+def _lane_sums_batched(size: int, batched: list[bool], tallies: Array) -> tuple[Array, bool]:
+    return _lane_sums(tallies.sum(axis=0, dtype=tallies.dtype)), False
+
+
 def lanes_last(function: Callable[..., _Tree]) -> Callable[..., _Tree]:
     """For a function of small arrays that lets further axes be: vmap puts its own there.
 

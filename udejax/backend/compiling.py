@@ -10,10 +10,11 @@ from typing import Any
 
 import jax
 
-from udejax.backend import devices, disk_cache
+from udejax.backend import control, disk_cache, machine
 from udejax.backend.barriers import traced_wide
+from udejax.backend.devices import RUNS, Place
 from udejax.backend.programs import constants, digest_of
-from udejax.backend.settings import current_settings, usual_promotion
+from udejax.backend.settings import current_settings, own_settings
 
 _CPU_OPTIONS: dict[str, Any] = {
     # Lets XLA see that the store can be updated in place.
@@ -24,6 +25,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
 }
+GPU_OPTIONS: dict[str, Any] = {}
+"""An option belongs here only once it has run on a GPU. scripts/gpu_check.py times candidates."""
 _TRAITS = "heavy", "is_large", "benchmark"
 _MOST_PROGRAMS = 128
 
@@ -44,75 +47,82 @@ compile_seconds = 0.0
 
 
 class Compiled:
-    """A function that is compiled for each device, structure of arguments and JAX setting.
+    """A function that is compiled for each place, structure of arguments and JAX setting.
 
     JAX sees only the leaves, since its own caches can take one dataclass for another. An argument
     may say that it has one of the `_TRAITS`, and the one at `donate` is used up.
+
+    Where devices share the runs, one program serves them all. Each then sees only its own share of
+    the arguments that are sharded `by_run`, and every result must have that axis.
     """
 
     def __init__(self, function: Callable[..., Any], donate: int | None = None) -> None:
         self.function, self.donate = function, donate
 
-    def __call__(self, device: Any, *args: Any) -> Any:
-        leaves, entry = self._find(device, args)
-        return (entry.executable or self.executable(device, *args))(*leaves)
+    def __call__(self, place: Place, *args: Any) -> Any:
+        leaves, entry = self._find(place, args)
+        return (entry.executable or self.executable(place, *args))(*leaves)
 
-    def bound(self, device: Any, fixed: tuple[Any, ...], *others: Any) -> Callable[..., Any]:
+    def bound(self, place: Place, fixed: tuple[Any, ...], *others: Any) -> Callable[..., Any]:
         """A quicker call for the arguments after the `fixed` ones, with the types of `others`."""
-        program, first = self.executable(device, *fixed, *others), jax.tree.leaves(fixed)
+        program, first = self.executable(place, *fixed, *others), jax.tree.leaves(fixed)
         return lambda *rest: program(*first, *jax.tree.leaves(rest))
 
-    def shapes(self, device: Any, *args: Any) -> Any:
+    def shapes(self, place: Place, *args: Any) -> Any:
         """The shapes of the result. Here and below, the arguments may be just shapes too."""
-        entry = self._find(device, args)[1]
+        entry = self._find(place, args)[1]
         with entry.lock, _timed():
             if entry.shapes is None:
-                key = self._key_before_tracing(device, args, "shapes")
+                key = self._key_before_tracing(place, args, "shapes")
                 kept = key and disk_cache.fetch(key)
                 if not kept:
-                    entry.traced = entry.traced or self._trace(device, args)
+                    entry.traced = entry.traced or self._trace(place, args)
                     leaves, structure = jax.tree.flatten(entry.traced.out_info)
                     kept = structure, [(a.shape, a.dtype, a.weak_type) for a in leaves]
                     if key:
                         disk_cache.keep(key, kept)
-                leaves = [jax.ShapeDtypeStruct(*kind, weak_type=weak) for *kind, weak in kept[1]]
+                shaped = partial(jax.ShapeDtypeStruct, sharding=place.by_run)
+                leaves = [shaped(*kind, weak_type=weak) for *kind, weak in kept[1]]
                 entry.shapes = jax.tree.unflatten(kept[0], leaves)
             return entry.shapes
 
-    def executable(self, device: Any, *args: Any) -> Any:
-        entry = self._find(device, args)[1]
+    def executable(self, place: Place, *args: Any) -> Any:
+        entry = self._find(place, args)[1]
         with entry.lock, _timed():
             if entry.executable is None:
-                key = self._key_before_tracing(device, args, "program")
-                entry.executable = key and disk_cache.fetch_program(key, device)
+                key = self._key_before_tracing(place, args, "program")
+                entry.executable = key and disk_cache.fetch_program(key, place)
             if entry.executable is None:
-                entry.traced = entry.traced or self._trace(device, args)
+                entry.traced = entry.traced or self._trace(place, args)
                 traits = {t for t in _TRAITS for each in args if getattr(each, t, False) is True}
-                entry.executable = _compiled(entry.traced, device, traits, key)
+                entry.executable = _compiled(entry.traced, place, traits, key)
             return entry.executable
 
-    def working_bytes(self, device: Any, *args: Any) -> int:
+    def working_bytes(self, place: Place, *args: Any) -> int:
         """The program's temporary memory. XLA takes as long to tell as a short run takes."""
-        entry = self._find(device, args)[1]
+        entry = self._find(place, args)[1]
         if entry.working_bytes is None:
-            analysis = self.executable(device, *args).memory_analysis()
+            analysis = self.executable(place, *args).memory_analysis()
             entry.working_bytes = getattr(analysis, "temp_size_in_bytes", 0)
         return entry.working_bytes
 
-    def _key_before_tracing(self, device: Any, args: tuple[Any, ...], what: str) -> str | None:
+    def _key_before_tracing(self, place: Place, args: tuple[Any, ...], what: str) -> str | None:
         """None if any code but udejax's own goes into the program."""
         leaves, structure = jax.tree.flatten(args)
         if (described := disk_cache.description((self.function, structure))) is None:
             return None
-        types = [(a.shape, a.dtype, a.weak_type) for a in map(partial(_type_on, device), leaves)]
+        kinds = (_type_on(place, leaf) for leaf in leaves)
+        types = [(a.shape, a.dtype, a.weak_type, getattr(a.sharding, "spec", None)) for a in kinds]
         settings = sorted(jax.config.values.items())
-        return disk_cache.key_of(device, what, described, types, settings, devices.on_cpu())
+        return disk_cache.key_of(place, what, described, types, settings, GPU_OPTIONS)
 
-    def _find(self, device: Any, args: tuple[Any, ...]) -> tuple[list[Any], _Entry]:
+    def _find(self, place: Place, args: tuple[Any, ...]) -> tuple[list[Any], _Entry]:
         leaves, structure = jax.tree.flatten(args)
         types = tuple(map(_type_key, leaves))
-        settings = *current_settings().values(), devices.on_cpu()
-        key = self, device, structure, hash(structure), types, settings
+        if place.mesh is not None:
+            types += tuple(getattr(place.sharding_of(leaf), "spec", None) for leaf in leaves)
+        settings = tuple(current_settings().values())
+        key = self, place[:2], structure, hash(structure), types, settings
         with _entries_lock:
             entry = _entries.get(key) or _entries.setdefault(key, _Entry())
             _entries.move_to_end(key)
@@ -120,17 +130,23 @@ class Compiled:
                 _entries.popitem(last=False)
         return leaves, entry
 
-    def _trace(self, device: Any, args: tuple[Any, ...]) -> Any:
+    def _trace(self, place: Place, args: tuple[Any, ...]) -> Any:
         leaves, structure = jax.tree.flatten(args)
         owners = [place for place, argument in enumerate(args) for _ in jax.tree.leaves(argument)]
         donated = [leaf for leaf, owner in enumerate(owners) if owner == self.donate]
 
         def of_leaves(*leaves: Any) -> Any:
-            with usual_promotion(), traced_wide(not devices.on_cpu()):
+            with own_settings(), traced_wide(place.is_wide), control.varying_along(()):
                 return self.function(*jax.tree.unflatten(structure, leaves))
 
-        shapes = (_type_on(device, leaf) for leaf in leaves)
-        return jax.jit(of_leaves, donate_argnums=donated).trace(*shapes)
+        shapes, function = [_type_on(place, leaf) for leaf in leaves], of_leaves
+        if place.shares > 1:
+            specs = tuple(each.sharding.spec for each in shapes)
+            split: Any = {"in_specs": specs, "out_specs": jax.P(RUNS), "check_vma": False}
+            function = jax.shard_map(of_leaves, mesh=place.mesh, **split)
+        with place.as_default():
+            jitted = jax.jit(function, donate_argnums=donated, out_shardings=place.by_run)
+            return jitted.trace(*shapes)
 
 
 @contextlib.contextmanager
@@ -146,9 +162,9 @@ def _type_key(leaf: Any) -> Any:
     return type(leaf) if isinstance(leaf, int | float) else (kind.shape, kind.dtype)
 
 
-def _type_on(device: Any, leaf: Any) -> jax.ShapeDtypeStruct:
+def _type_on(place: Place, leaf: Any) -> jax.ShapeDtypeStruct:
     kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
-    sharding = jax.sharding.make_single_device_sharding(device)
+    sharding = place.sharding_of(leaf)
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type)
 
 
@@ -171,11 +187,13 @@ def _cpu_options(text: str, traits: set[str]) -> dict[str, Any]:
     return options
 
 
-def _compiled(traced: Any, device: Any, traits: set[str], key: str | None) -> Any:
+def _compiled(traced: Any, place: Place, traits: set[str], key: str | None) -> Any:
     """From the disk cache or into it, by `key` or else by the program's text and constants."""
-    lowered = traced.lower()
-    text = lowered.as_text()
-    options = _cpu_options(text, traits) if device.platform == "cpu" else {}
+    with place.as_default():
+        lowered = traced.lower()
+    text, platform = lowered.as_text(), place.devices[0].platform
+    options = _cpu_options(text, traits) if platform == "cpu" else {}
+    options |= GPU_OPTIONS if platform == "gpu" else {}
     if "callback" in text:
         return _compile(lowered, options)  # It points into this process.
     if key is None:
@@ -183,9 +201,9 @@ def _compiled(traced: Any, device: Any, traits: set[str], key: str | None) -> An
         types = [(a.shape, a.dtype, a.weak_type) for a in traced.jaxpr.in_avals]
         # JAX may keep large constants beside the text, and they are stored with the program.
         key = disk_cache.key_of(
-            device, text, digest_of(constants(traced.jaxpr)), shapes, types, options
+            place, text, digest_of(constants(traced.jaxpr)), shapes, types, options
         )
-        if kept := disk_cache.fetch_program(key, device):
+        if kept := disk_cache.fetch_program(key, place):
             return kept
     executable = _compile(lowered, options)
     disk_cache.keep_program(key, executable, calls_libraries="custom_call" in text)
@@ -196,7 +214,7 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
     while True:
         try:
             executable = lowered.compile(options)
-            devices.release_freed_memory()
+            machine.release_freed_memory()
             return executable
         except jax.errors.JaxRuntimeError as error:
             # Options come and go between XLA releases, and none is needed for a right answer.

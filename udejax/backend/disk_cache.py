@@ -22,7 +22,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from udejax.backend import devices
+from udejax.backend import devices, machine
 
 MOST_BYTES = 256 * 2**20
 _SUFFIX = ".program"
@@ -36,12 +36,13 @@ def folder() -> Path | None:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "udejax/programs"
 
 
-def key_of(device: Any, *parts: Any) -> str:
+def key_of(place: devices.Place, *parts: Any) -> str:
     """`parts` must decide the program, given the software and the hardware."""
-    place = device.id, device.device_kind, device.client.platform_version, jax.device_count()
+    ids, version = [each.id for each in place.devices], place.devices[0].client.platform_version
+    hardware = ids, place.name, version, repr(place.mesh), place.is_wide, jax.device_count()
     # XLA fixes how a kernel is split over threads as it compiles.
-    cores = devices.allowed_cores(), devices.cores()
-    whole = _installation(), place, cores, os.environ.get("XLA_FLAGS"), parts
+    cores = machine.allowed_cores(), machine.cores()
+    whole = _installation(), hardware, cores, os.environ.get("XLA_FLAGS"), parts
     return hashlib.sha256(repr(whole).encode()).hexdigest()
 
 
@@ -91,14 +92,14 @@ def keep(key: str, value: Any) -> None:
             _clear_oldest(place)
 
 
-def fetch_program(key: str, device: Any) -> Any:
+def fetch_program(key: str, place: devices.Place) -> Any:
     with contextlib.suppress(Exception):
         if (kept := fetch(key)) is not None:
             program, calls_libraries = kept
             if calls_libraries:
                 _load_lapack()
-            place = {"backend": device.client, "execution_devices": [device]}
-            return serialize_executable.deserialize_and_load(*program, **place)
+            where = {"backend": place.devices[0].client, "execution_devices": place.devices}
+            return serialize_executable.deserialize_and_load(*program, **where)
     return None
 
 
@@ -135,7 +136,10 @@ def _clear_oldest(place: Path) -> None:
 @functools.cache
 def _load_lapack() -> None:
     """JAX finds LAPACK only as it lowers a call to it, so a loaded program would crash without."""
-    jax.jit(jax.numpy.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
+    cpu = devices.host()
+    matrix = jax.ShapeDtypeStruct((2, 2), np.float32, sharding=cpu.whole)
+    with cpu.as_default():
+        jax.jit(jax.numpy.linalg.cholesky).lower(matrix)
 
 
 @functools.cache

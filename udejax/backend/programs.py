@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from udejax.backend import control
 from udejax.support.checks import is_traced
 from udejax.support.pytree import part, static
 
@@ -30,7 +31,7 @@ class Code:
     def __init__(self, closed: Any, results: Any) -> None:
         self.closed, self.results = closed, results
         self._form, self._numbers = hashlib.sha256(), hashlib.sha256()
-        self._objects: list[Any] = []
+        self.objects: list[Any] = []
         self.dtypes: set[Any] = set()
         self.primitives: set[str] = set()
         self.largest = 0
@@ -38,7 +39,7 @@ class Code:
         self._read(closed)
         self.form, self.numbers = self._form.digest(), self._numbers.digest()
         self.has_loops = not self.primitives.isdisjoint({"scan", "while"})
-        self.calls_python = any(map(callable, self._objects))
+        self.calls_python = any(map(callable, self.objects))
 
     def __hash__(self) -> int:
         return hash((self.form, self.numbers))
@@ -50,7 +51,7 @@ class Code:
         return uuid.uuid4, ()  # A trace cannot be copied, so a copy is equal to no other.
 
     def _key(self) -> Any:
-        return self.form, self.numbers, self.results, self._objects
+        return self.form, self.numbers, self.results, self.objects
 
     def _read(self, value: Any) -> None:
         if hasattr(value, "eqns"):
@@ -67,7 +68,7 @@ class Code:
         else:
             # A callback, a sharding and the like: the same only if it says so itself.
             self._write(type(value).__name__)
-            self._objects.append(value)
+            self.objects.append(value)
 
     def _read_equations(self, jaxpr: Any) -> None:
         places: dict[Any, int] = {}
@@ -112,11 +113,21 @@ class Program:
     code: Code = static()
 
     def __call__(self, x: Any) -> Any:
-        values = core.jaxpr_as_fun(self.code.closed)(*self.arrays, x)
+        values = core.jaxpr_as_fun(self.code.closed)(*self.arrays, control.varying(x))
         return jax.tree.unflatten(self.code.results, values)
 
     def shapes(self) -> Any:
         return jax.tree.unflatten(self.code.results, self.code.closed.out_avals)
+
+    def shardings(self) -> Iterator[Any]:
+        """Those that tie it to some devices: of its committed arrays, and of its operations."""
+        for array in self.arrays:
+            if isinstance(array, jax.Array) and not is_traced(array) and array.committed:
+                yield array.sharding
+        for each in self.code.objects:
+            each = jax.NamedSharding(each, jax.P()) if isinstance(each, jax.sharding.Mesh) else each
+            if isinstance(getattr(each, "mesh", None), jax.sharding.Mesh) and not each.mesh.empty:
+                yield each
 
     def data(self) -> bytes:
         """A digest of all its numbers."""
@@ -125,7 +136,8 @@ class Program:
 
 def traced(function: Callable[..., Any], x: Any, arrays: list[Any], embed: bool = False) -> Program:
     """`function(arrays, x)`. Its own constants join `arrays`, unless XLA is to `embed` them."""
-    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(arrays, x)
+    trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
+    closed, shapes = trace(arrays, control.varying_like(x))
     closed, lifted = (closed, []) if embed else _opened(closed)
     # Copies, since the user may write to theirs while a run goes on.
     own = [np.array(a) if isinstance(a, np.ndarray) else a for a in (*lifted, *arrays)]

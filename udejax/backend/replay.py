@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
+from udejax.backend import control
 from udejax.backend.programs import equations
 
 _call = core.Primitive("value_and_gradient")
@@ -94,7 +95,7 @@ def _jit(params: Any, answers: Answers, inputs: list[Any], calls: Calls) -> Any:
 
 def _cond(params: Any, answers: Answers, inputs: list[Any], calls: Calls) -> Any:
     branches = [partial(_run, branch, answers) for branch in params["branches"]]
-    return lax.switch(inputs[0], branches, inputs[1:], calls)
+    return control.switch(inputs[0], branches, inputs[1:], calls)
 
 
 def _while(params: Any, answers: Answers, inputs: list[Any], calls: Calls) -> Any:
@@ -107,7 +108,7 @@ def _while(params: Any, answers: Answers, inputs: list[Any], calls: Calls) -> An
     def body(carry: Any) -> Any:
         return _run(params["body_jaxpr"], answers, inputs[first:second] + carry[0], carry[1])
 
-    return lax.while_loop(goes_on, body, (inputs[second:], calls))
+    return control.while_loop(goes_on, body, (inputs[second:], calls))
 
 
 def _scan(params: Any, answers: Answers, inputs: list[Any], calls: Calls) -> Any:
@@ -118,7 +119,7 @@ def _scan(params: Any, answers: Answers, inputs: list[Any], calls: Calls) -> Any
         return (outputs[:carried], calls), outputs[carried:]
 
     start, rows = (inputs[first : first + carried], calls), inputs[first + carried :]
-    (last, calls), stacked = lax.scan(body, start, rows, params["length"], params["reverse"])
+    (last, calls), stacked = control.scan(body, start, rows, params["length"], params["reverse"])
     return last + stacked, calls
 
 

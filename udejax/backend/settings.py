@@ -52,9 +52,19 @@ def with_these_settings(function: Callable[..., _Value]) -> Callable[..., _Value
     return call
 
 
-def usual_promotion() -> contextlib.AbstractContextManager[None]:
-    """Our own code broadcasts and promotes, however strictly the user checks theirs."""
-    return applied({"numpy_rank_promotion": "allow", "numpy_dtype_promotion": "standard"})
+def own_settings() -> contextlib.AbstractContextManager[None]:
+    """Our own code broadcasts, promotes and multiplies in full, whatever the user has set."""
+    promotion = {"numpy_rank_promotion": "allow", "numpy_dtype_promotion": "standard"}
+    return applied(promotion | {"default_matmul_precision": "highest"})
+
+
+def exact_products() -> contextlib.AbstractContextManager[None]:
+    """For the user's function, unless they have chosen a precision.
+
+    On a GPU `A @ x` is exact for one point, but for a batch it is by default rounded to TF32.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return applied({"default_matmul_precision": chosen or "highest"})
 
 
 def default_float() -> np.dtype:

@@ -71,7 +71,12 @@ def _silence_unread_output() -> bool:
 
 
 def _tune(program: list[str], **flags: Any) -> int:
+    import jax
+
     from udejax.cli.tune import tune
+
+    # The search needs no GPU, and even opening one takes memory that the program may need.
+    jax.config.update("jax_platforms", "cpu")
 
     return tune(program=program, **flags)
 

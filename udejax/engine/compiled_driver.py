@@ -8,7 +8,6 @@ import contextlib
 import dataclasses
 import itertools
 import math
-import threading
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -20,15 +19,16 @@ import numpy as np
 from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.coordinates import Coordinates
 from udejax.algorithms.prepared import prepared
-from udejax.backend import devices
+from udejax.backend import control, devices, machine
 from udejax.backend.blas import one_blas_thread
 from udejax.backend.compiling import Compiled
+from udejax.backend.settings import own_settings
 from udejax.engine import phases
 from udejax.engine.blocks import (
     advance_block,
     begin_block,
     begin_compiled,
-    device_of,
+    for_each_run,
     layout,
     placed,
 )
@@ -48,48 +48,45 @@ _LOGGED_ROUND = 8192
 """The most evaluations in a round if they are logged, since they wait on the device till then."""
 
 
-def _for_each_run(function: Callable[..., Run], shared: tuple[Any, ...], *blocks: Run) -> Run:
-    own = partial(function, *shared)
-    return (jax.vmap(own) if blocks[0].nfev.ndim else own)(*blocks)
+def _in_each_run(function: Callable[..., Run], shared: tuple[Any, ...], *blocks: Run) -> Run:
+    return for_each_run(partial(function, *shared), blocks[0].nfev.shape, *blocks)
 
 
 _advance = Compiled(advance_block, donate=2)
 
 
 class CompiledDriver(Driver):
-    """Advances blocks wholly on their devices, as many at once as there are lanes."""
+    """Advances blocks wholly on their devices, and on a CPU one on each core."""
 
     compiled = True
 
     def __init__(
         self, algorithm: AnyAlgorithm, start: Start, objective: Any, logged: bool = False
     ) -> None:
-        super().__init__(algorithm, start)
+        super().__init__(algorithm, start, objective.place)
         self.objective, self._logged = objective, logged
         self.first_round = 1.0
         """In evaluations; later rounds follow the pace."""
         self._blocks: list[Run] = []
         self._before_phase: list[Run] = []
-        self._at_once, self._working_bytes = devices.lanes(), dict[int, float]()
+        self._at_once, self._working_bytes = 1, dict[Any, float]()
         self._decoder: Decoder | None = None
         """A phase's own."""
-        self._parts: dict[Any, tuple[Any, Any]] = {}
-        self._calls: dict[Any, Callable[..., Any]] = {}
+        self._call: Callable[..., Any] | None = None
 
     def begin(self, words: Any, numbers: Sequence[int]) -> None:
-        places = list(layout(numbers, self.block_size(len(numbers))))
+        each = layout(numbers, self._lay_out(len(numbers)))
+        each = jax.device_put(each, self.place.by_run) if self.place.shares > 1 else each
         shared = self.algorithm, self.start, np.asarray(words)
-        kinds = {(device, own.shape): own for own, device in places}
-        calls = {kind: begin_compiled.bound(kind[0], shared, own) for kind, own in kinds.items()}
-
-        def begin_one(place: tuple[np.ndarray, Any]) -> Run:
-            own, device = place
-            return jax.block_until_ready(calls[device, own.shape](own))
-
-        self._take(devices.side_by_side(begin_one, places))
+        call = begin_compiled.bound(self.place, shared, each[0])
+        begun = machine.side_by_side(
+            lambda own: jax.block_until_ready(call(own)), each, self.place.threads
+        )
+        self._take(begun)
 
     def resume(self, runs: list[Run]) -> None:
-        self._take(placed(runs, self.block_size(len(runs))))
+        size = self._lay_out(len(runs))
+        self._take(placed(runs, size, self.place))
 
     def blocks(self) -> list[Run]:
         if not self._before_phase:
@@ -98,7 +95,7 @@ class CompiledDriver(Driver):
 
     def run(self, limits: Limits, stop: Stop, report: Report, every_batch: bool = False) -> None:
         active, stride = list(range(len(self._blocks))), self.first_round
-        self._calls = {}  # A phase has other parts.
+        self._call = None  # A phase has other parts.
         # A call costs as much as a thousand cheap evaluations, so a few blocks find the pace.
         few = [] if every_batch or len(active) <= self._at_once else active[: self._at_once]
         while active and not stop.is_due(has_result=self._least_progress(active) > 0):
@@ -135,32 +132,39 @@ class CompiledDriver(Driver):
         finally:
             (self.algorithm, self.start), both = search, (self._before_phase, self._blocks)
             self._blocks = self._apply(phases.end_given_points, (search[0], domain.decoder), *both)
-            self._before_phase, self._parts, self._decoder = [], {}, None
-
-    def block_size(self, runs: int) -> int:
-        """As large as suits the device. Runs whose work does not fit together go in turns."""
-        # In a block a run may get far ahead of the others, and overflow its buffer for the log.
-        size = 1 if self._logged else devices.block_size(runs)
-        sharing = 1 if devices.on_cpu() else len(devices.devices())
-        spare = (room() - runs * state_bytes(self.algorithm, self.start, runs)) / sharing
-        while (work := self.working_bytes(size)) > spare and size > 1:
-            size = max(int(size * spare / work), 1)
-        refuse_work(work, spare)
-        self._at_once = int(min(spare / max(work, 1), devices.lanes()))
-        return size
+            self._before_phase, self._decoder = [], None
 
     def working_bytes(self, size: int) -> float:
-        if size not in self._working_bytes:
+        if (key := (self.place, size)) not in self._working_bytes:
             # Compiling both programs at once shortens the wait for a first result.
-            numbers, device = next(layout(range(size), size))
-            beginning = device, self.algorithm, self.start, np.zeros(2, np.uint32), numbers
-            block, limits = begin_compiled.shapes(*beginning), limits_of(1, None, None, self._dtype)
-            *parts, limits = self._inputs(0, block, device, limits)
-            advancing = device, *parts, self._with_buffer(block), limits, np.int32(0)
-            programs = [(_advance, advancing), (begin_compiled, beginning)]
-            devices.side_by_side(lambda each: each[0].executable(*each[1]), programs)
-            self._working_bytes[size] = _advance.working_bytes(*advancing)
-        return self._working_bytes[size]
+            programs = self.programs(size)
+            machine.side_by_side(lambda each: each[0].executable(*each[1:]), programs, 2)
+            self._working_bytes[key] = _advance.working_bytes(*programs[0][1:])
+        return self._working_bytes[key] * self.place.shares
+
+    def programs(self, size: int) -> list[tuple[Any, ...]]:
+        """Those that advance and begin a block of `size`, each with its place and arguments."""
+        shape = (size,) * (size > 1)
+        numbers = jax.ShapeDtypeStruct(shape, np.uint32, sharding=self.place.by_run)
+        beginning = self.place, self.algorithm, self.start, np.zeros(2, np.uint32), numbers
+        block = begin_compiled.shapes(*beginning)
+        limits = self._own(limits_of(1, None, None, self._dtype))
+        advancing = self.algorithm, self._evaluator(block), self._with_buffer(block), limits
+        return [(_advance, self.place, *advancing, np.int32(0)), (begin_compiled, *beginning)]
+
+    def _lay_out(self, runs: int) -> int:
+        """Choose the devices, and return the size of a block. Runs that do not fit go in turns."""
+        self.runs, self.place = runs, self.objective.place.for_runs(runs)
+        devices, spare = self.place.shares, room(self.place)
+        spare -= runs * state_bytes(self.algorithm, self.start, runs, self.place)
+        # A CPU's cache holds one run. Among several, one could overflow its buffer for the log.
+        share = math.ceil(runs / devices) if self.place.is_wide and not self._logged else 1
+        while (work := self.working_bytes(share * devices)) > spare and share > 1:
+            blocks = math.ceil(runs / devices / max(int(share * spare / work), 1))
+            share = math.ceil(runs / devices / blocks)
+        refuse_work(work, spare)
+        self._at_once = int(min(spare / max(work, 1), self.place.threads))
+        return share * devices
 
     @property
     def _dtype(self) -> np.dtype:
@@ -169,8 +173,12 @@ class CompiledDriver(Driver):
     def _take(self, blocks: list[Run]) -> None:
         self._blocks = blocks
         if self._logged:
-            marks, most_bytes = np.asarray(self.start.marks), MOST_BYTES / len(blocks)
-            self.archives = [Archive(summary_of(run), marks, None, most_bytes) for run in blocks]
+            marks, most_bytes = np.asarray(self.start.marks), MOST_BYTES / self.runs
+            small = (block._replace(search=None, archive=None) for block in blocks)
+            runs = [run for block in small for run in _single_runs(block, block.nfev.shape)]
+            self.archives = [
+                Archive(summary_of(run), marks, None, most_bytes) for run in runs[: self.runs]
+            ]
 
     def _begin_phase(self, algorithm: AnyAlgorithm, domain: Domain) -> None:
         spec = dataclasses.replace(self.start.spec, x0=domain.x0)
@@ -178,20 +186,18 @@ class CompiledDriver(Driver):
             prepared(algorithm, spec),
             dataclasses.replace(self.start, spec=spec, agrees=False),
         )
-        self._parts, self._decoder = {}, domain.decoder
+        self._decoder = domain.decoder
         shared = self.algorithm, self.start, domain.decoder
         self._before_phase = self._blocks
         self._blocks = self._apply(phases.begin_phase, shared, self._blocks)
 
     def _apply(self, function: Any, shared: tuple[Any, ...], *blocks: list[Run]) -> list[Run]:
         compiled = _PHASE_STEPS[function]
-        return [compiled(device_of(own[0]), shared, *own) for own in zip(*blocks, strict=True)]
+        return [compiled(self.place, shared, *own) for own in zip(*blocks, strict=True)]
 
-    def _inputs(self, index: int, block: Run, device: Any, limits: Limits) -> tuple[Any, ...]:
-        """The algorithm, the objective and the limits of a block."""
-        if device not in self._parts:
-            self._parts[device] = jax.device_put((self.algorithm, self._evaluator(block)), device)
-        return *self._parts[device], limits
+    def _own(self, limits: Limits) -> Limits:
+        """The limits as the runs of a block get them."""
+        return limits
 
     def _evaluator(self, block: Run) -> Any:
         gradients = self.algorithm.reads_constraints and self.start.spec.gradients
@@ -202,50 +208,51 @@ class CompiledDriver(Driver):
 
     def _advance(self, active: list[int], limits: Limits, pause: int) -> list[int]:
         """Advance blocks in place, by one batch or more; returns those that could go on."""
-        blocks = self._blocks
-        calls = {i: self._call_for(i, limits) for i in active}
-        turns = {device: threading.Semaphore(self._at_once) for device in devices.devices()}
+        blocks, rest = self._blocks, (self._own(limits), np.int32(pause))
+        evaluator = self._evaluator(blocks[0])
+        if self._call is None:  # Finding a program takes a while.
+            parts = self.place.put((self.algorithm, evaluator))
+            self._call = _advance.bound(self.place, parts, self._with_buffer(blocks[0]), *rest)
+        call = self._call
 
         def advance(i: int) -> bool:
-            device, call, own = calls[i]
-            with turns[device]:
-                blocks[i], more = call(self._with_buffer(blocks[i]), own, np.int32(pause))
-                return bool(more)
+            blocks[i], running = call(self._with_buffer(blocks[i]), *rest)
+            return bool(np.asarray(running).any())
 
-        is_heavy = getattr(self._evaluator(blocks[0]), "heavy", False)
-        with contextlib.nullcontext() if is_heavy else one_blas_thread:
-            more = devices.side_by_side(advance, active)
+        with contextlib.nullcontext() if getattr(evaluator, "heavy", False) else one_blas_thread:
+            more = machine.side_by_side(advance, active, self._at_once)
         for i in active if self._logged else []:
-            x, fun, violation, _, goals, count, _ = jax.device_get(blocks[i].unlogged)  # type: ignore[misc]
-            blocks[i], archive = blocks[i]._replace(unlogged=None), self.archives[i]
-            details = math.nan, None, goals[:count] if goals.size else None
-            archive.finish(archive.add(x[:count]), np.stack([fun, violation], 1)[:count], *details)
+            buffers = _single_runs(blocks[i].unlogged, blocks[i].nfev.shape)
+            blocks[i] = blocks[i]._replace(unlogged=None)
+            for archive, buffer in zip(self.archives[i * len(buffers) :], buffers, strict=False):
+                x, fun, violation, _, goals, count, _ = buffer
+                details = math.nan, None, goals[:count] if goals.size else None
+                scores = np.stack([fun, violation], 1)[:count]
+                archive.finish(archive.add(x[:count]), scores, *details)
         return list(itertools.compress(active, more))
-
-    def _call_for(self, index: int, limits: Limits) -> tuple[Any, Callable[..., Any], Limits]:
-        """A block's device, its program, and its limits. Finding a program takes a while."""
-        block = self._blocks[index]
-        *parts, own = self._inputs(index, block, device := device_of(block), limits)
-        key = device, *map(id, parts), block.nfev.shape
-        if key not in self._calls:
-            others = self._with_buffer(block), own, np.int32(0)
-            self._calls[key] = _advance.bound(device, tuple(parts), *others)
-        return device, self._calls[key], own
 
     def _with_buffer(self, block: Run) -> Run:
         if not self._logged:
             return block
-        rows, dim = _LOGGED_ROUND + block.pending.fun.shape[0], block.best.x.shape[0]
+        rows, dim = _LOGGED_ROUND + block.pending.fun.shape[-1], block.best.x.shape[-1]
         goals = self.start.spec.goals * (self.start.spec.goals > 1)
-        return block._replace(unlogged=FixedArchive.empty(rows, dim, self._dtype, goals, np))
+        empty = FixedArchive.empty(rows, dim, self._dtype, goals, np)
+        each = jax.tree.map(lambda a: np.broadcast_to(a, block.nfev.shape + a.shape), empty)
+        return block._replace(unlogged=jax.device_put(each, self.place.by_run))
 
     def _least_progress(self, active: list[int]) -> int:
         # Within a block, the runs that have stopped lag behind the others.
         return min(int(np.array(self._blocks[index].nfev).max()) for index in active)
 
 
+def _single_runs(tree: Any, shape: tuple[int, ...]) -> list[Any]:
+    """Part of a block whose counters have this `shape`, for each of its runs and on the host."""
+    tree = jax.device_get(tree)
+    return [jax.tree.map(lambda a, i=i: a[i], tree) for i in np.ndindex(shape)]
+
+
 _PHASE_STEPS = {
-    each: Compiled(partial(_for_each_run, each))
+    each: Compiled(partial(_in_each_run, each))
     for each in (phases.begin_phase, phases.end_given_points)
 }
 
@@ -259,7 +266,9 @@ class InlineDriver(CompiledDriver):
 
     def begin(self, words: Any, numbers: Sequence[int]) -> None:
         together = np.array(numbers, np.uint32).squeeze()
-        self._blocks = [jax.jit(lambda: begin_block(self.algorithm, self.start, words, together))()]
+        with own_settings():
+            block = jax.jit(lambda: begin_block(self.algorithm, self.start, words, together))()
+        self._blocks = [control.varying(block)]
 
     def resume_blocks(self, blocks: list[Run]) -> None:
         like = jax.eval_shape(begin_block, self.algorithm, self.start, *np.zeros((2, 2), "u4"))
@@ -275,10 +284,11 @@ class InlineDriver(CompiledDriver):
             go = partial(_advance_to_the_end, *parts, limits)
             if self.start.spec.residuals and not block.nfev.ndim:
                 go = partial(in_groups, _advance_to_the_end, *parts, limits)
-            self._blocks[i] = devices.for_any_platform(go, block)
+            with own_settings():
+                self._blocks[i] = devices.for_any_platform(go, block)
 
-    def block_size(self, runs: int) -> int:
-        return devices.block_size(runs)
+    def _lay_out(self, runs: int) -> int:
+        return runs
 
     def _apply(self, function: Any, shared: tuple[Any, ...], *blocks: list[Run]) -> list[Run]:
-        return [_for_each_run(function, shared, *own) for own in zip(*blocks, strict=True)]
+        return [_in_each_run(function, shared, *own) for own in zip(*blocks, strict=True)]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from udejax.algorithms.protocol import (
@@ -21,6 +21,7 @@ from udejax.algorithms.protocol import (
     archive_after,
     width_of,
 )
+from udejax.backend import control
 from udejax.backend.barriers import any_lane, computed
 from udejax.engine.agreement import NO_LINEAGE, Agreement
 from udejax.engine.history import HistoryBuffer, Hits, default_marks
@@ -207,13 +208,12 @@ def step(algorithm: Algorithm, evaluate: Evaluate, limits: Limits, run: Run) -> 
     return absorb(algorithm, run, proposal, evaluate(proposal, run.search.evaluations), limits)
 
 
-def is_short_of(pause: Array, limits: Limits, run: Run) -> Array:
-    return any_lane(run.progress().is_running(limits) & (run.nfev < pause))
-
-
 def advance(
     algorithm: Algorithm, evaluate: Evaluate, run: Run, limits: Limits, pause: Array
 ) -> Run:
     """Go on until a limit is met, or until the end of the batch that passes `pause` evaluations."""
-    more = partial(is_short_of, pause, limits)
-    return lax.while_loop(more, partial(step, algorithm, evaluate, limits), run)
+
+    def more(run: Run) -> Array:
+        return any_lane(run.progress().is_running(limits) & (run.nfev < pause))
+
+    return control.while_loop(more, partial(step, algorithm, evaluate, limits), run)

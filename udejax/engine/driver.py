@@ -9,9 +9,10 @@ import numpy as np
 from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.prepared import prepared
 from udejax.backend import devices
+from udejax.backend.devices import Place
 from udejax.engine.blocks import begin_compiled
 from udejax.engine.compiled_loop import Run, Start
-from udejax.engine.memory import room, state_bytes
+from udejax.engine.memory import batch_bytes, room, state_bytes
 from udejax.engine.stopping import Limits, Stop
 from udejax.population.archive import Archive, Summary
 from udejax.population.feasibility import Scores, merit
@@ -28,7 +29,8 @@ class Driver(ABC):
     is_starting = False
     """Whether points of x0 are still out."""
 
-    def __init__(self, algorithm: AnyAlgorithm, start: Start) -> None:
+    def __init__(self, algorithm: AnyAlgorithm, start: Start, place: Place) -> None:
+        self.place = place
         self.algorithm, self.start = prepared(algorithm, start.spec), start
         self.archives: list[Archive] = []
         """One for each run, on the host or if there is a log."""
@@ -54,15 +56,18 @@ class Driver(ABC):
         return 0
 
     def require_room(self, runs: int) -> None:
-        state_bytes(self.algorithm, self.start, runs)
+        state_bytes(self.algorithm, self.start, runs, self.place.for_runs(runs))
 
     def runs_at_once(self) -> int:
-        each = state_bytes(self.algorithm, self.start, 1) + self.working_bytes(1)
-        return max(int(min(room() / each, 2**31)), 1)
+        place = self.place.for_runs(2**31) if self.place.is_wide else self.place
+        each = state_bytes(self.algorithm, self.start, 1, place)
+        # An accelerator never runs the program for one run, so it is not compiled to be measured.
+        work = each + batch_bytes(self.run_shapes()) if place.is_wide else self.working_bytes(1)
+        return max(int(min(room(place) / (each + work), 2**31)), 1)
 
     def run_shapes(self) -> Run:
         arguments = self.algorithm, self.start, np.zeros(2, np.uint32), np.zeros((), np.uint32)
-        return begin_compiled.shapes(devices.devices()[0], *arguments)
+        return begin_compiled.shapes(devices.host(), *arguments)
 
 
 def summary_of(run: Run, nfail: int = 0) -> Summary:

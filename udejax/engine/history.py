@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from udejax.algorithms.protocol import Diagnostics, Proposal
+from udejax.backend import control
 from udejax.backend.barriers import any_lane, computed, is_wide
 from udejax.population.ordering import sort_keys
 
@@ -135,7 +136,7 @@ class HistoryBuffer(NamedTuple):
         if is_wide():
             buffer = buffer._with_all_marks(values, lineage, best, span)
         else:
-            buffer = lax.while_loop(lambda buffer: any_lane(due(buffer)), write, buffer)
+            buffer = control.while_loop(lambda buffer: any_lane(due(buffer)), write, buffer)
         if buffer.details is None:
             return buffer
         counts = buffer.details.lineage + lineage.sum(axis=1, dtype=jnp.int32)

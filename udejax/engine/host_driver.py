@@ -10,7 +10,7 @@ import numpy as np
 
 from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.prepared import prepared
-from udejax.backend import devices
+from udejax.backend import devices, machine
 from udejax.engine import phases
 from udejax.engine.blocks import begin_compiled
 from udejax.engine.compiled_loop import Run, Start
@@ -47,7 +47,7 @@ class HostDriver(Driver):
         asynchronous: bool = False,
         batch_size: int = 1,
     ) -> None:
-        super().__init__(algorithm, start)
+        super().__init__(algorithm, start, objective.place)
         self.objective, self.batch_size, self._as_asked = objective, batch_size, algorithm
         self.asynchronous = asynchronous and not objective.pool.is_serial
         self.searches: list[HostRun] = []
@@ -179,7 +179,7 @@ class HostDriver(Driver):
         spec = dataclasses.replace(spec, **self.objective.task.counts)
         start = dataclasses.replace(self.start, spec=spec, agrees=self.start.agrees and x0 is None)
         seed = np.array(words, np.uint32)
-        return begin_compiled(devices.devices()[0], algorithm, start, seed, np.uint32(number))
+        return begin_compiled(devices.host(), algorithm, start, seed, np.uint32(number))
 
     def _has_work(self, limits: Limits) -> bool:
         if self.objective.is_busy and not self.asynchronous:
@@ -200,7 +200,7 @@ class HostDriver(Driver):
             return
         runs = self.runs if len(self.runs) == 1 else [r for r in self.runs if r.is_running(limits)]
         if self.asynchronous:
-            for _ in range((objective.pool.width or devices.cores()) - len(objective.pool)):
+            for _ in range((objective.pool.width or machine.cores()) - len(objective.pool)):
                 run = min(runs, key=lambda run: run.archive.end)
                 rows = run.ask(limits, 1)
                 self._evaluate(run, rows if len(rows) else run.ask_spare(limits, 1), stop)

@@ -18,11 +18,11 @@ from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.prepared import prepared
 from udejax.algorithms.protocol import BETWEEN_TURNS, Algorithm, ProblemSpec, Proposal
 from udejax.algorithms.registry import with_horizon
-from udejax.backend import devices
+from udejax.backend import devices, machine
 from udejax.backend.blas import one_blas_thread
 from udejax.backend.compiling import Compiled
 from udejax.backend.packing import Packed, packed
-from udejax.engine.blocks import device_of, run_key
+from udejax.engine.blocks import run_key
 from udejax.engine.compiled_loop import Run, Start, absorb
 from udejax.engine.history import MOST_EVALS
 from udejax.engine.memory import state_bytes
@@ -114,12 +114,12 @@ _take_in_compiled, _spare_compiled = Compiled(_take_in, donate=2), Compiled(_spa
 
 def _solo_step(parts: Any, kinds: Any, inputs: Any, turn: int) -> tuple[Callable[..., Any], Packed]:
     """A member's compiled step, and a batch for it that no step can complete."""
-    (device, algorithm, decoder), (run, state) = parts, kinds
+    (place, algorithm, decoder), (run, state) = parts, kinds
     solo = algorithm.solos(run.best.x.shape[0])[turn]
-    shapes = _propose_compiled.shapes(device, solo, decoder, run)
+    shapes = _propose_compiled.shapes(place, solo, decoder, run)
     proposal, points = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
     blank = packed((proposal._replace(size=np.int32(MOST_EVALS)), points), np)
-    program = _step_compiled.executable(device, solo, decoder, state, blank, inputs, run.outputs)
+    program = _step_compiled.executable(place, solo, decoder, state, blank, inputs, run.outputs)
     return functools.partial(program, *jax.tree.leaves((solo, decoder))), blank
 
 
@@ -146,10 +146,10 @@ class HostStepper:
     def __init__(
         self, algorithm: Algorithm, decoder: Decoder, run: Run, compiles_ahead: bool = False
     ) -> None:
-        device, state = device_of(run), packed(run, np)
+        place, state = devices.host(), packed(run, np)
         # A copy, since each step uses its state up and the caller's run must stay whole.
-        self._state = jax.device_put(state, device, may_alias=False)
-        self._parts = device, *jax.device_put((algorithm, decoder), device)
+        self._state = jax.device_put(state, place.whole, may_alias=False)
+        self._parts = place, *place.put((algorithm, decoder))
         self.constraints = 0 if run.constraints is None else run.constraints.shape[1]
         shape = len(run.pending.fun) + 1, 2 + self.constraints + len(run.best.x)
         self._inputs = np.full(shape, np.nan)
@@ -160,7 +160,7 @@ class HostStepper:
         turn = int(algorithm.whose_turn(state.opened().search))
         if compiles_ahead:
             others = [n for n in range(len(algorithm.solos(len(run.best.x)))) if n != turn]
-            devices.in_background(self._compile_solo, others, wanted_by=self)
+            machine.in_background(self._compile_solo, others, wanted_by=self)
         self._begin_turn(turn, int(run.outside))
 
     def step(self, values: np.ndarray, others: dict[int, np.ndarray], outside: int) -> None:
@@ -242,6 +242,6 @@ def first_point(
     with jax.enable_x64(True):
         spec = dataclasses.replace(domain.spec(linear=task.linear), **task.counts)
         opener = prepared(with_horizon(algorithm, 1), spec, only_opens=True)
-        state_bytes(opener, Start(spec), 1)
+        state_bytes(opener, Start(spec), 1, devices.host())
         arguments = opener, domain.decoder, spec, np.asarray(words), np.uint32(number)
-        return np.array(_first_point_compiled(devices.devices()[0], *arguments))
+        return np.array(_first_point_compiled(devices.host(), *arguments))

@@ -4,6 +4,7 @@ In a plain vmap all runs take as many steps as the slowest. That matters where t
 themselves, as fits do: most after some tens of evaluations, and a few after thousands.
 """
 
+import contextvars
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from udejax.backend import control
 from udejax.backend.barriers import any_lane, is_wide
 from udejax.engine.compiled_loop import Run, step
 from udejax.engine.stopping import Limits
@@ -23,7 +25,7 @@ def in_groups(advance: Callable[..., Run], *arguments: Any) -> Run:
     if is_wide():
         return advance(*arguments)
     arguments = jax.tree.map(jnp.asarray, arguments)
-    mapped = jax.custom_batching.custom_vmap(advance)
+    mapped, context = jax.custom_batching.custom_vmap(advance), contextvars.copy_context()
 
     @mapped.def_vmap
     def _(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Run, Any]:
@@ -31,7 +33,8 @@ def in_groups(advance: Callable[..., Run], *arguments: Any) -> Run:
         runs = jax.tree.map(
             lambda a, has: a if has else lax.broadcast(a, [size]), runs, is_batched[-1]
         )
-        runs = _in_groups(shared, list(is_batched[:-1]), runs)
+        # JAX may call this long after the call that traced it has returned.
+        runs = context.run(_in_groups, shared, list(is_batched[:-1]), runs)
         return runs, jax.tree.map(lambda _: True, runs)
 
     return mapped(*arguments)
@@ -58,10 +61,10 @@ def _in_groups(shared: list[Any], is_batched: list[Any], runs: Run) -> Run:
         lanes = lax.top_k(turns, min(_LANES, len(turns)))[1]
         advance = each(step, lanes)
         some = jax.tree.map(lambda a: a[lanes], runs)
-        some = lax.fori_loop(0, _STEPS, lambda _, some: advance(some), some)
+        some = control.fori_loop(0, _STEPS, lambda _, some: advance(some), some)
         return jax.tree.map(lambda a, b: a.at[lanes].set(b, unique_indices=True), runs, some)
 
     def more(runs: Run) -> Array:
         return any_lane(each(is_running, slice(None))(runs).any())
 
-    return lax.while_loop(more, advance_some, runs)
+    return control.while_loop(more, advance_some, runs)

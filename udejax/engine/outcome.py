@@ -1,6 +1,6 @@
 """The small part of many runs, gathered from their blocks: best points, counts and history."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -50,7 +50,12 @@ class Outcome(NamedTuple):
     """As in `Agreement`, or None."""
 
 
-def outcome_of(blocks: list[Run]) -> Outcome:
+def joined(parts: Iterable[Any], runs: int) -> Any:
+    """Something of each block, with a leading axis, as that of the `runs` without any repeats."""
+    return jax.tree.map(lambda *arrays: array_module(arrays).concatenate(arrays)[:runs], *parts)
+
+
+def outcome_of(blocks: list[Run], runs: int) -> Outcome:
     xp = array_module(blocks[0].nfev)
 
     def small(run: Run) -> Outcome:
@@ -66,7 +71,7 @@ def outcome_of(blocks: list[Run]) -> Outcome:
         parts = Outcome(x, fun, violation, own.nfev, nit, past_capacity, *rest, drop)
         return parts if run.nfev.ndim else jax.tree.map(lambda a: a[None], parts)
 
-    return jax.tree.map(lambda *arrays: xp.concatenate(arrays), *map(small, blocks))
+    return joined(map(small, blocks), runs)
 
 
 def minima_of(algorithm: Algorithm, decoder: Decoder, run: Run) -> Minima | None:
@@ -89,7 +94,7 @@ class _Evaluations(NamedTuple):
 def history_of(outcome: Outcome, marks: np.ndarray, last: int) -> History:
     """The record at the `marks` before `last` evaluations, and then at `last`."""
     xp, buffer = array_module(outcome), outcome.history
-    evaluations = np.append(marks[marks < last], last).astype(np.int32)
+    evaluations = np.append(marks[marks < last], np.int32(last)).astype(np.int32)
     n = len(evaluations)
     recorded = (np.arange(n) < buffer.passed[:, None]) & (np.arange(n) < n - 1)
     final = xp.where((outcome.violation <= 0) & ~xp.isnan(outcome.fun), outcome.fun, np.inf)

@@ -89,4 +89,4 @@ class SparePoints:
             self.learn((row._replace(x=x, own=np.False_), epoch), value)
 
     def _call(self, program: Compiled, *args: Any) -> Any:
-        return program(devices.devices()[0], self._algorithm, *args)
+        return program(devices.host(), self._algorithm, *args)

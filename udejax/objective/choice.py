@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from udejax.backend import devices, tracing
+from udejax.backend import tracing
 from udejax.backend.settings import default_float
 from udejax.objective import probe as probing
 from udejax.objective.compiled import CompiledObjective, ImpureError
@@ -131,7 +131,7 @@ def _compiled(
         # A function that holds float32 arrays may not trace in float64.
         with contextlib.suppress(Exception):
             # A fit whose parameters are strongly correlated cannot be solved in float32.
-            is_fit = isinstance(task.outputs, Residuals) and devices.on_cpu()
+            is_fit = isinstance(task.outputs, Residuals) and objective.place.has_float64
             if (
                 check_sample(wide()) is None
                 if wrong or is_fit

@@ -16,12 +16,13 @@ from udejax.algorithms.protocol import ProblemSpec
 from udejax.backend import devices, tracing
 from udejax.backend.compiling import Compiled
 from udejax.backend.programs import Program, check_indices, traced
-from udejax.backend.settings import precision
+from udejax.backend.settings import exact_products, precision
 from udejax.objective.derivatives import ways_to_differentiate, whole
 from udejax.objective.domain import Domain, domain_of
 from udejax.objective.evaluator import Evaluator
 from udejax.objective.fingerprint import NUDGE, SAMPLES, Digest, Fingerprint, Sample
 from udejax.objective.goals import Goals
+from udejax.objective.sharded import for_several_devices
 from udejax.objective.task import Evaluation, Task
 from udejax.population.feasibility import Scores
 from udejax.problems import Problem
@@ -49,15 +50,15 @@ class CompiledObjective:
     """The roundings by which a point's value may differ between two programs."""
 
     def __init__(self, task: Task, domain: Domain) -> None:
-        self.task, self.domain = task, domain
-        self._is_benchmark = isinstance(task.function, Problem)
+        self._is_benchmark, self._as_given = isinstance(task.function, Problem), task
+        self.task, self.domain = task if self._is_benchmark else for_several_devices(task), domain
         leaves, self._structure = jax.tree.flatten(task.args)
         self._arrays = [leaf for leaf in leaves if _is_array(leaf)]
         self._leaves = leaves
         # A batch as long as a point would hide a function that mixes up its axes.
         self._rows = 4 if task.layout.dim == 3 else 3
-        with precision(domain.dtype), np.errstate(over="ignore"):
-            self._scope = tracing.fresh_scope(self._everything, self._arrays, self._point(()))
+        with precision(domain.dtype), exact_products(), np.errstate(over="ignore"):
+            self._fresh = tracing.fresh_scope(self._everything, self._arrays, self._point(()))
             with self._scope():
                 self._few, again = self._evaluator(self._rows), self._evaluator(self._rows)
         for program in self._few.programs:
@@ -71,11 +72,12 @@ class CompiledObjective:
         self._evaluators = {self._rows: self._few}
         self.inline = is_traced(self._few)
         """Whether it holds values of the user's own jit or vmap."""
+        self.place = devices.holding(s for each in self._few.programs for s in each.shardings())
 
     def evaluator(self, rows: int, gradients: bool = False) -> Evaluator:
         """For batches of this many rows."""
         if self.task.vectorized and rows not in self._evaluators:
-            with precision(self.domain.dtype), self._scope():
+            with self._scope():
                 self._evaluators[rows] = self._evaluator(rows)
         own: Any = {
             "decoder": self.domain.decoder,
@@ -101,7 +103,7 @@ class CompiledObjective:
         def at(arrays: list[Any], x: Array) -> Any:
             return whole(self._with(arrays), *self._point_and_key(x))
 
-        with precision(self.domain.dtype), self._scope():
+        with self._scope():
             return traced(at, self._point(()), self._arrays)
 
     @cached_property
@@ -109,7 +111,7 @@ class CompiledObjective:
         count = self.spec(False).limits.shape[1]
         for derivatives in ways_to_differentiate(self.task, count):
             # The value has been traced, so whatever fails here only costs the gradient.
-            with contextlib.suppress(Exception), precision(self.domain.dtype), self._scope():
+            with contextlib.suppress(Exception), self._scope():
                 return self._traced(partial(self._of_task, derivatives), (), self._arrays)
         return None
 
@@ -118,10 +120,10 @@ class CompiledObjective:
             some = points[first : first + self._rows].astype(self.domain.dtype)
             rows = np.resize(some, (self._rows, points.shape[1]))
             with precision(self.domain.dtype):
-                scores, values = jax.device_get(_read(devices.devices()[0], self._few, rows))
+                scores, values = jax.device_get(_read(self.place, self._few, rows))
                 goals = [None] * len(rows)
                 if isinstance(self.task.outputs, Goals):
-                    goals = list(np.asarray(_outputs(devices.devices()[0], self._whole, rows)))
+                    goals = list(np.asarray(_outputs(self.place, self._whole, rows)))
             for i in range(len(some)):
                 violation = 0 if scores.violation is None else scores.violation[i]
                 own = float(scores.fun[i]), float(violation), [v[i] for v in values]
@@ -185,10 +187,15 @@ class CompiledObjective:
 
     @cached_property
     def in_float64(self) -> "CompiledObjective":
-        return CompiledObjective(self.task, domain_of(self.domain.exact, np.float64))
+        return CompiledObjective(self._as_given, domain_of(self.domain.exact, np.float64))
 
     def holds_old_arrays(self) -> bool:
         return tracing.holds_old_arrays(self._everything, self._arrays, self._point(()))
+
+    @contextlib.contextmanager
+    def _scope(self) -> Iterator[None]:
+        with precision(self.domain.dtype), exact_products(), self._fresh():
+            yield
 
     def _everything(self, arrays: list[Any], x: Array) -> Any:
         rows = jnp.stack([x] * self._rows) if self.task.vectorized else x

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from udejax.algorithms.protocol import Proposal
+from udejax.backend import control
 from udejax.backend.barriers import any_lane, is_wide
 from udejax.backend.fast_trig import with_fast_trig
 from udejax.backend.programs import Program
@@ -19,6 +20,9 @@ from udejax.operators.quasi_newton import Gradients
 from udejax.operators.trust_region import Linearization
 from udejax.population.feasibility import Scores
 from udejax.support.pytree import part, static, tree_where
+
+_SLOW_VALUES = 2**17
+"""With an array of this size for each point, a batch moves 100 MB."""
 
 
 class Batch(NamedTuple):
@@ -68,7 +72,7 @@ class Evaluator:
         if self.whole is not None and (self.output_rows or self.gradients is None):
             scores, values, outputs = self._with_outputs(points, proposal)
             wanted = cast(Array, needs_gradients)
-            gradients = _if_any(wanted, first_alone)[2] if self.gradients else None
+            gradients = self._if_any(wanted, first_alone)[2] if self.gradients else None
             return Batch(points, scores, values, gradients, outputs)
         if needs_gradients is None or (self.gradients is None and not self.is_costly):
             return Batch(points, *first_rows(len(points)))
@@ -83,9 +87,9 @@ class Evaluator:
             return self._with_outputs(points, proposal)[:2]
 
         is_alone = needs_gradients | (self.is_costly & (proposal.size == 1))
-        *first, gradients, linearization = _if_any(is_alone, first_alone)
+        *first, gradients, linearization = self._if_any(is_alone, first_alone)
         repeated = jax.tree.map(lambda a: a[None].repeat(len(points), 0), first)
-        scores, values = tree_where(is_alone, first, _if_any(~is_alone, all_rows, repeated))
+        scores, values = tree_where(is_alone, first, self._if_any(~is_alone, all_rows, repeated))
         return Batch(points, scores, values, gradients, None, linearization)
 
     @property
@@ -97,6 +101,12 @@ class Evaluator:
         """Whether a batch of which only one point counts is worth a second copy of the function."""
         has_loops = any(program.code.has_loops for program in self.programs)
         return (self.heavy or has_loops) and not self.vectorized
+
+    @property
+    def outlasts_a_wait(self) -> bool:
+        """Whether on an accelerator a wasted batch is worse than a wait for the host after each."""
+        codes = [program.code for program in self.programs]
+        return any(c.has_loops or c.calls_python or c.largest >= _SLOW_VALUES for c in codes)
 
     def read(self, points: Array, keys: Any = None) -> tuple[Scores, list[Array]]:
         rows = self.with_keys(points, keys)
@@ -113,6 +123,14 @@ class Evaluator:
     def with_keys(self, points: Array, keys: Any = None) -> Array:
         keys = jnp.zeros((len(points), 2)) if keys is None and self.keyed else keys
         return jnp.hstack([points, keys.astype(points.dtype)]) if self.keyed else points
+
+    def _if_any(self, flag: Array, compute: Callable[[], Any], otherwise: Any = None) -> Any:
+        """Where `flag` is not set, the result is not to be used."""
+        if is_wide() and not self.is_costly:
+            return list(compute())
+        if otherwise is None:
+            otherwise = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(compute))
+        return control.cond(any_lane(flag), lambda: list(compute()), lambda: list(otherwise))
 
     def _with_gradients(self, point: Array) -> Any:
         derive: Callable[[Array], Any] = cast(Program, self.gradients)
@@ -146,14 +164,8 @@ class Evaluator:
 
         *own, outputs = jax.eval_shape(at, rows[0])
         empty = *room(len(rows), own), *[room(kept, outputs)] * bool(kept)
-        return (*lax.fori_loop(jnp.int32(0), proposal.size, fill, empty), None)[:3]
+        return (*control.fori_loop(jnp.int32(0), proposal.size, fill, empty), None)[:3]
 
 
 def _has_fast_trig(points: Array) -> bool:
     return points.dtype == np.float64 and not is_wide()
-
-
-def _if_any(flag: Array, compute: Callable[[], Any], otherwise: Any = None) -> Any:
-    if otherwise is None:
-        otherwise = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(compute))
-    return lax.cond(any_lane(flag), lambda: list(compute()), lambda: list(otherwise))

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from udejax.backend import tracing
-from udejax.backend.settings import precision
+from udejax.backend.devices import Place
+from udejax.backend.settings import exact_products, precision
 from udejax.objective.compiled import CompiledObjective
 from udejax.objective.task import Task
 from udejax.population.feasibility import best_first
@@ -87,15 +88,15 @@ def _check_point(objective: CompiledObjective, point: Any, scores: Any) -> Discr
     def agrees(values: np.ndarray) -> bool:
         return _within_rounding(objective, point, scores, values)
 
-    def call_in(scope: tracing.Scope) -> np.ndarray:
-        with scope():
-            return _plain_call(objective.task, point)
+    def call_in(scope: tracing.Scope, products: tracing.Scope = exact_products) -> np.ndarray:
+        with scope(), products():
+            return _plain_call(objective.task, point, objective.place)
 
     with precision(objective.domain.dtype), np.errstate(all="ignore"):
         # First as the user would call it. A trace there would freeze their data, so none is let.
         users = None
         with contextlib.suppress(Exception):
-            users = call_in(lambda: jax.no_tracing(True))
+            users = call_in(lambda: jax.no_tracing(True), contextlib.nullcontext)
         if users is not None and agrees(users):
             return None
         try:
@@ -103,8 +104,12 @@ def _check_point(objective: CompiledObjective, point: Any, scores: Any) -> Discr
                 tracing.renew_shared_scope()  # It may hold the data of an earlier check.
                 ours = call_in(tracing.shared_scope)
             if agrees(ours):
-                # The function is right with today's data, so the user's call had older data.
-                return None if users is None else FROZEN
+                # It is right with today's data, so the user's call had older data, or coarser
+                # products.
+                is_same = users is None or np.array_equal(
+                    users, call_in(tracing.shared_scope, contextlib.nullcontext), equal_nan=True
+                )
+                return None if is_same else FROZEN
             if objective.holds_old_arrays():
                 return FROZEN
             is_noisy = not np.array_equal(call_in(tracing.shared_scope), ours, equal_nan=True)
@@ -138,11 +143,11 @@ def _out_of_range(objective: CompiledObjective, point: Any, scores: Any) -> Disc
     return None
 
 
-def _plain_call(task: Task, point: np.ndarray) -> np.ndarray:
+def _plain_call(task: Task, point: np.ndarray, place: Place) -> np.ndarray:
     """The value and the violation. A function that fails on NumPy arrays gets JAX's, for `x.at`."""
 
     def on_device(function: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda x, *args: function(jax.device_put(x), *args)
+        return lambda x, *args: function(place.put(x), *args)
 
     with contextlib.suppress(Exception):
         return task.evaluations(point[None])[0].row()[:2]

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from udejax.backend.barriers import any_lane, fusion_barrier
+from udejax.backend import control
+from udejax.backend.barriers import fusion_barrier
 from udejax.operators.crossover import Lesson, crossed_share, crossover_mask
 from udejax.operators.draws import Draws
 from udejax.support.pytree import tree_where
@@ -37,7 +38,9 @@ class Axes(NamedTuple):
         centred /= jnp.maximum(jnp.abs(centred).max(), jnp.finfo(points.dtype).tiny * 4)
         shape = jnp.matmul(centred.T, centred, precision="highest")
         covariance = 0.7 * self.covariance + 0.3 * shape / jnp.maximum(jnp.trace(shape), 1)
-        return Axes(covariance, jnp.linalg.eigh(covariance, symmetrize_input=False)[1])
+        basis = jnp.linalg.eigh(covariance, symmetrize_input=False)[1]
+        # A GPU's solver gives NaN if it does not converge.
+        return Axes(covariance, jnp.where(jnp.isfinite(basis).all(), basis, self.basis))
 
     def keep_along(self, step: Float[Array, "n dim"], mask: Bool[Array, "n dim"]) -> Array:
         """The part of each step that lies along the axes that `mask` picks."""
@@ -101,21 +104,24 @@ class Eigen(NamedTuple):
     def update(self, state: Crossing, draws: Draws, lesson: Lesson) -> Crossing:
         rotated = self._rotated(state, draws, len(lesson.gain))
         payoff = state.payoff.after(rotated, lesson.gain, 0.1 * _pace(lesson))
-        return self.turned(state._replace(payoff=payoff), draws, lesson)
+        return self._turned(state._replace(payoff=payoff), draws, lesson)
 
-    def turned(self, state: Crossing, draws: Draws, lesson: Lesson) -> Crossing:
+    def _turned(self, state: Crossing, draws: Draws, lesson: Lesson) -> Crossing:
         """With new axes, if they are due."""
         if (axes := state.axes) is None:
             return state
         dim = len(axes.basis)
-        turn = lax.rem(lesson.evaluations, jnp.int32(len(lesson.gain) * axes_period(dim)))
-        due = (turn == 0) & (_pace(lesson) > 0) & jnp.greater(self.rotates, 0)
+        due = (
+            begins_period(lesson.evaluations, len(lesson.gain), dim)
+            & (_pace(lesson) > 0)
+            & jnp.greater(self.rotates, 0)
+        )
 
         def refreshed() -> Axes:
             sample = lesson.after.among_best(draws, "axes", max(2 * dim, 64), lesson.before.size)
             return tree_where(due, axes.learnt_from(sample), axes)
 
-        return state._replace(axes=lax.cond(any_lane(due), refreshed, lambda: axes))
+        return state._replace(axes=control.factorising(due, refreshed, axes))
 
     def restart(self, state: Crossing, flag: Array) -> Crossing:
         return state._replace(payoff=tree_where(flag, Payoff.even(), state.payoff))
@@ -125,13 +131,6 @@ class Eigen(NamedTuple):
         return draws.uniform("rotated", (n,)) < self.rotates * state.payoff.share()
 
 
-class HeldAxes(Eigen):
-    """The same in the batches between two refreshes of the axes."""
-
-    def turned(self, state: Crossing, draws: Draws, lesson: Lesson) -> Crossing:
-        return state
-
-
 def _pace(lesson: Lesson) -> Array:
     return jnp.where(lesson.live, lesson.before.pace(len(lesson.gain)), 0)
 
@@ -139,6 +138,10 @@ def _pace(lesson: Lesson) -> Array:
 def axes_period(dim: int) -> int:
     """New axes only every so many batches spread the cost of the eigendecomposition."""
     return max(dim // 3, 4)
+
+
+def begins_period(evaluations: Array, batch: int, dim: int) -> Array:
+    return lax.rem(evaluations, jnp.int32(batch * axes_period(dim))) == 0
 
 
 @fusion_barrier

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from udejax.backend import control
 from udejax.operators.gaussian import product
 
 _RIDGE, _STEPS = 1e-4, 8
@@ -31,7 +32,7 @@ class Failures(NamedTuple):
 
         # With few failures a plane would fit by chance.
         steps = jnp.where(failed.sum() > 2 + z.shape[1] // 2, _STEPS, 0)
-        plane = lax.fori_loop(0, steps, newton, jnp.zeros_like(rows[0]))
+        plane = control.fori_loop(0, steps, newton, jnp.zeros_like(rows[0]))
         is_beyond = product(rows, plane) > 0
         is_edge = (failed & is_beyond).sum() - 2 * (valued & is_beyond).sum() > 0.6 * failed.sum()
         return cls(failed, valued, jnp.where(is_edge, plane, 0))

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from udejax.support.pytree import tree_where
+
 if TYPE_CHECKING:
     from jaxtyping import Float
 
@@ -103,6 +105,9 @@ class Gaussian(NamedTuple):
         return Gaussian(sigma, covariance, self.basis, self.scales, path, sigma_path, age)
 
     def decomposed(self) -> Gaussian:
+        """With the old axes if the solver gives NaN, as a GPU's does when it fails to converge."""
         variances, basis = jnp.linalg.eigh(self.covariance)
         least = variances[-1] * jnp.finfo(variances.dtype).eps
-        return self._replace(basis=basis, scales=jnp.sqrt(jnp.maximum(variances, least)))
+        scales = jnp.sqrt(jnp.maximum(variances, least))
+        is_sound = jnp.isfinite(basis).all() & jnp.isfinite(scales).all()
+        return tree_where(is_sound, self._replace(basis=basis, scales=scales), self)

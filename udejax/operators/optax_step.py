@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from udejax.backend import control
 from udejax.backend.programs import digest_of
 from udejax.backend.replay import Answers, calls_placeholder, placeholder, replayed
 from udejax.support.checks import is_traced
@@ -105,7 +106,7 @@ class Stepper(NamedTuple):
 
         no = jnp.bool_(False)
         start = iterate, state, answers.size, x, no, ~self.is_searching, ~no
-        iterate, state, size, wanted, is_searching, has_moved, _ = lax.while_loop(
+        iterate, state, size, wanted, is_searching, has_moved, _ = control.while_loop(
             lambda carry: carry[-1], update, start
         )
         answers = answers._replace(size=size)

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from udejax.backend import control
 from udejax.operators.gaussian import product
 
 _MOST_STEPS = 40
@@ -66,7 +67,7 @@ class Polytope(NamedTuple):
             def goes_on(carry: Any) -> Array:
                 return (carry[1] < _MOST_STEPS) & ~is_met(jnp.clip(carry[0][0], lower, upper))
 
-            x = lax.while_loop(goes_on, newton, ((start, slack), jnp.int32(0)))[0][0]
+            x = control.while_loop(goes_on, newton, ((start, slack), jnp.int32(0)))[0][0]
             x = jnp.clip(x, lower, upper)
             values = product(rows, x)
             is_near = jnp.abs(values - jnp.clip(values, *limits)).max() <= jnp.sqrt(eps)
@@ -82,7 +83,7 @@ def _root(slope: Any, eps: Any) -> Array:
         middle = jnp.sqrt(ends[0] * ends[1])
         return jnp.where(slope(middle) > 0, ends.at[0].set(middle), ends.at[1].set(middle))
 
-    short, long = lax.fori_loop(0, 8, halve, jnp.array([eps, 1], eps.dtype))
+    short, long = control.fori_loop(0, 8, halve, jnp.array([eps, 1], eps.dtype))
     above, below = slope(short), slope(long)
     share = jnp.where(below < 0, jnp.clip(above / (above - below), 0, 1), 1)
     return short + share * (long - short)

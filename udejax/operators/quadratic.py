@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from udejax.backend import control
 from udejax.operators.gaussian import product
 
 _MOST_NEWTON_STEPS = 80
@@ -67,7 +68,7 @@ def solve(qp: Programme) -> tuple[Array, Array]:
         return d + length * change, y, rounds + settled, steps + 1
 
     first = jnp.zeros_like(qp.g), jnp.zeros_like(qp.low), jnp.int32(0), jnp.int32(0)
-    d, y, *_ = lax.while_loop(lambda c: (c[2] < _ROUNDS) & (c[3] < most), newton, first)
+    d, y, *_ = control.while_loop(lambda c: (c[2] < _ROUNDS) & (c[3] < most), newton, first)
     return jnp.clip(d, qp.low[:dim], qp.high[:dim]), y[dim:]
 
 
@@ -105,4 +106,4 @@ def _lowest(
         rising = first + middle * curvature + pushed > 0
         return jnp.where(rising, ends.at[1].set(middle), ends.at[0].set(middle))
 
-    return lax.fori_loop(0, 36, halve, jnp.array([1e-12, 1e4], slope.dtype))[1]
+    return control.fori_loop(0, 36, halve, jnp.array([1e-12, 1e4], slope.dtype))[1]

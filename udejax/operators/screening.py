@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from udejax.backend import control
 from udejax.operators.draws import Draws, hashed
 from udejax.operators.failures import Failures
 from udejax.operators.gaussian import product
@@ -70,7 +71,7 @@ class Screen(NamedTuple):
 
         first = jnp.minimum(jnp.arange(_PARENTS), self.posterior.sample.valued.sum() - 1).clip(0)
         start = take(self.rows, first), jnp.full(_PARENTS, jnp.inf, self.rows.dtype)
-        points, scores = lax.fori_loop(0, _ROUNDS, screen, start)
+        points, scores = control.fori_loop(0, _ROUNDS, screen, start)
         return points[0], scores[0] < jnp.inf
 
     @property

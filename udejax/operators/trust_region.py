@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from udejax.backend import control
 from udejax.backend.barriers import any_lane, lanes_last, short_sum
 from udejax.operators.triangular import MOST_COLUMNS, identity, inverse, safe_triangle, triangle
 from udejax.support.pytree import tree_where
@@ -108,7 +109,7 @@ def _solved(J: Array, r: Array, room: Array, radius: Array) -> tuple[Array, Arra
         return any_lane((carry[3] > 0).any() & (carry[4] < _MOST_ITERATIONS))
 
     first = jnp.zeros_like(r), held, least, jnp.full(radius.shape, 2, jnp.int32), jnp.int32(0)
-    step, _, damping, *_ = lax.while_loop(goes_on, iterate, first)
+    step, _, damping, *_ = control.while_loop(goes_on, iterate, first)
     return step, damping == least
 
 

@@ -7,13 +7,12 @@ from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from udejax.algorithms.adapter import AnyAlgorithm, adapted
 from udejax.algorithms.protocol import Algorithm
 from udejax.algorithms.registry import with_horizon
-from udejax.backend.devices import cores
+from udejax.backend.machine import cores
 from udejax.backend.settings import default_float, precision
 from udejax.engine.agreement import NO_LINEAGE
 from udejax.engine.history import MOST_EVALS
@@ -21,6 +20,7 @@ from udejax.engine.host_stepper import first_point
 from udejax.engine.stopping import Stop, limits_of
 from udejax.objective.choice import Preferences, make_objective
 from udejax.objective.domain import Domain
+from udejax.objective.sharded import on_users_mesh
 from udejax.objective.space import Space, read_space
 from udejax.objective.task import Task, read_task
 from udejax.objective.workers.pools import MapPool, Pool, is_parallel, pool_of
@@ -35,7 +35,7 @@ from udejax.storage.checkpoint_file import CheckpointFile
 from udejax.storage.logs import log_at
 from udejax.storage.snapshot import Snapshot
 from udejax.storage.stored_runs import StoredRuns
-from udejax.support.checks import is_traced, whole, within
+from udejax.support.checks import is_traced, is_tracing, whole, within
 
 
 def call(
@@ -93,11 +93,12 @@ def call(
     batch_size = None if batch_size is None else whole("batch_size", batch_size, 1, 2**16)
     source = resuming.state_to_resume(resume)
     # Under jit even a constant is traced; under a bare vmap only what it maps over is.
-    traceable = space.lower, space.upper, args, given, seed, target, algorithm, source, door.arrays
-    inline = is_traced(jax.device_put(0), traceable)
+    traceable = space.lower, space.upper, given, seed, target, algorithm, source, door.arrays
+    inline = is_tracing() or is_traced(traceable, args)
     take_over(checkpoint, log)
 
     with ExitStack() as stack:
+        stack.enter_context(on_users_mesh(task, traceable))
         pool = stack.enter_context(pool_of(workers, timeout))
         if asynchronous and isinstance(pool, MapPool):
             raise ValueError("asynchronous cannot go with a map function, which works in batches")

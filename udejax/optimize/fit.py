@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from udejax.backend.settings import usual_promotion
+from udejax.backend.settings import own_settings
 from udejax.engine.stopping import Limits
 from udejax.objective.space import Space
 from udejax.optimize import fit_display, verdict
@@ -126,7 +126,7 @@ def fit_of(
         is_sound = run.is_sound & (objective.task.noisy | ~run.is_rough.any())
         return run._replace(is_sound=is_sound | has_reached[i])
 
-    with np.errstate(all="ignore"), jax.default_matmul_precision("highest"), usual_promotion():
+    with np.errstate(all="ignore"), own_settings():
         each = [of_run(i, local) for i, local in enumerate(found)]
         runs = jax.tree.map(lambda *a: array_module(a).stack(a), *each)
         if not is_traced(runs, result.fun):

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from udejax.backend import devices
 from udejax.backend.compiling import Compiled
 from udejax.engine.host_run import HostRun
 from udejax.engine.stopping import Stop
@@ -60,7 +59,7 @@ def compiled(search: Search) -> list[Local]:
     def call(function: Compiled, *arguments: Any) -> Any:
         if search.manner.inline:
             return function.function(evaluator, *arguments)
-        return jax.device_get(function(devices.devices()[0], evaluator, *arguments))
+        return jax.device_get(function(objective.place, evaluator, *arguments))
 
     def values(points: Any) -> Any:
         own = np.fromiter(numbers, np.int32, len(points))

@@ -58,7 +58,7 @@ def _members(names: Any) -> set[str]:
 def _reseeded(old: Arrays, number: int, driver: Driver, plan: Plan, domain: Domain) -> Arrays:
     best = old[".best.x"], Scores(old[".best.scores.fun"], old.get(".best.scores.violation"))
     parts = driver.algorithm, driver.start, domain.decoder, plan.seed, np.uint32(number)
-    fresh = by_path(jax.device_get(_seeded_compiled(devices.devices()[0], *parts, *best)))
+    fresh = by_path(jax.device_get(_seeded_compiled(devices.host(), *parts, *best)))
     given = np.int32(0 if domain.given is None else min(len(domain.given), int(old[".nfev"])))
     new = {name: array for name, array in old.items() if not name.startswith(_OF_THE_SEARCH)}
     new |= {name: array for name, array in fresh.items() if name.startswith(_OF_THE_SEARCH)}

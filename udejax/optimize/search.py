@@ -11,12 +11,11 @@ import numpy as np
 from udejax.algorithms.adapter import adapted
 from udejax.backend.compiling import Compiled
 from udejax.engine import phases
-from udejax.engine.blocks import device_of
 from udejax.engine.compiled_driver import CompiledDriver, InlineDriver
 from udejax.engine.compiled_loop import Start
 from udejax.engine.driver import Report
 from udejax.engine.host_driver import HostDriver
-from udejax.engine.outcome import Outcome, minima_of, of_each_run, outcome_of
+from udejax.engine.outcome import Outcome, joined, minima_of, of_each_run, outcome_of
 from udejax.engine.stopping import ALL_FAILED, Limits, Stop
 from udejax.objective.fingerprint import SAMPLES, Fingerprint, Sample
 from udejax.objective.host import HostObjective
@@ -75,6 +74,8 @@ class Search:
         self._polished_at: int | None = None
         self._ending: Any = None
         """For each run, what had ended its search before any last steps."""
+        earlier = stored.header["devices"] if isinstance(stored, StoredRuns) else []
+        self._devices = tuple(dict.fromkeys([*earlier, self.driver.place.name]))
         logged = 0
         if isinstance(stored, Snapshot):
             self.driver.resume_blocks(stored.blocks)
@@ -96,7 +97,7 @@ class Search:
         return vars(self) | {"manner": self.manner._replace(checkpoint=None, log=None)}
 
     def outcome(self) -> Outcome:
-        return outcome_of(self.driver.blocks())
+        return outcome_of(self.driver.blocks(), self.plan.runs or 1)
 
     def minima(self) -> Minima | None:
         """Those that the algorithm knows, as the user's points, with a leading axis of runs."""
@@ -109,8 +110,8 @@ class Search:
         if self.manner.inline:
             each = [select.function(*parts, block) for block in blocks]
         else:
-            each = jax.device_get([select(device_of(block), *parts, block) for block in blocks])
-        return jax.tree.map(lambda *arrays: array_module(arrays).concatenate(arrays), *each)
+            each = jax.device_get([select(self.driver.place, *parts, block) for block in blocks])
+        return joined(each, self.plan.runs or 1)
 
     def gathered(self, pick: Callable[[Any], Any]) -> Any:
         """What `pick` takes from the algorithm's state, with a leading axis of runs."""
@@ -121,7 +122,7 @@ class Search:
             return own if block.nfev.ndim else jax.tree.map(lambda a: a[None], own)
 
         each = map(of_block, self.driver.blocks())
-        return jax.tree.map(lambda *arrays: array_module(arrays).concatenate(arrays), *each)
+        return joined(each, self.plan.runs or 1)
 
     def per_run(self, array: Any) -> Any:
         """One number for each run, as a result holds it."""
@@ -192,7 +193,7 @@ class Search:
         trusted: Any = True,
     ) -> Result:
         if outcome is None:
-            outcome = self.outcome() if state is None else outcome_of(state.blocks)
+            outcome = self.outcome() if state is None else outcome_of(state.blocks, state.runs or 1)
         ending = limits, cause, self._ending
         rest: Any = self.plan.runs, state, trusted, self.manner.call == "minimize"
         result = result_of(outcome, self.objective.domain.exact, *ending, *rest)
@@ -231,7 +232,7 @@ class Search:
         arrays = list(blocks), algorithm, seed, bounds, domain.given, fingerprint
         settings = runs, name, bool(record), domain.space.scales(), noisy
         outputs = self.objective.task.outputs
-        kind = self.manner.call, outputs.count if outputs else 0
+        kind = self.manner.call, outputs.count if outputs else 0, self._devices
         return Snapshot(*arrays, *settings, archives, self.failures(), self._polished_at, *kind)
 
     def _driver(self, stored: StoredRuns | None) -> Any:

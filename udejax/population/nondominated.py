@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from udejax.backend import control
 from udejax.backend.barriers import any_lane, computed, short_all, short_sum
 from udejax.population.individuals import take
 from udejax.support.pytree import tree_where
@@ -73,13 +74,13 @@ class Nondominated(NamedTuple):
             return any_lane(carry[1].any()) & ~any_lane(~has_room(carry[0]))
 
         def add_and_tidy(carry: Any) -> Any:
-            store, waiting = lax.while_loop(goes_on, add, carry)
+            store, waiting = control.while_loop(goes_on, add, carry)
             count = store.filled.sum()
             is_full, is_sparse = count == len(store.x), 2 * count < store.end
             store = _if(is_full, Nondominated._thinned, store)
             return _if(is_sparse | ~has_room(store), Nondominated._compacted, store), waiting
 
-        store, _ = lax.while_loop(lambda c: any_lane(c[1].any()), add_and_tidy, (self, waiting))
+        store, _ = control.while_loop(lambda c: any_lane(c[1].any()), add_and_tidy, (self, waiting))
         return store, counts & (relations & _DOMINATED == 0)
 
     def _relations(self, new: Array) -> Array:
@@ -140,7 +141,7 @@ class Nondominated(NamedTuple):
             return (fates.at[pair].set(jnp.stack([goes, stays]), mode="drop"), count + drops), None
 
         is_dropped = (
-            lax.scan(drop, (is_extreme * stays, jnp.int32(0)), jnp.argsort(gaps))[0][0] == goes
+            control.scan(drop, (is_extreme * stays, jnp.int32(0)), jnp.argsort(gaps))[0][0] == goes
         )
         heirs = jnp.where(is_dropped, neighbours, len(self.x))
         shadows = self.shadows.at[:, heirs].min(self.shadows, mode="drop")
@@ -158,4 +159,4 @@ def _if(flag: Array, change: Any, store: Nondominated) -> Nondominated:
     def once(_: Array, store: Nondominated) -> Nondominated:
         return tree_where(flag, change(store), store)
 
-    return lax.fori_loop(jnp.int32(0), any_lane(flag).astype(jnp.int32), once, store)
+    return control.fori_loop(jnp.int32(0), any_lane(flag).astype(jnp.int32), once, store)

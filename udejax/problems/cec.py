@@ -10,7 +10,7 @@ from jax import Array
 from udejax.problems.data import find_folder, read_placements
 from udejax.problems.problem import Problem
 from udejax.problems.suites import SUITES
-from udejax.problems.transforms import Composition, Form, Hybrid, Placement
+from udejax.problems.transforms import Composition, Hybrid, Placement, parts_of
 
 Folder = str | os.PathLike[str] | None
 
@@ -97,7 +97,9 @@ def defined_functions(suite: str, dim: int) -> list[int]:
     if dim not in SUITES[suite].dims:
         raise ValueError(f"{suite} has dimensions {SUITES[suite].dims}, not {dim!r}")
     forms = SUITES[suite].forms
-    return [number for number in forms if dim > 2 or Hybrid not in map(type, _parts(forms[number]))]
+    return [
+        number for number in forms if dim > 2 or Hybrid not in map(type, parts_of(forms[number]))
+    ]
 
 
 def suite_problem(suite: str, function: int, dim: int, data: Folder = None) -> Problem:
@@ -112,14 +114,10 @@ def suite_problem(suite: str, function: int, dim: int, data: Folder = None) -> P
     return _load(suite, int(function), int(dim), find_folder(SUITES[suite].year, data))
 
 
-def _parts(form: Form) -> list[Form]:
-    return [c.form for c in form.components] if isinstance(form, Composition) else [form]
-
-
 @functools.cache
 def _load(suite: str, function: int, dim: int, folder: Path) -> Problem:
     form = SUITES[suite].forms[function]
-    parts = _parts(form)
+    parts = parts_of(form)
     placements = read_placements(folder, function, dim, len(parts), Hybrid in map(type, parts))
     blend: Any = form if isinstance(form, Composition) else functools.partial(_alone, form)
     return Problem(suite, function, dim, SUITES[suite].optima[function], blend, placements)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from udejax.backend import devices
 from udejax.backend.barriers import computed
 
 
@@ -18,8 +19,8 @@ class Problem:
     """One benchmark function at one dimension, as `bbob` and the CEC functions return it.
 
     Call it on a point, or on an array with one point in each row. The values include the suite's
-    bias, so the error of a point is its value less `optimum`. A plain call is in float64, and a
-    traced one follows JAX's setting.
+    bias, so the error of a point is its value less `optimum`. A plain call is in float64 on the
+    CPU, and a traced one follows JAX's settings.
 
     Attributes:
         suite: The suite's name, such as "bbob" or "cec2014".
@@ -57,9 +58,9 @@ class Problem:
     def __call__(self, x: ArrayLike) -> Any:
         if isinstance(x, jax.core.Tracer):
             return self._values(x)
-        # Outside a trace the answer is in float64, whatever JAX's setting.
-        with jax.enable_x64(True), jax.ensure_compile_time_eval():
-            x = np.asarray(x, np.float64)
+        # Outside a trace the answer is in float64 and from the CPU, whatever JAX's settings.
+        x, (cpu,) = np.asarray(x, np.float64), devices.host().devices
+        with jax.enable_x64(True), jax.default_device(cpu), jax.ensure_compile_time_eval():
             if self.instance is None:
                 return np.asarray(_compiled(self, x))[()]
             values = _compiled_for_instances(self._form, self._checked(x), self._placements)

@@ -31,6 +31,7 @@ _LATER_KEYS: dict[str, Any] = {
     "polished_at": None,
     "call": "minimize",
     "outputs": 0,
+    "devices": [],
 }
 _DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, OSError, RuntimeError
 

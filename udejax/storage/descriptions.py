@@ -15,7 +15,6 @@ _ADDED_SWITCHES = (
     "repair",
     "model",
     "skips_model",
-    "holds_axes",
     "solo",
     "local",
 )

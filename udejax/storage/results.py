@@ -56,6 +56,8 @@ class Part(NamedTuple):
 
     table: pa.Table
     settings: dict[str, Any]
+    device: str | None
+    """Such as "cpu" or "NVIDIA H100 80GB HBM3"; None in files that do not say."""
 
 
 def competition_marks(dim: int, budget: int) -> list[int]:
@@ -72,6 +74,7 @@ def write_part(
 ) -> None:
     version, columns = (2, _COLUMNS | BBOB) if "instance" in rows[0] else (1, _COLUMNS)
     header = {"format": FORMAT, "version": version, "settings": settings, "versions": versions}
+    header["device"] = rows[0].get("device")
     table = pa.Table.from_pylist(rows, pa.schema(columns, {"udejax": json.dumps(header)}))
     with atomic(path) as file:
         pq.write_table(table, file, compression="zstd", write_page_checksum=True)
@@ -95,4 +98,4 @@ def read_part(path: Path, columns: list[str]) -> Part:
             f"{path} has results version {header.get('version')!r}, and this udejax reads up to "
             f"version {VERSION}; upgrade udejax"
         )
-    return Part(table, header["settings"])
+    return Part(table, header["settings"], header.get("device"))

@@ -1,5 +1,6 @@
 """Runs that have stopped, with all that is needed to check them and go on."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -38,6 +39,8 @@ class Snapshot:
     """The front door."""
     outputs: int = static(default=0)
     """How many residuals or goals the function gives."""
+    devices: tuple[str, ...] = static(default=())
+    """The kinds of device on which the search has stepped."""
 
     def __repr__(self) -> str:
         return f"<state of {self.runs or 1} run(s)>"
@@ -66,18 +69,20 @@ class Snapshot:
             "polished_at": self.polished_at,
             "call": self.call,
             "outputs": self.outputs,
+            "devices": list(self.devices),
             "witnesses": [[np.asarray(a).tolist() for a in sample] for sample in samples],
             "digest": digest and [bytes(np.asarray(each)).hex() for each in digest],
         }
 
     def arrays(self) -> Iterator[dict[str, np.ndarray]]:
         """Each run's arrays by their paths."""
+        return itertools.islice(self._with_repeats(), self.runs or 1)
+
+    def _with_repeats(self) -> Iterator[dict[str, np.ndarray]]:
         for block in self.blocks:
             named = {name: np.asarray(array) for name, array in by_path(block).items()}
-            if block.nfev.ndim == 0:
-                yield named
-            for i in range(len(block.nfev) if block.nfev.ndim else 0):
-                yield {name: array[i] for name, array in named.items()}
+            for i in np.ndindex(block.nfev.shape):
+                yield {name: array[(*i, ...)] for name, array in named.items()}
 
 
 def by_path(run: Any) -> dict[str, Any]:

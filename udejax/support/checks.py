@@ -13,6 +13,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_tracing() -> bool:
+    """Whether this runs under `jit` or the like, where even a constant is traced."""
+    return is_traced(jax.lax.stop_gradient(np.int32(0)))
+
+
 def array_module(*trees: Any) -> Any:
     """NumPy for concrete values, since it compiles nothing."""
     if len(trees) == 1 and isinstance(trees[0], np.ndarray | np.generic | float):

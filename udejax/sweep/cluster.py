@@ -47,8 +47,8 @@ class Cluster:
         self.client.close()
 
     def shape(self) -> tuple[int, bool]:
-        (on_cpu,) = self._finished([self.client.submit(devices.on_cpu, pure=False)])
-        return max(sum(self.client.nthreads().values()), 1), not on_cpu.result()
+        (is_wide,) = self._finished([self.client.submit(_has_accelerator, pure=False)])
+        return max(sum(self.client.nthreads().values()), 1), is_wide.result()
 
     def call(self, study: Study, method: Callable[..., Any], *args: Any) -> Any:
         (future,) = self._finished([self._submit(study, method, args)])
@@ -87,6 +87,10 @@ class Cluster:
                 if not told and (told := not self.client.nthreads()):
                     address = self._address
                     self._say(f"Waiting for a Dask worker; start one with: dask worker {address}")
+
+
+def _has_accelerator() -> bool:
+    return devices.default().is_wide
 
 
 def _delivered(future: Any) -> tuple[Any, dict[str, str]]:

@@ -30,7 +30,7 @@ from udejax.problems.problem import Problem
 from udejax.storage.results import SOLVED, TARGETS, competition_marks
 from udejax.support.frames import blamed_on
 from udejax.sweep.study import Study, Subject
-from udejax.sweep.suites import OneOf, SeveralDriver, lanes_of
+from udejax.sweep.suites import OneOf, Several, SeveralDriver, lanes_of
 
 Row = dict[str, Any]
 Report = Callable[[float], None]
@@ -54,36 +54,39 @@ class Computation:
         self, indices: list[int], numbers: list[int], report: Report = lambda share: None
     ) -> list[list[Row]]:
         """For each subject, a row for each run. `report` gets the share done, and may raise."""
-        if self._is_suite and not devices.on_cpu() and len(indices) * len(numbers) > 1:
+        if self._is_suite and devices.default().is_wide and len(indices) * len(numbers) > 1:
             with jax.enable_x64(True):
                 return self._together(indices, numbers, report)
         return [self._alone(index, numbers, report) for index in indices]
 
-    def _together(self, indices: list[int], numbers: list[int], report: Report) -> list[list[Row]]:
-        study, lanes = self.study, lanes_of(len(indices), numbers)
-        size = len(indices) * math.ceil(len(numbers) / len(devices.devices()))
-        if size == 1:
-            return [self._alone(indices[0], numbers, report)]
-        chosen = [study.subjects[index] for index in indices]
-        instances = [_instance(chosen[place], run) for place, run in lanes]
-        subjects = [_on(chosen[lane[0]], each) for lane, each in zip(lanes, instances, strict=True)]
-        targets = np.array([_target(subject.optimum) for subject in subjects], float)
-        problems: Any = tuple(subject.objective for subject in chosen)
+    def several(
+        self, indices: list[int], numbers: list[int], place: devices.Place
+    ) -> tuple[SeveralDriver, list[tuple[int, Subject, int]]]:
+        """A driver for these runs of these subjects, and each lane's index, subject and run."""
+        study, lanes, instances = self.study, [], []
+        for position, run in lanes_of(len(indices), numbers, place.shares):
+            subject = study.subjects[indices[position]]
+            instances.append(_instance(subject, run))
+            lanes.append((indices[position], _on(subject, instances[-1]), run))
+        targets = np.array([_target(subject.optimum) for _, subject, _ in lanes], float)
+        problems: Any = tuple(study.subjects[index].objective for index in indices)
+        suite = Several(jax.tree.map(lambda *each: np.stack(each), *instances), problems)
         start = self._start(instances[0])
-        driver = SeveralDriver(study.algorithm, start, problems, instances, targets, size)
-        outcome = self._run(driver, [run for _, run in lanes], None, report)
-        rows = {
-            lane: self._row(subjects[i], lane[1], jax.tree.map(lambda a, i=i: a[i, None], outcome))
-            for i, lane in enumerate(lanes)
-        }
-        return [[rows[place, run] for run in numbers] for place in range(len(indices))]
+        return SeveralDriver(study.algorithm, start, suite, targets, place), lanes
+
+    def _together(self, indices: list[int], numbers: list[int], report: Report) -> list[list[Row]]:
+        driver, lanes = self.several(indices, numbers, devices.default().for_runs(len(numbers)))
+        outcome = self._run(driver, [run for *_, run in lanes], None, report)
+        rows = self._rows(driver, [lane[1:] for lane in lanes], outcome)
+        found = {(index, run): row for (index, _, run), row in zip(lanes, rows, strict=True)}
+        return [[found[index, run] for run in numbers] for index in indices]
 
     def _alone(self, index: int, numbers: list[int], report: Report) -> list[Row]:
         subject = self.study.subjects[index]
         rows: list[Row] = []
         with jax.enable_x64(True), blamed_on(self._place(index, numbers)):
             driver = self._driver(index, numbers[0])
-            together = driver.compiled and not (devices.on_cpu() or subject.has_instances)
+            together = driver.place.is_wide and not subject.has_instances
             at_once = driver.runs_at_once() if together else 1
             for first in range(0, len(numbers), at_once):
                 batch = numbers[first : first + at_once]
@@ -94,10 +97,7 @@ class Computation:
                     report((first + share * runs) / len(numbers))
 
                 outcome = self._run(driver, batch, _target(subject.optimum), report_batch)
-                rows += [
-                    self._row(subject, run, jax.tree.map(lambda a, i=i: a[i, None], outcome))
-                    for i, run in enumerate(batch)
-                ]
+                rows += self._rows(driver, [(subject, run) for run in batch], outcome)
         return rows
 
     def _run(
@@ -120,7 +120,7 @@ class Computation:
         with stop.interrupts:
             driver.run(limits, stop, report_share)
         report(1)
-        return outcome_of(driver.blocks())
+        return outcome_of(driver.blocks(), len(runs))
 
     def changed_error(self, x: list[float], stored: float) -> float | None:
         """The error at a stored point, if it is another now. Noise is not taken for a change."""
@@ -172,29 +172,33 @@ class Computation:
         errors = values - (subject.optimum or 0)
         return errors if subject.optimum is None else np.where(errors < SOLVED, 0, errors)
 
-    def _row(self, subject: Subject, number: int, outcome: Outcome) -> Row:
-        """`outcome` is of this run alone."""
-        study = self.study
+    def _rows(self, driver: Driver, runs: list[tuple[Subject, int]], outcome: Outcome) -> list[Row]:
+        study, rows = self.study, []
         history = history_of(outcome, self.marks, study.budget)
-        (errors,) = self._errors(subject, history.best)
         details = {name: getattr(history, name) for name in history._fields[2:] if study.record}
-        return {
-            "suite": subject.suite,
-            "function": subject.function,
-            "dim": subject.dim,
-            "algorithm": study.label,
-            "run": number,
-            "evaluations": int(outcome.reached_at[0] or outcome.nfev[0]),
-            "error": float(errors[-1]),
-            "budget": study.budget,
-            "seed": study.seed,
-            "past_capacity": int(outcome.past_capacity[0]),
-            "x": outcome.x[0],
-            "trace_evaluations": history.evaluations,
-            "trace_error": errors,
-            **{f"trace_{name}": values[0] for name, values in details.items()},
-            **(_hit_columns(outcome.hits, number) if outcome.hits else {}),
-        }
+        for i, (subject, number) in enumerate(runs):
+            errors = self._errors(subject, history.best[i])
+            rows.append(
+                {
+                    "suite": subject.suite,
+                    "function": subject.function,
+                    "dim": subject.dim,
+                    "algorithm": study.label,
+                    "run": number,
+                    "evaluations": int(outcome.reached_at[i] or outcome.nfev[i]),
+                    "error": float(errors[-1]),
+                    "budget": study.budget,
+                    "seed": study.seed,
+                    "past_capacity": int(outcome.past_capacity[i]),
+                    "device": driver.place.name,
+                    "x": outcome.x[i],
+                    "trace_evaluations": history.evaluations,
+                    "trace_error": errors,
+                    **{f"trace_{name}": values[i] for name, values in details.items()},
+                    **(_hit_columns(outcome.hits, i, number) if outcome.hits else {}),
+                }
+            )
+        return rows
 
 
 def _on(subject: Subject, instance: Instance | None) -> Subject:
@@ -205,9 +209,9 @@ def _instance(subject: Subject, run: int) -> Instance | None:
     return instance_of(subject.function, subject.dim, run + 1) if subject.has_instances else None
 
 
-def _hit_columns(hits: Hits, run: int) -> Row:
-    evaluations = np.where(hits.at[0] > 0, hits.at[0], np.inf)
-    return {"instance": run + 1, "target_evaluations": evaluations, "target_errors": hits.errors[0]}
+def _hit_columns(hits: Hits, i: int, run: int) -> Row:
+    evaluations = np.where(hits.at[i] > 0, hits.at[i], np.inf)
+    return {"instance": run + 1, "target_evaluations": evaluations, "target_errors": hits.errors[i]}
 
 
 def _marks(study: Study) -> np.ndarray:

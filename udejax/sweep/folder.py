@@ -39,7 +39,7 @@ class Folder:
         self._settings: dict[tuple[Any, ...], dict[str, Any]] = {}
         self._parts: dict[tuple[Any, ...], Path] = {}
         for path in part_paths(folder):
-            table, settings = read_part(path, [*_KEY, "run"])
+            table, settings, _ = read_part(path, [*_KEY, "run"])
             for row in table.to_pylist():
                 key = tuple(row[name] for name in _KEY)
                 self._runs[key].add(row["run"])

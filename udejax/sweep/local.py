@@ -27,7 +27,8 @@ class Local:
         self._threads: list[threading.Thread] = []
 
     def shape(self) -> tuple[int, bool]:
-        return devices.cores() if devices.on_cpu() else 1, not devices.on_cpu()
+        place = devices.default()
+        return place.threads, place.is_wide
 
     def call(self, study: Study, method: Callable[..., Any], *args: Any) -> Any:
         (future,) = self._start([functools.partial(method, self._computation(study), *args)], 1)
@@ -45,7 +46,7 @@ class Local:
             rows = self._computation(job.study).compute(job.subjects, job.numbers, on_progress)
             return job, rows, made_with
 
-        threads = min(devices.cores() if devices.on_cpu() else 1, *(job.threads for job in jobs))
+        threads = min(devices.default().threads, *(job.threads for job in jobs))
         calls = [functools.partial(compute, job) for job in jobs]
         for future in as_completed(self._start(calls, threads)):
             yield future.result()

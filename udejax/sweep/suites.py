@@ -14,7 +14,7 @@ from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.protocol import Proposal
 from udejax.backend import devices
 from udejax.backend.barriers import computed
-from udejax.engine.blocks import LANES
+from udejax.engine.blocks import LANES, layout
 from udejax.engine.compiled_driver import CompiledDriver
 from udejax.engine.compiled_loop import Run, Start
 from udejax.engine.stopping import Limits
@@ -23,6 +23,7 @@ from udejax.population.feasibility import Scores
 from udejax.problems.bbob_instances import Instance
 from udejax.problems.coco import form_of
 from udejax.problems.problem import Problem, values_of
+from udejax.problems.together import values_together
 from udejax.support.pytree import part, static
 
 
@@ -34,6 +35,10 @@ def _values(problem: Problem, points: Array, instance: Instance | None) -> Array
 
 class _Suite:
     benchmark: ClassVar[bool] = True
+
+    @property
+    def place(self) -> devices.Place:
+        return devices.default()
 
     def evaluator(self, rows: int, gradients: bool) -> Any:
         return self
@@ -60,64 +65,56 @@ class Several(_Suite):
     """For a block whose lanes are as many runs of each problem. Each sees only its own lanes."""
 
     instances: Instance | None
-    """By problem and run."""
+    """One for each lane."""
     problems: tuple[Problem, ...] = static()
 
     def __call__(self, proposal: Proposal, told: Array) -> Batch:
         points = proposal.x
         everyone = lax.all_gather(points, LANES).reshape(len(self.problems), -1, *points.shape)
-        values = jnp.concatenate(
-            [
-                jax.vmap(partial(_values, problem))(everyone[i], self._instances_of(i))
-                for i, problem in enumerate(self.problems)
-            ]
-        )
-        if self.instances is not None:
-            values += self.instances.optimum.reshape(-1, 1)
+        if self.instances is None:
+            rows = everyone.reshape(len(self.problems), -1, points.shape[1])
+            values = values_together(self.problems, rows).reshape(-1, len(points))
+        else:
+            values = jnp.concatenate([self._of(i, own) for i, own in enumerate(everyone)])
+            values += self.instances.optimum[:, None]
         return Batch(points, Scores(values[lax.axis_index(LANES)]))
 
-    def _instances_of(self, index: int) -> Instance | None:
-        return jax.tree.map(lambda array: array[index], self.instances)
+    def _of(self, index: int, runs: Array) -> Array:
+        own = jax.tree.map(lambda a: a[index * len(runs) :][: len(runs)], self.instances)
+        return jax.vmap(partial(_values, self.problems[index]))(runs, own)
 
 
-def lanes_of(problems: int, numbers: Sequence[int]) -> list[tuple[int, int]]:
-    """The problem and run of each lane. Every device gets the same shapes, so a run may repeat."""
-    share = math.ceil(len(numbers) / len(devices.devices()))
-    shares = np.resize(numbers, (math.ceil(len(numbers) / share), share)).tolist()
-    return [(problem, run) for runs in shares for problem in range(problems) for run in runs]
+def lanes_of(problems: int, numbers: Sequence[int], shares: int) -> list[tuple[int, int]]:
+    """The problem and run of each lane. Each device has every problem, and a share of the runs."""
+    each = (own.flat for own in layout(numbers, math.ceil(len(numbers) / shares)))
+    return [(p, int(run)) for runs in map(list, each) for p in range(problems) for run in runs]
 
 
 class SeveralDriver(CompiledDriver):
-    """One block on each device. The `instances` and `targets` go by `lanes_of`."""
+    """One block for all. The suite's instances and the `targets` go by `lanes_of`."""
 
     def __init__(
         self,
         algorithm: AnyAlgorithm,
         start: Start,
-        problems: tuple[Problem, ...],
-        instances: list[Instance | None],
+        suite: Several,
         targets: np.ndarray,
-        size: int,
+        place: devices.Place,
     ) -> None:
-        def by_problem(*arrays: Any) -> np.ndarray:
-            return np.reshape(arrays, (len(problems), -1, *np.shape(arrays[0])))
+        super().__init__(algorithm, start, suite)
+        self.place, self._targets = place, targets
+        if place.shares > 1:
+            self.objective, self._targets = jax.device_put((suite, targets), place.by_run)
 
-        self._targets = targets.reshape(-1, size)
-        self._suites: list[Any] = [
-            Several(jax.tree.map(by_problem, *instances[first : first + size]), problems)
-            for first in range(0, len(instances), size)
-        ]
-        super().__init__(algorithm, start, self._suites[0])
-
-    def block_size(self, runs: int) -> int:
-        return self._targets.shape[1]
+    def _lay_out(self, runs: int) -> int:
+        self.working_bytes(runs)  # It compiles both programs at once.
+        return runs
 
     def _take(self, blocks: list[Run]) -> None:
-        optima = (each.instances and each.instances.optimum.ravel() for each in self._suites)
-        self._blocks = [
-            run._replace(hits=run.hits and run.hits._replace(optimum=optimum))
-            for run, optimum in zip(blocks, optima, strict=True)
-        ]
+        (block,), instances = blocks, self.objective.instances
+        # A copy, since a block's arrays are used up.
+        optima = instances and jax.device_put(np.array(instances.optimum), self.place.by_run)
+        self._blocks = [block._replace(hits=block.hits and block.hits._replace(optimum=optima))]
 
-    def _inputs(self, index: int, block: Run, device: Any, limits: Limits) -> tuple[Any, ...]:
-        return self.algorithm, self._suites[index], limits._replace(target=self._targets[index])
+    def _own(self, limits: Limits) -> Limits:
+        return limits._replace(target=self._targets)

@@ -9,6 +9,7 @@ import subprocess
 from pathlib import Path
 from typing import Any
 
+from udejax.objective.workers.calls import WORKER_VARIABLES
 from udejax.storage.files import signature
 from udejax.support.text import read_text
 from udejax.tuning.goals import Values
@@ -32,7 +33,7 @@ class Program:
     ) -> None:
         self._study, self._inputs, self._records = study, inputs, records
         self._skips_unreadable = skips_unreadable
-        self._x64 = os.environ.get("JAX_ENABLE_X64")
+        self._as_typed = {name: os.environ.get(name) for name in WORKER_VARIABLES}
 
     def __call__(self, settings: Point) -> Any:
         if not self._records.path.exists():
@@ -68,8 +69,8 @@ class Program:
 
     def _exit_status(self, arguments: list[str], folder: Path) -> int:
         (folder / COMMAND).write_bytes(os.fsencode(shlex.join(arguments) + "\n"))
-        # A worker sets JAX's precision for itself. The program must run as it does when typed.
-        changes = {"JAX_ENABLE_X64": self._x64, "PWD": str(folder)}
+        # A worker sets up JAX for itself. The program must run as it does when typed.
+        changes = self._as_typed | {"PWD": str(folder)}
         environment = {k: v for k, v in (dict(os.environ) | changes).items() if v is not None}
         with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err:
             try:

@@ -15,6 +15,7 @@ from udejax.storage.readings import EARLIER, reading_of
 from udejax.storage.results import BBOB, LISTS, SCALARS, part_paths, read_part
 
 _RUN = ["suite", "dim", "function", "algorithm", "run"]
+_OF_A_FILE = ["reading", "device"]
 
 
 def load(*sources: str | os.PathLike[str], traces: bool = False) -> pd.DataFrame:
@@ -50,8 +51,8 @@ def load(*sources: str | os.PathLike[str], traces: bool = False) -> pd.DataFrame
 
     Returns:
         A frame with the columns `suite`, `function`, `dim`, `algorithm`, `run`, `evaluations`,
-        `error`, `budget`, `seed` and `past_capacity`. BBOB runs add `instance`,
-        `target_evaluations` and `target_errors`.
+        `error`, `budget`, `seed`, `past_capacity` and `device`, which is missing where a source
+        does not name it. BBOB runs add `instance`, `target_evaluations` and `target_errors`.
 
     Raises:
         FileNotFoundError: A source does not exist.
@@ -70,12 +71,12 @@ def load(*sources: str | os.PathLike[str], traces: bool = False) -> pd.DataFrame
     if not paths:
         raise ValueError("Name at least one folder or file of results")
     columns = [*SCALARS, *(LISTS if traces else []), *BBOB]
-    frames = [_read(path, columns).reindex(columns=[*columns, "reading"]) for path in paths]
+    frames = [_read(path, columns).reindex(columns=[*columns, *_OF_A_FILE]) for path in paths]
     for name, unknown in (("suite", "unnamed"), ("dim", 0)):
         _fill(frames, paths, name, unknown)
     _name_readings(frames)
     _tell_apart(frames, paths)
-    frame = pd.concat(frames, ignore_index=True)[columns]
+    frame = pd.concat(frames, ignore_index=True)[[*columns, "device"]]
     frame = frame.drop(columns=[name for name in BBOB if frame[name].isna().all()])
     frame = frame.astype({"suite": str, "function": int, "dim": int, "run": int})
     # Algorithms stay in the order of their sources, which the report follows.
@@ -121,8 +122,9 @@ def _read_folder(folder: Path, columns: list[str]) -> pd.DataFrame | None:
 def _read_parts(paths: list[Path], columns: list[str]) -> pd.DataFrame:
     parts = [read_part(path, columns) for path in paths]
     frame = pa.concat_tables([part.table for part in parts], promote_options="default").to_pandas()
-    readings = [reading_of(part.settings) for part in parts]
-    frame["reading"] = np.repeat(readings, [len(part.table) for part in parts])
+    sizes = [len(part.table) for part in parts]
+    frame["reading"] = np.repeat([reading_of(part.settings) for part in parts], sizes)
+    frame["device"] = np.repeat(np.array([part.device for part in parts], object), sizes)
     return frame.sort_values("algorithm", kind="stable")
 
 

@@ -12,6 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+WORKER_VARIABLES = "JAX_ENABLE_X64", PREALLOCATE
+"""What a worker may set in its own environment."""
 Function = tuple[Callable[..., Any], tuple[Any, ...]]
 """With the arguments that follow the point."""
 

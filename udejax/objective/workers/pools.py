@@ -12,7 +12,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-from udejax.backend.devices import cores
+from udejax.backend.machine import cores
 from udejax.objective.workers.calls import Attempt, Calls, Job, WorkerDied
 from udejax.support.checks import whole
 

@@ -16,7 +16,7 @@ import cloudpickle
 from loky.backend import get_context  # Unlike multiprocessing's, it needs no main guard.
 
 from udejax.objective.workers import cleanup
-from udejax.objective.workers.calls import Attempt, Calls, Failure, Job, WorkerDied
+from udejax.objective.workers.calls import PREALLOCATE, Attempt, Calls, Failure, Job, WorkerDied
 
 _starting = threading.Lock()
 
@@ -104,7 +104,9 @@ class _Child:
     def __init__(self, label: str) -> None:
         context, self._label = get_context("loky"), label
         self._pipe, theirs = context.Pipe()
-        self.process = context.Process(target=_serve, args=(theirs,), env={cleanup.LABEL: label})
+        # By default the first process to use JAX would take three quarters of a GPU.
+        environment = {cleanup.LABEL: label, PREALLOCATE: os.environ.get(PREALLOCATE, "false")}
+        self.process = context.Process(target=_serve, args=(theirs,), env=environment)
         # A Dask worker is a daemon, which may have no children lest they outlive it. Ours cannot.
         parent = multiprocessing.current_process()
         was_daemon = parent.daemon
