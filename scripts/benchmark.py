@@ -24,7 +24,6 @@ SECTIONS = [
     "fits",
     "busy",
     "counts",
-    "launches",
     "algorithms",
     "default",
     "budget",

@@ -9,7 +9,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from udejax.backend import compiling
+from udejax.backend import compiling, devices
 from udejax.engine import host_driver
 
 # Compiling is most of the suite's time, and LLVM's optimiser is most of that. Tests of what it
@@ -30,6 +30,11 @@ settings.register_profile("quick", max_examples=40, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 REFERENCE = Path(os.environ.get("UDEJAX_REFERENCE", Path(__file__).parents[2] / "shared/reference"))
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and jax.default_backend() != "gpu":
+        pytest.skip("it needs a GPU: JAX_PLATFORMS=cuda,cpu pytest -m gpu")
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -53,6 +58,12 @@ def optimised(monkeypatch):
     monkeypatch.setattr(compiling, "_entries", _optimised_programs)
     monkeypatch.setitem(compiling._CPU_OPTIONS, "xla_backend_optimization_level", 3)
     monkeypatch.setitem(compiling._CPU_OPTIONS, "xla_cpu_use_fusion_emitters", True)
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """Call it to give the CPU the code of an accelerator from then on."""
+    return lambda: monkeypatch.setenv(devices.STAND_IN, "1")
 
 
 @pytest.fixture

@@ -1,82 +1,91 @@
-"""Compiling `minimize` with XLA's CUDA back end, which needs no GPU, and reading the result."""
+"""Compiling for an H100 with XLA's CUDA back end, which needs no GPU, and reading the result."""
 
 import functools
 import importlib.metadata
 import re
+import time
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
 
-import udejax
+from udejax.backend import devices
 
-RUNS, DIM = 51, 30
-_PACKAGES = "jax-cuda12-plugin", "jax-cuda12-pjrt", "nvidia-cuda-nvcc-cu12"
-_A100 = {
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "clock_rate_ghz": 1.41,
+_PACKAGES = "jax-cuda13-plugin", "jax-cuda13-pjrt", "nvidia-cuda-nvcc"
+_FACTS = {
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
     "threads_per_warp": 32,
     "threads_per_block_limit": 1024,
     "threads_per_core_limit": 2048,
     "registers_per_block_limit": 65536,
     "registers_per_core_limit": 65536,
     "shared_memory_per_block": 49152,
-    "shared_memory_per_block_optin": 166912,
-    "shared_memory_per_core": 167936,
+    "shared_memory_per_block_optin": 232448,
+    "shared_memory_per_core": 233472,
     "block_dim_limit_x": 2**31 - 1,
     "block_dim_limit_y": 65535,
     "block_dim_limit_z": 65535,
-    "l2_cache_size": 40 * 2**20,
-    "memory_bandwidth": 2039 * 10**9,
+    "l2_cache_size": 50 * 2**20,
+    "memory_bandwidth": 3352 * 10**9,
     "device_memory_size": 85 * 10**9,
+    # XLA makes graphs only for a driver that it knows to have them.
+    "driver_version": "'13.0.0'",
+    "runtime_version": "'13.0.0'",
 }
 _NO_WORK = "bitcast", "constant", "get-tuple-element", "parameter", "tuple"
 
 
-def has_compiler() -> bool:
-    installed = {each.name.replace("_", "-") for each in importlib.metadata.distributions()}
-    return installed.issuperset(_PACKAGES)
-
-
-def many_runs(algorithm: str) -> str:
-    """The optimised program, as text, of vmapped runs on Rastrigin's function in float64."""
-
-    def rastrigin(x: jax.Array) -> jax.Array:
-        return jnp.sum(x**2 - 10 * jnp.cos(2 * jnp.pi * x) + 10)
-
-    def best(seed: jax.Array) -> Any:
-        return udejax.minimize(rastrigin, [(-5, 5)] * DIM, algorithm=algorithm, seed=seed).fun
-
-    facts = " ".join(f"{name}: {value}" for name, value in _A100.items())
+def cards(count: int = 1) -> list[Any]:
+    """Devices that can be compiled for, and cannot run anything."""
+    for package in _PACKAGES:
+        importlib.metadata.version(package)
+    facts = " ".join(f"{name}: {value}" for name, value in _FACTS.items())
     target = (
-        f"gpu_device_info {{ {facts} cuda_compute_capability {{ major: 8 }} }} "
-        "platform_name: 'CUDA' device_description_str: 'A100' dnn_version_info { major: 9 }"
+        f"gpu_device_info {{ {facts} cuda_compute_capability {{ major: 9 }} }} "
+        "platform_name: 'CUDA' device_description_str: 'H100' dnn_version_info { major: 9 }"
     )
-    cluster = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=target)
-    place = jax.sharding.SingleDeviceSharding(cluster.devices[0])
-    with jax.enable_x64(True):
-        seeds = jax.ShapeDtypeStruct((RUNS,), np.int64, sharding=place)
-        return jax.jit(jax.vmap(best)).lower(seeds).compile().as_text()
+    cluster = {"platform": "cuda", "topology": f"1x1x{count}", "target_config": target}
+    return topologies.get_topology_desc(**cluster).devices
 
 
-def launches(program: str) -> Counter[str]:
-    """By kind, the operations in a pass of the largest loop, without those inside its branches."""
-    return Counter(max((_operations(program, body) for body in _loops(program)), key=len))
+def place(count: int = 1) -> devices.Place:
+    return devices.on(*cards()) if count == 1 else devices.sharing_runs(cards(count))
 
 
-def launches_in_turns(program: str) -> list[Counter[str]]:
-    """The same for the loop of each member of a portfolio."""
-    turns = max((_loops(_computations(program)[body]) for body in _loops(program)), key=len)
-    inner = [loop for turn in turns for loop in _loops(_computations(program)[turn])]
-    return [Counter(_operations(program, loop)) for loop in inner]
+class Program(NamedTuple):
+    """An optimised program, as text, and the seconds that it took to trace and compile."""
 
+    text: str
+    seconds: float
 
-def _loops(text: str) -> list[str]:
-    return re.findall(r"body=%?([\w.-]+)", text)
+    @classmethod
+    def of_driver(cls, driver: Any, size: int) -> "Program":
+        """The one with which a driver would advance a block, at its `place`."""
+        began = time.perf_counter()
+        function, *arguments = driver.programs(size)[0]
+        return cls(function.executable(*arguments).as_text(), time.perf_counter() - began)
+
+    @classmethod
+    def of_seeds(cls, function: Any, runs: int) -> "Program":
+        """A function of a seed, under the caller's own `jit` and `vmap`."""
+        began, seeds = time.perf_counter(), jax.ShapeDtypeStruct((runs,), np.int32)
+        compiled = jax.jit(jax.vmap(function), in_shardings=place().whole).lower(seeds).compile()
+        return cls(compiled.as_text(), time.perf_counter() - began)
+
+    def laps(self) -> list[Counter[str]]:
+        """By kind, the operations in a pass of each innermost loop of a known length."""
+        loops = re.findall(r"body=%?([\w.-]+).*known_trip_count", self.text)
+        each = (Counter(_operations(self.text, body)) for body in loops)
+        return [kinds for kinds in each if "while" not in kinds]
+
+    def largest_copy(self) -> int:
+        """The most numbers that any copy moves."""
+        shapes = re.findall(r"= \w+\[([\d,]+)\]\S* copy\(", self.text)
+        return max(int(np.prod(np.array(shape.split(","), int))) for shape in shapes)
 
 
 @functools.cache
@@ -91,9 +100,3 @@ def _operations(program: str, name: str) -> list[str]:
     called = re.findall(r" call\(.*?to_apply=%?([\w.-]+)", text)
     own = [kind for kind in found if kind not in (*_NO_WORK, "call")]
     return own + [kind for each in called for kind in _operations(program, each)]
-
-
-def largest_copy(program: str) -> int:
-    """The most numbers that any copy moves, for each run."""
-    shapes = re.findall(r"= \w+\[([\d,]+)\]\S* copy\(", program)
-    return max(int(np.prod(np.array(shape.split(","), int))) for shape in shapes) // RUNS

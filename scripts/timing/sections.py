@@ -147,19 +147,6 @@ def counts() -> str:
     return costly.many_workers() + costly.drop_in()
 
 
-def launches() -> dict[str, Any]:
-    """What a generation of 51 runs launches on an A100. It needs no GPU, and gives no times."""
-    os.environ["JAX_PLATFORMS"] = "cpu"
-    from timing import gpu
-
-    if not gpu.has_compiler():
-        return {}
-    names = "ushade", "ushade-plus", "ushade-max"
-    counts = {name: gpu.launches(gpu.many_runs(name)) for name in names}
-    members = gpu.launches_in_turns(gpu.many_runs("auto"))
-    return counts | {f"auto, member {n}": each for n, each in enumerate(members)}
-
-
 def algorithms() -> list[dict[str, Any]]:
     from timing import ours
 

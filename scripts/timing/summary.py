@@ -39,9 +39,6 @@ def describe(section: str, measured: Any) -> str:
         return f"microseconds\n{times.round(1).to_string()}\ntime over SciPy's\n{ratios}"
     if section == "counts":
         return str(measured)
-    if section == "launches":
-        rows = [f"{name}: {sum(kinds.values())} {kinds}" for name, kinds in measured.items()]
-        return "\n".join(rows) or "The CUDA compiler's packages are absent; see performance.md."
     if section == "rastrigin":
         rates = pd.Series(measured)
         return (

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from udejax.algorithms.adapter import FromAskTell, Trials, worst_if_nan
 from udejax.algorithms.protocol import Deferral
-from udejax.backend.barriers import fusion_barrier
+from udejax.backend.barriers import fusion_barrier, stored, stored_together
 from udejax.operators.adaptation import Controls
 from udejax.operators.crossover import Lesson, Memoryless, binomial
 from udejax.operators.draws import Draws
@@ -124,7 +124,7 @@ class Evolution(FromAskTell):
     def ask(self, state: State) -> Trials:
         """The next batch: starting points while any are left, then offspring."""
         dim, draws = len(state.lower), state.draws.at(state.evaluations)
-        controls = self._controls(state, draws)
+        controls = stored_together(self._controls(state, draws))
         picks = self.population.pick(state.population, draws, controls.T, self.mutation.donors)
         parent = picks.parent.x
         mutant = self.mutation.apply(picks, controls.F[:, None].astype(parent.dtype))
@@ -138,7 +138,12 @@ class Evolution(FromAskTell):
         wanted = self.population.wanted(state.population, dim)
         unborn = self.population.start_size(dim) - state.evaluations
         size = jnp.where(unborn > 0, jnp.minimum(unborn, wanted), wanted)
-        return Trials(x, size, bred, picks.parent, controls._replace(C=C), picks.past_capacity)
+        fitness, failed, missed = stored(
+            (picks.parent.fitness, picks.parent.failed, picks.past_capacity)
+        )
+        return Trials(
+            x, size, bred, Individuals(parent, fitness, failed), controls._replace(C=C), missed
+        )
 
     def tell(self, state: State, trials: Trials, fitness: Float[Array, " n"]) -> State:
         """Take in a batch's fitness. NaN counts as worst; a batch of size 0 changes nothing."""

@@ -5,6 +5,7 @@ None of it knows a budget. docs/ushade-max.md has the method.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -15,9 +16,8 @@ from udejax.algorithms.recent import Recent, batch_size
 from udejax.algorithms.restarts import Epoch, Restarts, RestartSchedule
 from udejax.operators.adaptation import SuccessHistory
 from udejax.operators.eigen import Eigen
-from udejax.population.individuals import take
 from udejax.support.checks import within
-from udejax.support.pytree import part
+from udejax.support.pytree import part, tree_where
 
 _CONVERGED = 2.0**-48
 """Sixteen roundings in float64. In float32, which has no digits to spare, it means a dead tie."""
@@ -98,8 +98,8 @@ class Schedule(RestartSchedule):
         return Evolution(Recent(*style[:-2]), history, crossover=self.crossover(style))
 
     def style(self, number: Array) -> Style:
-        styles = jnp.array([self.first, self.odd, self.even], jnp.float32)
-        style = Style(*take(styles, jnp.where(number == 0, 0, 2 - (number & 1))))
+        first, odd, even = jax.tree.map(jnp.float32, (self.first, self.odd, self.even))
+        style = tree_where(number == 0, first, tree_where(number & 1, odd, even))
         pairs = jnp.clip((number - 1) >> 1, 0, 30).astype(jnp.float32)
         stretch = jnp.exp(0.5 * pairs * jnp.log(jnp.asarray(self.growth, jnp.float32)))
         return style._replace(size=style.size * stretch, patience=style.patience * stretch)

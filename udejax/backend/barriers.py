@@ -36,6 +36,27 @@ def computed(value: _Tree) -> _Tree:
     return value if is_wide() else lax.optimization_barrier(value)
 
 
+def stored(value: _Tree) -> _Tree:
+    """The same for an accelerator, where it pays in other places."""
+    return lax.optimization_barrier(value) if is_wide() else value
+
+
+def stored_together(rows: _Tree) -> _Tree:
+    """Have an accelerator compute these rows, of one length and type, in one kernel."""
+    if not is_wide():
+        return rows
+    leaves, structure = jax.tree.flatten(rows)
+    return jax.tree.unflatten(structure, jnp.unstack(stored(jnp.stack(leaves))))
+
+
+def reduced_together(operation: Callable[[Array, Array], Array], first: Any, *rows: Array) -> Any:
+    """Each of the `rows` reduced from `first`, in one kernel, where XLA would give each its own."""
+    dtype = jnp.result_type(*rows)
+    firsts, alike = (np.array(first, dtype),) * len(rows), tuple(row.astype(dtype) for row in rows)
+    results = lax.reduce(alike, firsts, lambda a, b: tuple(map(operation, a, b)), [0])
+    return [result.astype(row.dtype) for result, row in zip(results, rows, strict=True)]
+
+
 def counting(n: int, dtype: DTypeLike) -> Array:
     """`arange`, read from memory. A CPU would make it from its 64-bit index, in wider vectors."""
     numbers: Any = np.arange(n, dtype=dtype)

@@ -65,7 +65,7 @@ class Compiled:
 
     def bound(self, place: Place, fixed: tuple[Any, ...], *others: Any) -> Callable[..., Any]:
         """A quicker call for the arguments after the `fixed` ones, with the types of `others`."""
-        program, first = self.executable(place, *fixed, *others), jax.tree.leaves(fixed)
+        program, first = self.executable(place, *fixed, *others), place.put(jax.tree.leaves(fixed))
         return lambda *rest: program(*first, *jax.tree.leaves(rest))
 
     def shapes(self, place: Place, *args: Any) -> Any:

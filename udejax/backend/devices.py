@@ -74,7 +74,7 @@ class Place(NamedTuple):
         if min(len(available), runs) < (2 if self.is_wide else max(machine.cores(), 2)):
             return self
         used = math.ceil(runs / math.ceil(runs / len(available)))
-        return self._replace(whole=NamedSharding(Mesh(available[:used], (RUNS,)), jax.P()))
+        return sharing_runs(available[:used])
 
     def memory(self) -> float:
         """The bytes that a block of runs can have."""
@@ -105,6 +105,10 @@ class Place(NamedTuple):
 
 def on(device: Any, is_pinned: bool = False) -> Place:
     return Place(jax.sharding.make_single_device_sharding(device), _is_wide(device), is_pinned)
+
+
+def sharing_runs(devices: Sequence[Any]) -> Place:
+    return Place(NamedSharding(Mesh(np.array(devices), (RUNS,)), jax.P()), _is_wide(devices[0]))
 
 
 def default() -> Place:

@@ -211,7 +211,7 @@ class CompiledDriver(Driver):
         blocks, rest = self._blocks, (self._own(limits), np.int32(pause))
         evaluator = self._evaluator(blocks[0])
         if self._call is None:  # Finding a program takes a while.
-            parts = self.place.put((self.algorithm, evaluator))
+            parts = self.algorithm, evaluator
             self._call = _advance.bound(self.place, parts, self._with_buffer(blocks[0]), *rest)
         call = self._call
 

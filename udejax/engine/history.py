@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from udejax.algorithms.protocol import Diagnostics, Proposal
 from udejax.backend import control
 from udejax.backend.barriers import any_lane, computed, is_wide
+from udejax.population.individuals import take
 from udejax.population.ordering import sort_keys
 
 if TYPE_CHECKING:
@@ -145,23 +146,34 @@ class HistoryBuffer(NamedTuple):
     def _with_all_marks(
         self, values: Array, lineage: Array, best: Array, span: tuple[Array, Array]
     ) -> HistoryBuffer:
-        """Every mark in the span at once, which needs no loop."""
-        due = (span[0] < self.marks) & (self.marks <= span[1])
+        """Every mark in the span at once, which needs no loop. Each reads the row that it is at."""
+        first, last = span
+        row = jnp.arange(len(values), dtype=jnp.int32)
+        due = (first < self.marks) & (self.marks <= last)
         due &= jnp.arange(len(due), dtype=jnp.int32) >= self.passed
-        so_far = jnp.arange(len(values), dtype=jnp.int32) < (self.marks - span[0])[:, None]
-        best_then = jnp.minimum(best, jnp.where(so_far, values, jnp.inf).min(axis=1))
+        at, so_far = (self.marks - first - 1).clip(0, len(row) - 1), row <= row[:, None]
+        best_then = jnp.minimum(best, jnp.minimum(_best_before(values), values))
         if (d := self.details) is not None:
             counts = d.lineage + (lineage & so_far[:, None]).sum(axis=2, dtype=jnp.int32)
             d = d._replace(
                 controls_at=jnp.where(due[:, None], d.controls(), d.controls_at),
-                lineage_at=jnp.where(due[:, None], counts, d.lineage_at),
+                lineage_at=jnp.where(due[:, None], take(counts, at), d.lineage_at),
             )
-        passed = (self.marks <= span[1]).sum(dtype=jnp.int32)
-        return HistoryBuffer(self.marks, passed, jnp.where(due, best_then, self.best_at), d)
+        best_at = jnp.where(due, take(best_then, at), self.best_at)
+        passed = jnp.searchsorted(self.marks, last, side="right", method="scan_unrolled")
+        return HistoryBuffer(self.marks, passed.astype(jnp.int32), best_at, d)
+
+
+def _best_before(values: Array) -> Array:
+    """For each row, the lowest of the rows before it."""
+    row = jnp.arange(len(values), dtype=jnp.int32)
+    return jnp.where(row < row[:, None], values, jnp.inf).min(axis=1)
 
 
 def _beats_earlier(values: Array) -> Array:
     """Which rows are lower than every row before them."""
+    if is_wide():
+        return values < _best_before(values)
     keys = sort_keys(values)
     row = jnp.arange(len(keys), dtype=keys.dtype)
     beaten = (keys <= keys[:, None]) & (row < row[:, None])

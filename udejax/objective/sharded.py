@@ -1,8 +1,8 @@
 """Calling a function that may spread its work over several devices."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -49,8 +49,8 @@ def for_several_devices(task: Task) -> Task:
         return task
     function = partial(_gathered, task.function)
     constraints = tuple(
-        dataclasses.replace(each, function=each.function and partial(_gathered, each.function))
-        for each in task.constraints
+        c if c.is_returned else replace(c, function=partial(_gathered, c.function))
+        for c in task.constraints
     )
     function = partial(_padded, function) if task.vectorized else function
     return task._replace(function=function, constraints=constraints)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from udejax.backend.barriers import computed
+from udejax.backend.barriers import computed, is_wide, reduced_together
 from udejax.backend.fastmath import arctan, sin_quarter
 from udejax.operators.draws import Draws
 from udejax.support.pytree import part, static
@@ -116,9 +116,10 @@ class SuccessHistory:
         """Take in one batch's gains, 0 for failures; `last` marks the end of its generation."""
         # Weights relative to the largest gain neither overflow nor turn infinite gains into NaN.
         gain = jnp.minimum(gain, jnp.finfo(gain.dtype).max / 8)
-        top = jnp.maximum(memory.top_gain, gain.max())
+        most, largest = _largest(gain, controls)
+        top = jnp.maximum(memory.top_gain, most)
         scale = jnp.where(top > 0, top, 1)
-        weighted = _moments(controls, (gain / scale).astype(jnp.float32))
+        weighted = _moments(controls, largest, (gain / scale).astype(jnp.float32))
         sums = memory.sums * (memory.top_gain / scale).astype(jnp.float32) + weighted
         lehmer = sums[1] / jnp.where(sums[0] > 0, sums[0], 1)
         if self.whole_T:
@@ -135,16 +136,34 @@ class SuccessHistory:
         )
 
 
-def _moments(controls: Controls, weights: Float32[Array, " n"]) -> Float32[Array, "2 3"]:
+def _largest(gain: Array, controls: Controls) -> tuple[Array, Any]:
+    """The largest gain, and the largest of each control."""
+    if not is_wide():
+        return gain.max(), jnp.stack(controls).max(axis=1)
+    most, *largest = reduced_together(lax.max, -np.inf, gain, *controls)
+    return most, largest
+
+
+def _moments(controls: Controls, largest: Any, weights: Array) -> Float32[Array, "2 3"]:
     """sum(w s) and sum(w s^2) for w <= 1, in fixed point: the order of adding cannot matter."""
-    values = jnp.stack(controls)
-    unit = jnp.maximum(values.max(axis=1), 1e-9)
-    share = values / unit[:, None]
-    steps = 2.0 ** (30 - len(weights).bit_length())
-    first = share * (weights * steps)
-    terms = jnp.where(np.array([True, False])[:, None, None], first, first * share)
-    sums = (terms + 0.5).astype(jnp.int32).sum(axis=2, dtype=jnp.int32).astype(jnp.float32)
-    return sums / steps * jnp.where(np.array([[True], [False]]), unit, unit * unit)
+    steps, unit = 2.0 ** (30 - len(weights).bit_length()), jnp.maximum(jnp.asarray(largest), 1e-9)
+
+    def terms(values: Array, unit: Array) -> tuple[Array, Array]:
+        share = values / unit[..., None]
+        return (first := share * (weights * steps)), first * share
+
+    def whole(terms: Array) -> Array:
+        return (terms + 0.5).astype(jnp.int32)
+
+    if is_wide():
+        pairs = (terms(a, jnp.maximum(b, 1e-9)) for a, b in zip(controls, largest, strict=True))
+        rows = (whole(row) for order in zip(*pairs, strict=True) for row in order)
+        sums = jnp.stack(reduced_together(lax.add, 0, *rows)).reshape(2, 3)
+    else:
+        both = jnp.where(np.array([True, False])[:, None, None], *terms(jnp.stack(controls), unit))
+        sums = whole(both).sum(axis=2, dtype=jnp.int32)
+    units = jnp.where(np.array([[True], [False]]), unit, unit * unit)
+    return sums.astype(jnp.float32) / steps * units
 
 
 def positive_cauchy(uniform: Array, centre: Array, scale: float) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from udejax.backend.barriers import is_wide
 from udejax.operators.draws import Draws, skip
 from udejax.operators.tournament import winner_rank
 from udejax.population.buckets import Buckets
@@ -58,10 +59,18 @@ class DiversityTournament:
         buckets = [jnp.arange(len(T), dtype=jnp.int32)]
         for donor in range(1, count):
             buckets.append(draws.integers_except(f"bucket {donor}", len(T), buckets))
-        size = store.size_of(jnp.stack(buckets))
-        luck = draws.exponential("tournament", size.shape)
-        population = size.astype(T.dtype) * len(T) if self.uneven else store.inserted
-        ranks = winner_rank(luck, size, entrants(population, T, size))
+        luck = draws.exponential("tournament", (count, len(T)))
+
+        def ranks_in(bucket: Array, luck: Array) -> Array:
+            size, population = store.counts(bucket, is_even=not self.uneven)
+            population = size.astype(T.dtype) * len(T) if self.uneven else population
+            return winner_rank(luck, size, entrants(population, T, size))
+
+        ranks: Any
+        if is_wide():  # An accelerator fuses rows that lie apart, and a CPU those in one array.
+            ranks = list(map(ranks_in, buckets, luck))
+        else:
+            ranks = ranks_in(jnp.stack(buckets), luck)
         picks = [store.at(bucket, rank) for bucket, rank in zip(buckets, ranks, strict=True)]
         return picks, _past_capacity(store.capacity, *ranks)
 

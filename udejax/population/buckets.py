@@ -62,6 +62,13 @@ class Buckets(NamedTuple):
     def size_of(self, bucket: Int32[Array, "..."]) -> Int32[Array, "..."]:
         return take(self.sizes, bucket)
 
+    def counts(self, bucket: Array, is_even: bool) -> tuple[Array, Array]:
+        """How many individuals have joined these buckets, and the store."""
+        if not (is_even and is_wide()):
+            return self.size_of(bucket), self.inserted
+        # The buckets fill in turn, so an accelerator can spare the kernels that read their sizes.
+        return self.sizes[-1] + (bucket < self.turn), self.sizes[-1] * self.buckets + self.turn
+
     def at(self, bucket: Int32[Array, "..."], rank: Int32[Array, "..."]) -> Individuals:
         """The individuals of these ranks in these buckets; past the capacity, the worst kept."""
         return self.cells.take(self._kept_cell(bucket, rank))

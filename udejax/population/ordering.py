@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from udejax.backend.barriers import computed, fusion_barrier, is_wide
+from udejax.backend.barriers import computed, fusion_barrier, is_wide, reduced_together
 from udejax.population.individuals import put, take
 
 if TYPE_CHECKING:
@@ -94,6 +94,14 @@ def interleave(
 ) -> Int32[Array, " m+n"]:
     """Put `new` at the distinct `places`, and `old`, in order, in the places between."""
     total = len(old) + len(new)
+    if is_wide() and total * len(new) <= _FEW_WIDE_PAIRS:
+        place = jnp.arange(total, dtype=jnp.int32)
+        is_before, is_here = places[:, None] < place, places[:, None] == place
+        pairs = is_before.astype(jnp.int32), jnp.where(is_here, new[:, None] + 1, 0)
+        before, newcomer = reduced_together(lax.add, 0, *pairs)
+        return jnp.where(
+            newcomer > 0, newcomer - 1, take(old, (place - before).clip(0, len(old) - 1))
+        )
     return put(_spread(old, *_marks(*_as_bits(places), -(-total // 32))).ravel(), places, new)[
         :total
     ]

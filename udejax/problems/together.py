@@ -67,12 +67,11 @@ def _sums_by_part(uses: list[_Use], z: Array) -> dict[int, Any]:
     for use in uses:
         groups[use.term.function, len(use.term.stretch), len(use.frames)].append(use)
     sums: dict[int, Any] = defaultdict(float)
-    for (function, size, count), group in groups.items():
+    for (function, size, _), group in groups.items():
         stretch = np.array([use.term.stretch for use in group], z.dtype).T[..., None]
-        arguments = (
-            jnp.stack([z[use.frames[i], use.term.rows] for use in group], axis=1) * stretch
-            for i in range(count)
-        )
+        rows = np.array([np.r_[use.term.rows] for use in group]).T
+        frames = np.array([use.frames for use in group]).T
+        arguments = (z[own, rows] * stretch for own in frames)
         values = function(*(each.reshape(size, -1) for each in arguments))
         for use, value in zip(group, values.reshape(len(group), -1), strict=True):
             sums[use.part] += value

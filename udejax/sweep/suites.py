@@ -102,18 +102,20 @@ class SeveralDriver(CompiledDriver):
         place: devices.Place,
     ) -> None:
         super().__init__(algorithm, start, suite)
-        self.place, self._targets = place, targets
-        if place.shares > 1:
-            self.objective, self._targets = jax.device_put((suite, targets), place.by_run)
+        self.place, self._by_lane = place, (suite, targets)
+        # Shapes are enough to compile. The arrays go to the devices as the runs begin.
+        self.objective, self._targets = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place.by_run), self._by_lane
+        )
 
     def _lay_out(self, runs: int) -> int:
         self.working_bytes(runs)  # It compiles both programs at once.
         return runs
 
     def _take(self, blocks: list[Run]) -> None:
-        (block,), instances = blocks, self.objective.instances
-        # A copy, since a block's arrays are used up.
-        optima = instances and jax.device_put(np.array(instances.optimum), self.place.by_run)
+        self.objective, self._targets = jax.device_put(self._by_lane, self.place.by_run)
+        (block,), instances = blocks, self._by_lane[0].instances
+        optima: Any = instances and jax.device_put(instances.optimum.copy(), self.place.by_run)
         self._blocks = [block._replace(hits=block.hits and block.hits._replace(optimum=optima))]
 
     def _own(self, limits: Limits) -> Limits:

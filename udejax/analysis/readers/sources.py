@@ -51,8 +51,9 @@ def load(*sources: str | os.PathLike[str], traces: bool = False) -> pd.DataFrame
 
     Returns:
         A frame with the columns `suite`, `function`, `dim`, `algorithm`, `run`, `evaluations`,
-        `error`, `budget`, `seed`, `past_capacity` and `device`, which is missing where a source
-        does not name it. BBOB runs add `instance`, `target_evaluations` and `target_errors`.
+        `error`, `budget`, `seed` and `past_capacity`. BBOB runs add `instance`,
+        `target_evaluations` and `target_errors`. Files that say which device made them, such as
+        "cpu", add `device`.
 
     Raises:
         FileNotFoundError: A source does not exist.
@@ -77,7 +78,7 @@ def load(*sources: str | os.PathLike[str], traces: bool = False) -> pd.DataFrame
     _name_readings(frames)
     _tell_apart(frames, paths)
     frame = pd.concat(frames, ignore_index=True)[[*columns, "device"]]
-    frame = frame.drop(columns=[name for name in BBOB if frame[name].isna().all()])
+    frame = frame.drop(columns=[name for name in (*BBOB, "device") if frame[name].isna().all()])
     frame = frame.astype({"suite": str, "function": int, "dim": int, "run": int})
     # Algorithms stay in the order of their sources, which the report follows.
     place = frame["algorithm"].map({name: i for i, name in enumerate(frame["algorithm"].unique())})

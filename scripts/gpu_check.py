@@ -1,0 +1,142 @@
+"""Check udejax on a GPU against the CPU, and time it.
+
+    python scripts/gpu_check.py [SECTION ...] [--out FILE]
+
+values      every suite's functions
+algorithms  every algorithm, whole and resumed
+doors       every front door; those that step on the host must leave the card alone
+stored      the README's benchmark, and checkpoints that move between the card and the CPU
+times       udejax beside evosax and a bare loop, and the card's own limits
+candidates  compile options and ways to unroll, side by side
+launches    the kernels in a batch on an H100
+compiling   whether every algorithm and front door compiles for an H100
+
+The last two need no GPU but only JAX's CUDA 13 plugin, and run only if you name them.
+
+It needs no network, and udejax need not be installed, though its dependencies must be. A case that
+lacks a package is skipped, and says which. Each section ends within 8 minutes. Each case has a
+process of its own, so a crash costs only that case. The exit status is 1 if any case failed.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from gpu import plan, table
+
+SCRIPTS = Path(__file__).resolve().parent
+SECONDS = 460
+MOST_AT_ONCE = 8
+
+
+def run(case: plan.Case, variables: dict[str, str], deadline: float) -> dict[str, Any]:
+    command = [sys.executable, "-m", "gpu.case", case.function, json.dumps(case.arguments)]
+    paths = [str(SCRIPTS), str(SCRIPTS.parent), *filter(None, [os.environ.get("PYTHONPATH")])]
+    paths = [os.path.abspath(path) for each in paths for path in each.split(os.pathsep)]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)} | variables
+    began, late = time.monotonic(), {"status": "FAILED", "detail": "the section ran out of time"}
+    if began >= deadline:
+        return late
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "printed").open("w+") as printed:
+        options: Any = {"cwd": folder, "env": environment, "stdout": printed, "stderr": printed}
+        try:
+            code = subprocess.run(command, timeout=deadline - began, **options).returncode
+        except subprocess.TimeoutExpired:
+            return late
+        if (path := Path(folder, "outcome.json")).exists():
+            return json.loads(path.read_text()) | {"seconds": time.monotonic() - began}
+        printed.seek(0)
+        detail = f"the process ended with status {code}"
+        return {"status": "FAILED", "detail": detail, "printed": printed.read()[-4000:]}
+
+
+def outcomes(
+    section: str, cases: list[plan.Case], variables: dict[str, str], seconds: float
+) -> Iterator[dict[str, Any]]:
+    """Checks run side by side. Timed cases run alone."""
+    deadline, at_once = time.monotonic() + seconds, min(os.cpu_count() or 1, MOST_AT_ONCE)
+    with tempfile.TemporaryDirectory() as caches, ThreadPoolExecutor(at_once) as pool:
+
+        def run_one(case: plan.Case) -> dict[str, Any]:
+            return run(case, variables | {"UDEJAX_CACHE": str(Path(caches, case.title))}, deadline)
+
+        if section == "candidates":  # They compile side by side, each into its own cache.
+            list(pool.map(run_one, (c._replace(arguments=(*c.arguments, True)) for c in cases)))
+        yield from (map if section in ("times", "candidates") else pool.map)(run_one, cases)
+
+
+def arguments() -> argparse.Namespace:
+    names = list(plan.sections(small=False, has_gpu=True))
+    usual = [name for name in names if name not in plan.WITHOUT_A_GPU]
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("sections", nargs="*", default=usual, metavar="SECTION")
+    parser.add_argument("--out", type=Path, default=Path("results/gpu-check.json"))
+    parser.add_argument("--only", default="", metavar="TEXT", help="just the cases so titled")
+    parser.add_argument("--seconds", type=float, default=SECONDS, help="the limit for a section")
+    parser.add_argument(
+        "--small", action="store_true", help="tiny sizes, whose times mean nothing, as in CI"
+    )
+    parser.add_argument(
+        "--stand-in", action="store_true", help="run the accelerator's code on two CPU devices"
+    )
+    options = parser.parse_args()
+    if unknown := [name for name in options.sections if name not in names]:
+        parser.error(f"There is no section {unknown[0]!r}. There are {', '.join(names)}.")
+    return options
+
+
+def main() -> int:
+    options = arguments()
+    variables = {
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+        "UDEJAX_CHECK_SMALL": "1" * options.small,
+    }
+    if options.stand_in:
+        variables |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
+        variables |= {"UDEJAX_AS_ACCELERATOR": "1"}
+    found = run(plan.Case("", "case.machine"), variables, time.monotonic() + SECONDS)
+    if found["status"] != "ok":
+        sys.exit(f"JAX does not start: {found['detail']}")
+    machine, has_gpu = found["figures"], found["figures"]["platform"] == "gpu"
+    if not (has_gpu or options.stand_in or set(options.sections) <= set(plan.WITHOUT_A_GPU)):
+        sys.exit("JAX finds no GPU. Install jax[cuda13], or pass --stand-in to use the CPU.")
+    print(table.line("machine", found), flush=True)
+    report = {"machine": machine, "small": options.small, "stand_in": options.stand_in}
+    options.out.parent.mkdir(parents=True, exist_ok=True)
+    statuses = []
+    for section in options.sections:
+        print(f"\n## {section}", flush=True)
+        cases = [
+            c for c in plan.sections(options.small, has_gpu)[section] if options.only in c.title
+        ]
+        own = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1", "UDEJAX_AS_ACCELERATOR": "0"}
+        own = variables | own if section in plan.WITHOUT_A_GPU else variables
+        done = report[section] = {}
+        for case, outcome in zip(
+            cases, outcomes(section, cases, own, options.seconds), strict=True
+        ):
+            done[case.title] = outcome
+            statuses.append(outcome["status"])
+            print(table.line(case.title, outcome), flush=True)
+            options.out.write_text(json.dumps(report, indent=1))
+        if section == "times":
+            print("", *table.goals(done, options.small), sep="\n")
+        if section == "candidates":
+            print("", *table.candidates(done), sep="\n")
+    counts = ", ".join(f"{statuses.count(s)} {s.lower()}" for s in ("ok", "skipped", "FAILED"))
+    print(f"\n{counts}. The details are in {options.out}.")
+    return int("FAILED" in statuses or not statuses)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
