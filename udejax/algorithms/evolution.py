@@ -138,12 +138,8 @@ class Evolution(FromAskTell):
         wanted = self.population.wanted(state.population, dim)
         unborn = self.population.start_size(dim) - state.evaluations
         size = jnp.where(unborn > 0, jnp.minimum(unborn, wanted), wanted)
-        fitness, failed, missed = stored(
-            (picks.parent.fitness, picks.parent.failed, picks.past_capacity)
-        )
-        return Trials(
-            x, size, bred, Individuals(parent, fitness, failed), controls._replace(C=C), missed
-        )
+        known, missed = stored((picks.parent._replace(x=None), picks.past_capacity))  # type: ignore[arg-type]
+        return Trials(x, size, bred, known._replace(x=parent), controls._replace(C=C), missed)
 
     def tell(self, state: State, trials: Trials, fitness: Float[Array, " n"]) -> State:
         """Take in a batch's fitness. NaN counts as worst; a batch of size 0 changes nothing."""

@@ -63,8 +63,8 @@ class CompiledDriver(Driver):
     def __init__(
         self, algorithm: AnyAlgorithm, start: Start, objective: Any, logged: bool = False
     ) -> None:
-        super().__init__(algorithm, start, objective.place)
-        self.objective, self._logged = objective, logged
+        super().__init__(algorithm, start)
+        self.objective, self.place, self._logged = objective, objective.place, logged
         self.first_round = 1.0
         """In evaluations; later rounds follow the pace."""
         self._blocks: list[Run] = []
@@ -72,13 +72,14 @@ class CompiledDriver(Driver):
         self._at_once, self._working_bytes = 1, dict[Any, float]()
         self._decoder: Decoder | None = None
         """A phase's own."""
-        self._call: Callable[..., Any] | None = None
+        self._calls: dict[Any, Callable[..., Any]] = {}
 
     def begin(self, words: Any, numbers: Sequence[int]) -> None:
         each = layout(numbers, self._lay_out(len(numbers)))
         each = jax.device_put(each, self.place.by_run) if self.place.shares > 1 else each
         shared = self.algorithm, self.start, np.asarray(words)
-        call = begin_compiled.bound(self.place, shared, each[0])
+        call: Any = partial(begin_compiled, self.place, *shared)
+        call = begin_compiled.bound(self.place, shared, each[0]) if len(each) > 1 else call
         begun = machine.side_by_side(
             lambda own: jax.block_until_ready(call(own)), each, self.place.threads
         )
@@ -95,7 +96,6 @@ class CompiledDriver(Driver):
 
     def run(self, limits: Limits, stop: Stop, report: Report, every_batch: bool = False) -> None:
         active, stride = list(range(len(self._blocks))), self.first_round
-        self._call = None  # A phase has other parts.
         # A call costs as much as a thousand cheap evaluations, so a few blocks find the pace.
         few = [] if every_batch or len(active) <= self._at_once else active[: self._at_once]
         while active and not stop.is_due(has_result=self._least_progress(active) > 0):
@@ -132,7 +132,7 @@ class CompiledDriver(Driver):
         finally:
             (self.algorithm, self.start), both = search, (self._before_phase, self._blocks)
             self._blocks = self._apply(phases.end_given_points, (search[0], domain.decoder), *both)
-            self._before_phase, self._decoder = [], None
+            self._before_phase, self._calls, self._decoder = [], {}, None
 
     def working_bytes(self, size: int) -> float:
         if (key := (self.place, size)) not in self._working_bytes:
@@ -186,7 +186,7 @@ class CompiledDriver(Driver):
             prepared(algorithm, spec),
             dataclasses.replace(self.start, spec=spec, agrees=False),
         )
-        self._decoder = domain.decoder
+        self._calls, self._decoder = {}, domain.decoder
         shared = self.algorithm, self.start, domain.decoder
         self._before_phase = self._blocks
         self._blocks = self._apply(phases.begin_phase, shared, self._blocks)
@@ -210,10 +210,11 @@ class CompiledDriver(Driver):
         """Advance blocks in place, by one batch or more; returns those that could go on."""
         blocks, rest = self._blocks, (self._own(limits), np.int32(pause))
         evaluator = self._evaluator(blocks[0])
-        if self._call is None:  # Finding a program takes a while.
-            parts = self.algorithm, evaluator
-            self._call = _advance.bound(self.place, parts, self._with_buffer(blocks[0]), *rest)
-        call = self._call
+        # Finding a program takes a while.
+        if (kind := (self.place, blocks[0].nfev.shape)) not in self._calls:
+            parts, others = (self.algorithm, evaluator), (self._with_buffer(blocks[0]), *rest)
+            self._calls[kind] = _advance.bound(self.place, parts, *others)
+        call = self._calls[kind]
 
         def advance(i: int) -> bool:
             blocks[i], running = call(self._with_buffer(blocks[i]), *rest)

@@ -26,11 +26,11 @@ class Driver(ABC):
 
     compiled: bool
     """Whether the objective is part of the loop, so that threads may run it side by side."""
+    place: Place
     is_starting = False
     """Whether points of x0 are still out."""
 
-    def __init__(self, algorithm: AnyAlgorithm, start: Start, place: Place) -> None:
-        self.place = place
+    def __init__(self, algorithm: AnyAlgorithm, start: Start) -> None:
         self.algorithm, self.start = prepared(algorithm, start.spec), start
         self.archives: list[Archive] = []
         """One for each run, on the host or if there is a log."""

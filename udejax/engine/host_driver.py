@@ -47,7 +47,7 @@ class HostDriver(Driver):
         asynchronous: bool = False,
         batch_size: int = 1,
     ) -> None:
-        super().__init__(algorithm, start, objective.place)
+        super().__init__(algorithm, start)
         self.objective, self.batch_size, self._as_asked = objective, batch_size, algorithm
         self.asynchronous = asynchronous and not objective.pool.is_serial
         self.searches: list[HostRun] = []
@@ -96,6 +96,10 @@ class HostDriver(Driver):
         self.archives.append(archive)
         self.runs = self.searches
         return search
+
+    @property
+    def place(self) -> devices.Place:  # type: ignore[override]
+        return devices.host()
 
     @property
     def is_starting(self) -> bool:  # type: ignore[override]

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from udejax.algorithms.protocol import ProblemSpec
-from udejax.backend import devices
 from udejax.backend.machine import cores
 from udejax.backend.settings import current_settings
 from udejax.objective.domain import Domain
@@ -68,11 +67,6 @@ class HostObjective:
         values = {name: getattr(each, "value", each) for name, each in current_settings().items()}
         settings = {name: each for name, each in values.items() if isinstance(each, str | int)}
         pool.load(task.calls(({} if pool.is_serial else settings) | {"enable_x64": task.x64}))
-
-    @property
-    def place(self) -> devices.Place:
-        """That of the search. The function itself runs wherever it would without udejax."""
-        return devices.host()
 
     @property
     def is_constrained(self) -> bool:
