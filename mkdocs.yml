@@ -2,7 +2,7 @@ site_name: udejax
 theme: readthedocs
 strict: true
 hooks: [scripts/site_hooks.py]
-watch: [README.md, CONTRIBUTING.md, udejax]
+watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, udejax]
 
 nav:
   - Home: index.md
@@ -16,6 +16,7 @@ nav:
       - scipy.md
       - optuna.md
       - optax.md
+      - gpu.md
       - sweeps.md
       - reports.md
   - Reference:
@@ -24,6 +25,7 @@ nav:
       - algorithms.md
       - formats.md
       - architecture.md
+      - CHANGELOG.md
       - CONTRIBUTING.md
   - Evidence:
       - reproduction.md

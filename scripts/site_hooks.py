@@ -12,11 +12,12 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
+PAGES = "README.md", "CHANGELOG.md", "CONTRIBUTING.md"
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     pages = "".join(page.content_string for page in files.documentation_pages())
-    for name in {"README.md", "CONTRIBUTING.md", *re.findall(r"\]\(\.\./([^)#]+)", pages)}:
+    for name in {*PAGES, *re.findall(r"\]\(\.\./([^)#]+)", pages)}:
         if (ROOT / name).is_file():
             place = "index.md" if name == "README.md" else name
             files.append(File.generated(config, place, abs_src_path=str(ROOT / name)))

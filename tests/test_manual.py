@@ -31,6 +31,7 @@ CHECKS = {
     "getting-started": lambda ns: ns["result"].success and ns["more"].fun < 1e-3,
     "costly": lambda ns: ns["result"].x["solver"] == "rk4" and ns["result"].fun < 0.01,
     "architecture": lambda ns: np.allclose([ns["result"].x, ns["answer"].x], 1, atol=0.01),
+    "gpu": lambda ns: np.allclose([ns["result"].x, *np.array(ns["answers"])], 1, atol=0.01),
     "sweeps": lambda _: analysis.load("results").error.tolist() == [0, 0, 0],
 }
 

@@ -10,7 +10,7 @@ _OFFSPRING = 30 * 51 * 600_000
 _BYTES = 5 * 30 * 8 + 160 * 8 + 2 * 161 * 2
 """For an offspring at D = 30: four points read and one written, its bucket's values read, and its
 bucket's order read and written."""
-_LAUNCHES = 6000 * 90
+_LAUNCHES = 6000 * 85
 """About; the section "launches" counts those of a batch."""
 
 

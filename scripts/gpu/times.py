@@ -13,7 +13,7 @@ import numpy as np
 from timing import others
 
 import udejax
-from gpu.common import Figures, rastrigin, require, require_cec_data, sized
+from gpu.common import Figures, rastrigin, require_cec_data, sized
 from gpu.plan import CANDIDATES
 from udejax import sweep
 from udejax.backend import compiling
@@ -83,7 +83,8 @@ def rastrigin_runs(name: str, bits: int, gradient: bool = False) -> Figures:
 def candidate(name: str, work: str, only_compiles: bool = False) -> Figures:
     """`digest` is of the results, which a candidate should not change."""
     chosen = CANDIDATES[name]
-    require(not chosen.options or jax.default_backend() == "gpu", "these options need a GPU")
+    # udejax would drop an option that this XLA does not know, and the time would say nothing.
+    jax.jit(jnp.negative).lower(1.0).compile(chosen.options)
     compiling.GPU_OPTIONS |= chosen.options
     accelerator_loop.LAP = chosen.lap or accelerator_loop.LAP
     accelerator_loop.UNROLL = chosen.unroll or accelerator_loop.UNROLL

@@ -80,34 +80,17 @@ def fusion_barrier(function: Callable[_Arguments, _Tree]) -> Callable[_Arguments
     return step
 
 
-@jax.custom_batching.custom_vmap
-def any_lane(flag: Array) -> Array:
-    """`flag`, or under vmap whether it holds in any lane.
-
-    A loop whose condition differs by lane would copy its whole state at every step, and such a
-    branch would always take both sides.
-    """
-    return flag
+def _over_lanes(reduce: Callable[..., Array]) -> Callable[[Array], Array]:
+    """A function that gives its argument, or under vmap that of all lanes, reduced."""
+    function = jax.custom_batching.custom_vmap(lambda value: value)
+    function.def_vmap(lambda size, batched, values: (function(reduce(values, axis=0)), False))
+    return function
 
 
-@any_lane.def_vmap
-def _any_lane_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return any_lane(flags.any()), False
-
-
-def most_common(number: Array, counts: Array, stop: int) -> Array:
-    """`number`, or under vmap the one below `stop` that most lanes have, of those that `counts`."""
-    return _lane_sums((jnp.arange(stop) == number) * counts.astype(jnp.int32)).argmax()
-
-
-@jax.custom_batching.custom_vmap
-def _lane_sums(tally: Array) -> Array:
-    return tally
-
-
-@_lane_sums.def_vmap
-def _lane_sums_batched(size: int, batched: list[bool], tallies: Array) -> tuple[Array, bool]:
-    return _lane_sums(tallies.sum(axis=0, dtype=tallies.dtype)), False
+any_lane = _over_lanes(jnp.any)
+"""A loop whose condition differs by lane would copy its whole state at every step, and such a
+branch would always take both sides."""
+least_of_lanes, sum_of_lanes = _over_lanes(jnp.min), _over_lanes(jnp.sum)
 
 
 def lanes_last(function: Callable[..., _Tree]) -> Callable[..., _Tree]:

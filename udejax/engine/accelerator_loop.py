@@ -11,16 +11,19 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from udejax.algorithms.protocol import Algorithm
+from udejax.algorithms.protocol import BETWEEN_TURNS, Algorithm
 from udejax.backend import control
-from udejax.backend.barriers import any_lane, most_common
+from udejax.backend.barriers import any_lane, least_of_lanes, sum_of_lanes
 from udejax.backend.packing import Packed, packed
 from udejax.engine.compiled_loop import Evaluate, Run, step
+from udejax.engine.history import MOST_EVALS
 from udejax.engine.stopping import Limits
 
 LAP = 16
 """Longer laps wait less often, and waste more batches when the runs end or pause."""
 UNROLL = 1
+_LEAD = 300
+"""A lead of this many evaluations a variable, or about five turns, divides a run's vote by e."""
 
 
 def advance_on_accelerator(
@@ -38,13 +41,23 @@ def advance_on_accelerator(
         return goes_on(run) & (algorithm.whose_turn(run.search) == number) & (chosen == number)
 
     def turn(run: Run) -> Run:
-        # A turn costs the same for one run as for all, so the others wait for their member.
-        chosen = most_common(algorithm.whose_turn(run.search), goes_on(run), len(solos))
+        wanted = jnp.where(goes_on(run), algorithm.whose_turn(run.search), BETWEEN_TURNS)
+        chosen = _most_wanted(wanted, run, len(solos))
         for number, solo in enumerate(solos):
             run = _laps(solo, evaluate, limits, partial(has_turn, number, chosen), run)
         return run._replace(search=algorithm.next_turn(run.search))
 
     return control.while_loop(lambda run: any_lane(goes_on(run)), turn, run)
+
+
+def _most_wanted(wanted: Array, run: Run, members: int) -> Array:
+    """A turn costs the same for one run as for all, so the runs vote, and the losers wait.
+
+    Runs that lag count for more, since the slowest decides the time.
+    """
+    lead = run.nfev - least_of_lanes(jnp.where(wanted == BETWEEN_TURNS, MOST_EVALS, run.nfev))
+    weight = jnp.exp(-lead / (_LEAD * len(run.best.x)))
+    return sum_of_lanes(jnp.where(wanted == jnp.arange(members), weight, 0)).argmax()
 
 
 def _laps(
