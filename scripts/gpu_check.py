@@ -14,13 +14,16 @@ compiling   whether every algorithm and front door compiles for an H100
 The last two need no GPU but only JAX's CUDA 13 plugin, and run only if you name them.
 
 It needs no network, and udejax need not be installed, though its dependencies must be. A case that
-lacks a package is skipped, and says which. Each section ends within 8 minutes. Each case has a
-process of its own, so a crash costs only that case. The exit status is 1 if any case failed.
+needs evosax, minionpy or optuna is skipped without it. Each section ends within 8 minutes. Each
+case has a process of its own, so a crash costs only that case. The exit status is 1 if any case
+failed, or none passed.
 """
 
 import argparse
+import contextlib
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -42,20 +45,22 @@ def run(case: plan.Case, variables: dict[str, str], deadline: float) -> dict[str
     paths = [str(SCRIPTS), str(SCRIPTS.parent), *filter(None, [os.environ.get("PYTHONPATH")])]
     paths = [os.path.abspath(path) for each in paths for path in each.split(os.pathsep)]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)} | variables
-    began, late = time.monotonic(), {"status": "FAILED", "detail": "the section ran out of time"}
+    began = time.monotonic()
+    outcome: dict[str, Any] = {"status": "FAILED", "detail": "the section ran out of time"}
     if began >= deadline:
-        return late
+        return outcome
     with tempfile.TemporaryDirectory() as folder, Path(folder, "printed").open("w+") as printed:
         options: Any = {"cwd": folder, "env": environment, "stdout": printed, "stderr": printed}
-        try:
-            code = subprocess.run(command, timeout=deadline - began, **options).returncode
-        except subprocess.TimeoutExpired:
-            return late
+        process = subprocess.Popen(command, start_new_session=True, **options)
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            outcome["detail"] = f"the process ended with status {process.wait(deadline - began)}"
+        with contextlib.suppress(ProcessLookupError):  # Its children must not keep the card.
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
         if (path := Path(folder, "outcome.json")).exists():
-            return json.loads(path.read_text()) | {"seconds": time.monotonic() - began}
+            outcome = json.loads(path.read_text())
         printed.seek(0)
-        detail = f"the process ended with status {code}"
-        return {"status": "FAILED", "detail": detail, "printed": printed.read()[-4000:]}
+        return outcome | {"seconds": time.monotonic() - began, "printed": printed.read()[-4000:]}
 
 
 def outcomes(
@@ -99,17 +104,18 @@ def main() -> int:
     options = arguments()
     variables = {
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
-        "UDEJAX_CHECK_SMALL": "1" * options.small,
+        plan.SMALL: "1" * options.small,
     }
     if options.stand_in:
         variables |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
         variables |= {"UDEJAX_AS_ACCELERATOR": "1"}
     found = run(plan.Case("", "case.machine"), variables, time.monotonic() + SECONDS)
     if found["status"] != "ok":
-        sys.exit(f"JAX does not start: {found['detail']}")
+        sys.exit(f"{found['printed']}udejax cannot start: {found['detail']}")
     machine, has_gpu = found["figures"], found["figures"]["platform"] == "gpu"
     if not (has_gpu or options.stand_in or set(options.sections) <= set(plan.WITHOUT_A_GPU)):
-        sys.exit("JAX finds no GPU. Install jax[cuda13], or pass --stand-in to use the CPU.")
+        advice = "Install jax[cuda13], or pass --stand-in to use the CPU."
+        sys.exit(f"{found['printed']}JAX finds no GPU. {advice}")
     print(table.line("machine", found), flush=True)
     report = {"machine": machine, "small": options.small, "stand_in": options.stand_in}
     options.out.parent.mkdir(parents=True, exist_ok=True)
@@ -125,17 +131,15 @@ def main() -> int:
         for case, outcome in zip(
             cases, outcomes(section, cases, own, options.seconds), strict=True
         ):
-            done[case.title] = outcome
+            done[case.title] = outcome = table.compared(case.title, outcome, done)
             statuses.append(outcome["status"])
             print(table.line(case.title, outcome), flush=True)
             options.out.write_text(json.dumps(report, indent=1))
         if section == "times":
             print("", *table.goals(done, options.small), sep="\n")
-        if section == "candidates":
-            print("", *table.candidates(done), sep="\n")
     counts = ", ".join(f"{statuses.count(s)} {s.lower()}" for s in ("ok", "skipped", "FAILED"))
     print(f"\n{counts}. The details are in {options.out}.")
-    return int("FAILED" in statuses or not statuses)
+    return int("FAILED" in statuses or "ok" not in statuses)
 
 
 if __name__ == "__main__":

@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import udejax
+from gpu.plan import SMALL
 from udejax.backend import devices
+from udejax.sweep.computation import Computation
 
 _Size = TypeVar("_Size")
 Figures = dict[str, Any]
-SMALL = "UDEJAX_CHECK_SMALL"
 
 
 def sized(full: _Size, small: _Size) -> _Size:
@@ -45,8 +47,8 @@ def relative_gap(values: Any, expected: Any) -> float:
     return float(np.nan_to_num(gaps, nan=np.inf).max())
 
 
-def rastrigin(x: Any) -> jax.Array:
-    return jnp.sum(x * x - 10 * jnp.cos(2 * np.pi * x) + 10)
+def algorithm_called(name: str) -> Any:
+    return udejax.auto(model=False) if name == "auto(model=False)" else name
 
 
 def plain_valley(x: Any) -> Any:
@@ -56,3 +58,10 @@ def plain_valley(x: Any) -> Any:
 
 def valley(x: Any) -> jax.Array:
     return plain_valley(jnp.asarray(x))
+
+
+def all_of(study: Any, place: devices.Place) -> tuple[Any, int]:
+    """The driver that makes all the runs of a sweep at once, and their number."""
+    every = list(range(len(study.subjects))), list(range(study.runs))
+    driver, lanes = Computation(study).several(*every, place)
+    return driver, len(lanes)

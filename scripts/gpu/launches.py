@@ -1,33 +1,34 @@
 """What a batch launches on an H100. XLA can tell that with no GPU, though it gives no times."""
 
+import re
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from timing import gpu
+from timing.ours import rastrigin
 
 import udejax
-from gpu.common import Figures, rastrigin, require, require_cec_data, valley
+from gpu.common import Figures, algorithm_called, all_of, require, require_cec_data, valley
 from udejax import sweep
-from udejax.sweep.computation import Computation
 
 RUNS, DIM = 51, 30
 
 
-def _figures(program: gpu.Program, most: float) -> Figures:
+def _figures(program: gpu.Program, most: float, members: int = 1) -> Figures:
     laps = program.laps()
+    require(len(laps) == members, f"{len(laps)} laps are free of inner loops, not {members}")
     for kinds in laps:
         require(kinds.keys() <= {"fusion", "copy"}, f"a lap holds more than kernels: {kinds}")
     counts = [kinds.total() for kinds in laps]
-    require(counts and max(counts) <= most, f"a batch has {counts} launches, not {most} at most")
+    require(max(counts) <= most, f"a batch has {counts} launches, not {most} at most")
     return {"launches": counts[0] if len(counts) == 1 else counts, "seconds": program.seconds}
 
 
 def of_algorithm(name: str, most: int) -> Figures:
     """51 runs on Rastrigin's function. Each member of `auto` has a lap, and so a count."""
-    algorithm: Any = udejax.auto(model=False) if name == "auto(model=False)" else name
+    algorithm = algorithm_called(name)
 
     def best(seed: jax.Array) -> Any:
         return udejax.minimize(rastrigin, [(-5, 5)] * DIM, algorithm=algorithm, seed=seed).fun
@@ -35,7 +36,7 @@ def of_algorithm(name: str, most: int) -> Figures:
     with jax.enable_x64(True):
         program = gpu.Program.of_seeds(best, RUNS)
     require(program.largest_copy() < RUNS * 900 * DIM, "it copies a store of points")
-    return _figures(program, most)
+    return _figures(program, most, 4 if name.startswith("auto") else 1)
 
 
 def compiles(name: str) -> Figures:
@@ -61,9 +62,10 @@ def of_sweep(suite: str, dim: int, most: int, cards: int = 1) -> Figures:
     """All of a suite with `ushade`, as `udejax run` would compile it."""
     require_cec_data()
     (study,) = sweep.plan(suite=suite, dim=dim, algorithm="ushade")
-    every = np.arange(len(study.subjects)).tolist(), list(range(study.runs))
     with jax.enable_x64(True):
-        driver, lanes = Computation(study).several(*every, gpu.place(cards))
-        program = gpu.Program.of_driver(driver, len(lanes))
-    require("all-" not in program.text, "the cards exchange data")
+        program = gpu.Program.of_driver(*all_of(study, gpu.place(cards)))
+    require(
+        not re.search(r" (all-|collective-|reduce-scatter)", program.text),
+        "the cards exchange data",
+    )
     return _figures(program, most)

@@ -7,6 +7,7 @@ ALGORITHMS = (
     *("coordinates", "de", "shade", "lshade", "ude", "ushade", "ushade-t", "ude-df", "ushade-df"),
     *("jso", "lsrtde"),
 )
+SMALL = "UDEJAX_CHECK_SMALL"
 WITHOUT_A_GPU = "launches", "compiling"
 SUITES = {
     "cec2014": (10, 2, 20, 30, 50, 100),
@@ -48,7 +49,7 @@ CANDIDATES = {
     "one concurrent graph": Candidate(_LOOPS | _CONCURRENT),
     "one concurrent graph, unrolled twice": Candidate(_LOOPS | _CONCURRENT, unroll=2),
 }
-WORKS = "ushade", "ushade-max", "sweep"
+WORKS = "sweep", "ushade-max", "ushade"
 
 
 class Case(NamedTuple):

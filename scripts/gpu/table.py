@@ -44,24 +44,22 @@ def goals(times: Outcomes, small: bool) -> list[str]:
             "",
         )
     for bits in (32, 64):
-        rows[f"speed over evosax, float{bits}"] = ratio("evosax", "ushade", bits), "at least 2; 5"
+        rows[f"time over evosax, float{bits}"] = ratio("ushade", "evosax", bits), "at most 0.5; 0.2"
         rows[f"time over bare DE, float{bits}"] = ratio("ushade", "bare", bits), "at most 3; 1.5"
     for name, goal in {"ushade-max": "at most 3; 2", "auto(model=False)": "at most 6; 3"}.items():
         rows[f"{name}, time over ushade"] = ratio(name, "ushade", 64), goal
-    lines = [f"{'':42} {'measured':>9}  must; aim, on an H100 at full size"]
+    lines = [f"{'':42} {'measured':>9}  goal; hope, on an H100 at full size"]
     for title, (measure, goal) in rows.items():
         with contextlib.suppress(KeyError):  # Its case has said why it has no figure.
             lines.append(f"{title:42} {measure():9.3g}  {goal}")
     return lines
 
 
-def candidates(outcomes: Outcomes) -> list[str]:
-    lines = []
-    for title, outcome in outcomes.items():
-        base = outcomes.get(f"{title.partition(':')[0]}: as it is", {}).get("figures")
-        if base and (own := outcome.get("figures")):
-            change = "" if own["digest"] == base["digest"] else ", with OTHER RESULTS"
-            lines.append(
-                f"{title:50} {own['seconds'] / base['seconds']:5.2f} times as long{change}"
-            )
-    return lines
+def compared(title: str, outcome: dict[str, Any], earlier: Outcomes) -> dict[str, Any]:
+    """A candidate's outcome, beside that of the same work as it is. It fails if results change."""
+    base = earlier.get(f"{title.partition(':')[0]}: as it is", {}).get("figures")
+    if not (base and (own := outcome.get("figures"))):
+        return outcome
+    own["times as long"] = own["seconds"] / base["seconds"]
+    changed = {"status": "FAILED", "detail": "it gives other results"}
+    return outcome if own["digest"] == base["digest"] else outcome | changed

@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from timing import others
+from timing.ours import rastrigin
 
 import udejax
-from gpu.common import Figures, rastrigin, require_cec_data, sized
+from gpu.common import Figures, algorithm_called, all_of, require_cec_data, sized
 from gpu.plan import CANDIDATES
 from udejax import sweep
-from udejax.backend import compiling
+from udejax.backend import compiling, devices
 from udejax.engine import accelerator_loop
 
 RUNS, DIM, BUDGET = sized((51, 30, 300_000), (3, 5, 2000))
@@ -26,10 +27,6 @@ BOX = [(-5.12, 5.12)] * DIM
 def _median_seconds(call: Callable[[], Any]) -> float:
     """Of three calls after the first."""
     return statistics.median(timeit.repeat(call, number=1, repeat=4)[1:])
-
-
-def _algorithm(name: str) -> Any:
-    return udejax.auto(model=False) if name == "auto(model=False)" else name
 
 
 def ceilings() -> Figures:
@@ -49,11 +46,15 @@ def ceilings() -> Figures:
     }
 
 
-def _cec2014(budget: int, folder: str) -> float:
+def _studies(budget: int) -> Any:
     require_cec_data()
     size = sized({"dim": 30}, {"dim": 10, "functions": [1, 23], "runs": 3})
+    return sweep.plan(suite="cec2014", algorithm="ushade", max_evals=budget, **size)
+
+
+def _cec2014(budget: int, folder: str) -> float:
     began = time.perf_counter()
-    sweep.run(sweep.plan(suite="cec2014", algorithm="ushade", max_evals=budget, **size), folder)
+    sweep.run(_studies(budget), folder)
     return time.perf_counter() - began
 
 
@@ -68,7 +69,7 @@ def rastrigin_runs(name: str, bits: int, gradient: bool = False) -> Figures:
     if name in ("evosax", "bare"):
         peer = others.evosax_de if name == "evosax" else others.bare_de
         return {"seconds": RUNS * BUDGET / peer(DIM, BUDGET, RUNS, bits == 64)}
-    options = {"algorithm": _algorithm(name), "max_evals": BUDGET, "gradient": gradient}
+    options = {"algorithm": algorithm_called(name), "max_evals": BUDGET, "gradient": gradient}
 
     def best(seed: Any = 0, **more: Any) -> Any:
         return udejax.minimize(rastrigin, BOX, seed=seed, **options, **more).fun
@@ -89,9 +90,13 @@ def candidate(name: str, work: str, only_compiles: bool = False) -> Figures:
     accelerator_loop.LAP = chosen.lap or accelerator_loop.LAP
     accelerator_loop.UNROLL = chosen.unroll or accelerator_loop.UNROLL
     options = {"algorithm": work, "runs": RUNS}
+    if work == "sweep" and only_compiles:  # Several sweeps at once could fill the card.
+        (study,) = _studies(BUDGET // 5)
+        with jax.enable_x64(True):
+            driver, lanes = all_of(study, devices.default().for_runs(study.runs))
+            return {"working bytes": driver.working_bytes(lanes)}
     if work == "sweep":
-        _cec2014(BUDGET // 5, "cold")
-        seconds = 0 if only_compiles else _cec2014(BUDGET // 5, "warm")
+        _, seconds = (_cec2014(BUDGET // 5, folder) for folder in ("cold", "warm"))
         found = udejax.analysis.load("cold")["error"]
     else:
 

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import udejax
-from udejax.backend import machine
+from udejax.backend import machine, programs
 
 P, BOX = jax.P, [(-5, 5)] * 3
 auto = jax.sharding.Mesh(np.array(jax.devices()), ("d",))
@@ -108,6 +108,35 @@ def optima_under_shard_map():
     return split(
         jax.vmap(lambda s: udejax.optima(f, BOX, seed=s, max_evals=500).x[0]), jnp.arange(4)
     )
+
+
+def empty_arrays_in_shared_runs():
+    """With no constraints, CMA-ES has some. They crashed jaxlib 0.11."""
+    own = split(jax.vmap(lambda seed: solve(f, seed=seed, algorithm="cmaes").x), jnp.arange(4))
+    return [own, solve(f, runs=4, algorithm="cmaes").x]
+
+
+def parameters_on_another_device():
+    algorithm = udejax.de(F=jax.device_put(np.float32(0.5), jax.devices()[3]))
+    on_the_host = solve(lambda x: float(np.sum((x - 1) ** 2)), algorithm=algorithm)
+    return [on_the_host.x, *solve(f, algorithm=algorithm, runs=4).x]
+
+
+def batches_on_one_device_are_not_filled_up():
+    sizes = []
+    found = solve(
+        lambda x: sizes.append(len(x)) or jax.vmap(f)(x),
+        vectorized=True,
+        algorithm=udejax.de(population=30),
+    )
+    assert 30 in sizes and 32 not in sizes
+    return found.x
+
+
+def a_function_that_uses_a_mesh_is_known_again():
+    each = jax.shard_map(jax.vmap(f), mesh=auto, in_specs=P("d"), out_specs=P("d"))
+    assert not programs.traced(lambda _, x: each(x), data, []).code.calls_python
+    return 1
 
 
 def one_program_for_all_devices():

@@ -3,7 +3,10 @@
 import json
 import os
 import re
+import subprocess
+import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +35,10 @@ LONG = [
     "data_under_shard_map",
     "a_sum_over_devices_under_shard_map",
     "optima_under_shard_map",
+    "empty_arrays_in_shared_runs",
+    "parameters_on_another_device",
+    "batches_on_one_device_are_not_filled_up",
+    "a_function_that_uses_a_mesh_is_known_again",
 ]
 
 
@@ -83,10 +90,25 @@ def test_a_call_whose_products_are_coarser_is_not_taken_for_old_data():
     assert result.success and result.fun < 1e-3 and "old data" not in result.message
 
 
-def test_a_fit_is_in_float64_on_an_accelerator(as_accelerator):
-    as_accelerator()
+@pytest.mark.parametrize(("platform", "is_exact"), [("gpu", True), ("tpu", False)])
+def test_a_fit_is_in_float64_where_the_device_has_it(monkeypatch, platform, is_exact):
+    has_float64 = devices.Place.has_float64.fget(Mock(devices=[Mock(platform=platform)]))
+    monkeypatch.setattr(devices.Place, "has_float64", has_float64)
     fit = udejax.least_squares(lambda x: jnp.exp(x) - 2, BOX, algorithm="gauss-newton")
-    np.testing.assert_allclose(fit.x, np.log(2), rtol=1e-12)
+    assert (np.abs(fit.x - np.log(2)).max() < 1e-12) == is_exact
+
+
+def test_tune_opens_no_gpu_and_leaves_its_program_free_to(tmp_path):
+    script = f"""if True:
+        import sys, jax, udejax.cli
+        seen = "import os; print(int('JAX_PLATFORMS' in os.environ) + 0 * {{a}})"
+        flags = ["tune", "--var", "a=0:1", "--max-evals", "2", "--out", {str(tmp_path)!r}]
+        assert udejax.cli.main([*flags, "--", sys.executable, "-c", seen]) == 0
+        assert jax.config.jax_platforms == "cpu"
+    """
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_PLATFORMS"}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+    assert not np.genfromtxt(tmp_path / "log.csv", delimiter=",", names=True)["fun"].any()
 
 
 def test_the_old_axes_stay_if_the_solver_fails(monkeypatch):
@@ -96,6 +118,7 @@ def test_the_old_axes_stay_if_the_solver_fails(monkeypatch):
     law = Gaussian.round(0.1, 2, "f")._replace(basis=turn, scales=jnp.array([1.0, 3])).decomposed()
     np.testing.assert_array_equal([axes.basis, law.basis], [turn, turn])
     assert law.scales.tolist() == [1, 3]
+    assert np.isnan(law._replace(covariance=jnp.nan * turn).decomposed().scales).all()
 
 
 def test_a_search_on_the_host_never_touches_the_default_device(tmp_path, as_accelerator):

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from udejax.algorithms.adapter import FromAskTell, Trials, worst_if_nan
 from udejax.algorithms.protocol import Deferral
-from udejax.backend.barriers import fusion_barrier, stored, stored_together
+from udejax.backend.barriers import computed_if_wide, computed_together, fusion_barrier
 from udejax.operators.adaptation import Controls
 from udejax.operators.crossover import Lesson, Memoryless, binomial
 from udejax.operators.draws import Draws
@@ -124,7 +124,7 @@ class Evolution(FromAskTell):
     def ask(self, state: State) -> Trials:
         """The next batch: starting points while any are left, then offspring."""
         dim, draws = len(state.lower), state.draws.at(state.evaluations)
-        controls = stored_together(self._controls(state, draws))
+        controls = computed_together(self._controls(state, draws))
         picks = self.population.pick(state.population, draws, controls.T, self.mutation.donors)
         parent = picks.parent.x
         mutant = self.mutation.apply(picks, controls.F[:, None].astype(parent.dtype))
@@ -138,7 +138,7 @@ class Evolution(FromAskTell):
         wanted = self.population.wanted(state.population, dim)
         unborn = self.population.start_size(dim) - state.evaluations
         size = jnp.where(unborn > 0, jnp.minimum(unborn, wanted), wanted)
-        known, missed = stored((picks.parent._replace(x=None), picks.past_capacity))  # type: ignore[arg-type]
+        known, missed = computed_if_wide((picks.parent._replace(x=None), picks.past_capacity))  # type: ignore[arg-type]
         return Trials(x, size, bred, known._replace(x=parent), controls._replace(C=C), missed)
 
     def tell(self, state: State, trials: Trials, fitness: Float[Array, " n"]) -> State:

@@ -47,12 +47,18 @@ class Prepared(Wrapper):
 
 def prepared(algorithm: AnyAlgorithm, spec: ProblemSpec, only_opens: bool = False) -> Prepared:
     """With `only_opens` it is the least that proposes the same first point."""
-    whole = adapted(algorithm).suited_to(spec)
+    whole = adapted(jax.tree.map(_on_no_device, algorithm)).suited_to(spec)
     inner = whole.opener(len(spec.box)) if only_opens else whole
     if whole.is_economical and spec.decoder is not None:
         inner = _economical(inner, spec)
     is_known = _is_ours(inner) or is_tracing() or is_traced(inner, spec)
     return Prepared(inner, spec.x0, None if is_known else _code_of(inner, spec))
+
+
+def _on_no_device(parameter: Any) -> Any:
+    """An array that is tied to one device could not go where the search runs."""
+    is_tied = isinstance(parameter, jax.Array) and not is_traced(parameter) and parameter.committed
+    return jax.device_get(parameter) if is_tied else parameter
 
 
 def _economical(algorithm: Algorithm, spec: ProblemSpec) -> Algorithm:

@@ -36,17 +36,17 @@ def computed(value: _Tree) -> _Tree:
     return value if is_wide() else lax.optimization_barrier(value)
 
 
-def stored(value: _Tree) -> _Tree:
+def computed_if_wide(value: _Tree) -> _Tree:
     """The same for an accelerator, where it pays in other places."""
     return lax.optimization_barrier(value) if is_wide() else value
 
 
-def stored_together(rows: _Tree) -> _Tree:
+def computed_together(rows: _Tree) -> _Tree:
     """Have an accelerator compute these rows, of one length and type, in one kernel."""
     if not is_wide():
         return rows
     leaves, structure = jax.tree.flatten(rows)
-    return jax.tree.unflatten(structure, jnp.unstack(stored(jnp.stack(leaves))))
+    return jax.tree.unflatten(structure, jnp.unstack(computed_if_wide(jnp.stack(leaves))))
 
 
 def reduced_together(operation: Callable[[Array, Array], Array], first: Any, *rows: Array) -> Any:

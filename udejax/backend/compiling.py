@@ -122,7 +122,7 @@ class Compiled:
         if place.mesh is not None:
             types += tuple(getattr(place.sharding_of(leaf), "spec", None) for leaf in leaves)
         settings = tuple(current_settings().values())
-        key = self, place[:2], structure, hash(structure), types, settings
+        key = self, place.whole, place.is_wide, structure, hash(structure), types, settings
         with _entries_lock:
             entry = _entries.get(key) or _entries.setdefault(key, _Entry())
             _entries.move_to_end(key)
@@ -132,7 +132,7 @@ class Compiled:
 
     def _trace(self, place: Place, args: tuple[Any, ...]) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        owners = [place for place, argument in enumerate(args) for _ in jax.tree.leaves(argument)]
+        owners = [index for index, each in enumerate(args) for _ in jax.tree.leaves(each)]
         donated = [leaf for leaf, owner in enumerate(owners) if owner == self.donate]
 
         def of_leaves(*leaves: Any) -> Any:
@@ -143,7 +143,8 @@ class Compiled:
         if place.shares > 1:
             specs = tuple(each.sharding.spec for each in shapes)
             split: Any = {"in_specs": specs, "out_specs": jax.P(RUNS), "check_vma": False}
-            function = jax.shard_map(of_leaves, mesh=place.mesh, **split)
+            share = control.remaking_empty_arrays(of_leaves)
+            function = jax.shard_map(share, mesh=place.mesh, **split)
         with place.as_default():
             jitted = jax.jit(function, donate_argnums=donated, out_shardings=place.by_run)
             return jitted.trace(*shapes)

@@ -8,11 +8,12 @@ is not. These functions cast the one to the other, and elsewhere are just those 
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from functools import partial, wraps
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from udejax.backend.barriers import any_lane, is_wide
@@ -56,6 +57,23 @@ def varying_like(example: Any) -> Any:
     return varying(jnp.zeros(example.shape, example.dtype)) if _axes.get() else example
 
 
+def remaking_empty_arrays(function: Callable[..., _Tree]) -> Callable[..., _Tree]:
+    """jaxlib 0.11 crashes if an empty array enters a `shard_map`, so each is made anew inside."""
+
+    def anew(leaves: Iterable[Any]) -> list[Any]:
+        return [leaf if np.size(leaf) else jnp.zeros_like(leaf) for leaf in leaves]
+
+    @wraps(function)
+    def remade(*args: Any) -> _Tree:
+        if not jax.sharding.get_abstract_mesh().manual_axes:
+            return function(*args)
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        own = jax.core.eval_jaxpr(closed.jaxpr, anew(closed.consts), *anew(jax.tree.leaves(args)))
+        return jax.tree.unflatten(jax.tree.structure(shapes), own)
+
+    return remade
+
+
 def while_loop(
     goes_on: Callable[[_Tree], Any], body: Callable[[_Tree], _Tree], first: _Tree
 ) -> _Tree:
@@ -88,7 +106,7 @@ def switch(index: Any, branches: Sequence[Callable[..., Any]], *args: Any) -> An
 
 
 def skippable(is_needed: Array, compute: Callable[[], _Tree], otherwise: _Tree) -> _Tree:
-    """`compute()`, for light work that gives `otherwise` too unless it `is_needed`.
+    """`compute()`, which a CPU skips unless it `is_needed`. It must equal `otherwise` if not.
 
     An accelerator always computes it, since a branch there is a wait for the host.
     """
@@ -96,7 +114,7 @@ def skippable(is_needed: Array, compute: Callable[[], _Tree], otherwise: _Tree) 
 
 
 def factorising(is_due: Array, compute: Callable[[], _Tree], otherwise: _Tree) -> _Tree:
-    """The same for work that factorises a matrix. A `light` trace leaves it out."""
+    """`compute()` if it `is_due`, for work that factorises a matrix. A `light` trace omits it."""
     return otherwise if _is_light.get() else cond(any_lane(is_due), compute, lambda: otherwise)
 
 

@@ -70,7 +70,7 @@ class Place(NamedTuple):
     def for_runs(self, runs: int) -> "Place":
         """Spread over as many devices as the runs can use."""
         available = [] if self.is_pinned or self.mesh is not None else _available()
-        # CPU devices are the same cores again, and threads serve those better than too few devices.
+        # With fewer CPU devices than cores, threads on one device keep more cores busy.
         if min(len(available), runs) < (2 if self.is_wide else max(machine.cores(), 2)):
             return self
         used = math.ceil(runs / math.ceil(runs / len(available)))
@@ -91,7 +91,7 @@ class Place(NamedTuple):
 
     @contextlib.contextmanager
     def as_default(self) -> Iterator[None]:
-        """For tracing, so that no array goes elsewhere, and no other mesh of the user's holds."""
+        """For tracing: JAX sees this place's mesh, and not another that the user has set."""
         mesh = self.mesh.abstract_mesh if self.mesh and self.shares == 1 else AbstractMesh((), ())
         with contextlib.ExitStack() as stack:
             if not _users_mesh().empty:

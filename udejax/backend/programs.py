@@ -39,7 +39,8 @@ class Code:
         self._read(closed)
         self.form, self.numbers = self._form.digest(), self._numbers.digest()
         self.has_loops = not self.primitives.isdisjoint({"scan", "while"})
-        self.calls_python = any(map(callable, self.objects))
+        others = (each for each in self.objects if not isinstance(each, jax.sharding.Mesh))
+        self.calls_python = any(map(callable, others))
 
     def __hash__(self) -> int:
         return hash((self.form, self.numbers))

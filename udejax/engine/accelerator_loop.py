@@ -68,21 +68,22 @@ def _laps(
     run: Run,
 ) -> Run:
     """While any run `goes_on`. A batch that factorises a matrix comes between two laps."""
-    period = algorithm.deferral(run.search).period
-    period = 1 if getattr(evaluate, "outlasts_a_wait", False) else period
+    is_costly = getattr(evaluate, "outlasts_a_wait", False)
+    period = 1 if is_costly else algorithm.deferral(run.search).period
+    factorises, light_batches = period is not None, LAP if period is None else period - 1
 
     def batch(run: Run, may_go: Array) -> Packed:
         return packed(step(algorithm, evaluate, limits._replace(most=limits.most * may_go), run))
 
     def light_batch(_: Array, state: Packed) -> Packed:
         run = state.opened()
-        with control.light(period is not None):
+        with control.light(factorises):
             return batch(run, goes_on(run) & jnp.logical_not(algorithm.deferral(run.search).is_due))
 
     def lap(state: Packed) -> Packed:
-        if period != 1:
-            state = control.fori_loop(0, period - 1 if period else LAP, light_batch, state, UNROLL)
-        return batch(state.opened(), goes_on(state.opened())) if period else state
+        if light_batches:
+            state = control.fori_loop(0, light_batches, light_batch, state, UNROLL)
+        return batch(state.opened(), goes_on(state.opened())) if factorises else state
 
     def more(state: Packed) -> Array:
         return any_lane(goes_on(state.opened()))

@@ -267,8 +267,9 @@ class InlineDriver(CompiledDriver):
 
     def begin(self, words: Any, numbers: Sequence[int]) -> None:
         together = np.array(numbers, np.uint32).squeeze()
+        begin = jax.jit(lambda: begin_block(self.algorithm, self.start, words, together))
         with own_settings():
-            block = jax.jit(lambda: begin_block(self.algorithm, self.start, words, together))()
+            block = control.remaking_empty_arrays(begin)()
         self._blocks = [control.varying(block)]
 
     def resume_blocks(self, blocks: list[Run]) -> None:
@@ -285,8 +286,9 @@ class InlineDriver(CompiledDriver):
             go = partial(_advance_to_the_end, *parts, limits)
             if self.start.spec.residuals and not block.nfev.ndim:
                 go = partial(in_groups, _advance_to_the_end, *parts, limits)
+            go = partial(devices.for_any_platform, go)
             with own_settings():
-                self._blocks[i] = devices.for_any_platform(go, block)
+                self._blocks[i] = control.remaking_empty_arrays(go)(block)
 
     def _lay_out(self, runs: int) -> int:
         return runs

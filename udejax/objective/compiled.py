@@ -51,13 +51,20 @@ class CompiledObjective:
 
     def __init__(self, task: Task, domain: Domain) -> None:
         self._is_benchmark, self._as_given = isinstance(task.function, Problem), task
-        self.task, self.domain = task if self._is_benchmark else for_several_devices(task), domain
+        self.domain = domain
         leaves, self._structure = jax.tree.flatten(task.args)
         self._arrays = [leaf for leaf in leaves if _is_array(leaf)]
         self._leaves = leaves
         # A batch as long as a point would hide a function that mixes up its axes.
         self._rows = 4 if task.layout.dim == 3 else 3
-        with precision(domain.dtype), exact_products(), np.errstate(over="ignore"):
+        self._trace(task if self._is_benchmark else for_several_devices(task))
+        is_spread = self.inline or self.place.mesh or not jax.sharding.get_abstract_mesh().empty
+        if task.vectorized and self.task is not task and not is_spread:
+            self._trace(task)  # Its batches need no filling up.
+
+    def _trace(self, task: Task) -> None:
+        self.task = task
+        with precision(self.domain.dtype), exact_products(), np.errstate(over="ignore"):
             self._fresh = tracing.fresh_scope(self._everything, self._arrays, self._point(()))
             with self._scope():
                 self._few, again = self._evaluator(self._rows), self._evaluator(self._rows)

@@ -156,6 +156,7 @@ def _moments(controls: Controls, largest: Any, weights: Array) -> Float32[Array,
         return (terms + 0.5).astype(jnp.int32)
 
     if is_wide():
+        # Each control's own unit, since reading them from `unit` would cost a kernel.
         pairs = (terms(a, jnp.maximum(b, 1e-9)) for a, b in zip(controls, largest, strict=True))
         rows = (whole(row) for order in zip(*pairs, strict=True) for row in order)
         sums = jnp.stack(reduced_together(lax.add, 0, *rows)).reshape(2, 3)

@@ -110,4 +110,5 @@ class Gaussian(NamedTuple):
         least = variances[-1] * jnp.finfo(variances.dtype).eps
         scales = jnp.sqrt(jnp.maximum(variances, least))
         is_sound = jnp.isfinite(basis).all() & jnp.isfinite(scales).all()
-        return tree_where(is_sound, self._replace(basis=basis, scales=scales), self)
+        is_lost = ~jnp.isfinite(self.covariance).all()  # Scales of NaN then bring a restart.
+        return tree_where(is_sound | is_lost, self._replace(basis=basis, scales=scales), self)

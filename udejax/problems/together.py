@@ -43,7 +43,8 @@ def values_together(problems: Sequence[Problem], points: Array) -> Array:
     z, squares = _coordinates(frames, points[np.array(owners)])
     sums, values, first = _sums_by_part(uses, z), [], 0
     for problem, form in zip(problems, forms, strict=True):
-        parts = range(first, first := first + len(parts_of(form)))
+        parts = range(first, first + len(parts_of(form)))
+        first = parts.stop
         value = sums[parts.start]
         if isinstance(form, Composition):
             square = jnp.stack([squares[first_frames[part]] for part in parts])
