@@ -36,6 +36,7 @@ from typing import Any
 from gpu import plan, table
 
 SCRIPTS = Path(__file__).resolve().parent
+OUT = Path("results/gpu-check.json")
 SECONDS = 460
 MOST_AT_ONCE = 8
 
@@ -79,15 +80,25 @@ def outcomes(
 
 
 def arguments() -> argparse.Namespace:
-    names = list(plan.sections(small=False, has_gpu=True))
+    names = list(known := plan.sections(small=False, has_gpu=True))
     usual = [name for name in names if name not in plan.WITHOUT_A_GPU]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("sections", nargs="*", default=usual, metavar="SECTION")
-    parser.add_argument("--out", type=Path, default=Path("results/gpu-check.json"))
-    parser.add_argument("--only", default="", metavar="TEXT", help="just the cases so titled")
-    parser.add_argument("--seconds", type=float, default=SECONDS, help="the limit for a section")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=OUT,
+        metavar="FILE",
+        help=f"the report, {OUT}; its other sections stay",
+    )
+    parser.add_argument(
+        "--only", default="", metavar="TEXT", help="the cases with it in their title"
+    )
+    parser.add_argument(
+        "--seconds", type=int, default=SECONDS, help=f"the limit for a section, {SECONDS}"
+    )
     parser.add_argument(
         "--small", action="store_true", help="tiny sizes, whose times mean nothing, as in CI"
     )
@@ -97,6 +108,17 @@ def arguments() -> argparse.Namespace:
     options = parser.parse_args()
     if unknown := [name for name in options.sections if name not in names]:
         parser.error(f"There is no section {unknown[0]!r}. There are {', '.join(names)}.")
+    if options.seconds < 1:
+        parser.error("--seconds must be 1 or more.")
+    titles = [case.title for name in options.sections for case in known[name]]
+    if not any(options.only in title for title in titles):
+        parser.error(f"No case has {options.only!r} in its title. There are: {'; '.join(titles)}.")
+    try:
+        options.out.parent.mkdir(parents=True, exist_ok=True)
+        options.out.open("a").close()
+        options.earlier = json.loads(options.out.read_text() or "{}")
+    except (OSError, ValueError) as error:
+        parser.error(f"{options.out} cannot take the report: {error}")
     return options
 
 
@@ -118,7 +140,8 @@ def main() -> int:
         sys.exit(f"{found['printed']}JAX finds no GPU. {advice}")
     print(table.line("machine", found), flush=True)
     report = {"machine": machine, "small": options.small, "stand_in": options.stand_in}
-    options.out.parent.mkdir(parents=True, exist_ok=True)
+    if report.items() <= options.earlier.items():
+        report = options.earlier
     statuses = []
     for section in options.sections:
         print(f"\n## {section}", flush=True)

@@ -139,6 +139,35 @@ def a_function_that_uses_a_mesh_is_known_again():
     return 1
 
 
+def points_that_the_function_puts_on_a_mesh():
+    def spread(x):
+        return jnp.sum((jax.device_put(x, jax.NamedSharding(explicit, P("d"))) - 1) ** 2, axis=1)
+
+    return solve(spread, vectorized=True, runs=3).x
+
+
+def devices_exchange_nothing_under_shard_map():
+    """A gradient's sum over them once mixed their runs, or hung. An integer makes it likeliest."""
+    box = [udejax.Integer(-5, 5), (-5, 5), (-5, 5)]
+    doors = [
+        lambda g: udejax.minimize(g, box, constraints=lambda x: x[1] - 2),
+        lambda g: udejax.pareto(lambda x: jnp.stack([g(x), x @ x]), box),
+        lambda g: udejax.least_squares(lambda x: x - g(x), box),
+        lambda g: udejax.optima(g, box),
+    ]
+    for door in doors:
+
+        def run(own, door=door):
+            return door(partial(f, data=own)).x[None]
+
+        names = {
+            each.primitive.name
+            for each in programs.equations(jax.make_jaxpr(partial(split, run))(data))
+        }
+        assert "while" in names and not [name for name in names if "psum" in name]
+    return 1
+
+
 def one_program_for_all_devices():
     """Seven runs do not fill four devices evenly, and are those that one device makes."""
     compiled, path = [], Path(tempfile.mkdtemp(), "run.npz")

@@ -36,6 +36,7 @@ LONG = [
     "a_sum_over_devices_under_shard_map",
     "optima_under_shard_map",
     "empty_arrays_in_shared_runs",
+    "devices_exchange_nothing_under_shard_map",
     "parameters_on_another_device",
     "batches_on_one_device_are_not_filled_up",
     "a_function_that_uses_a_mesh_is_known_again",
@@ -46,7 +47,10 @@ LONG = [
     ("names", "stands_in"),
     [
         (EVERYWHERE, "0"),
-        (["data_under_shard_map", "an_explicit_mesh"], "1"),
+        (
+            ["data_under_shard_map", "an_explicit_mesh", "points_that_the_function_puts_on_a_mesh"],
+            "1",
+        ),
         pytest.param(LONG, "0", marks=pytest.mark.long),
         pytest.param([*EVERYWHERE, "seeds_under_shard_map"], "1", marks=pytest.mark.long),
     ],

@@ -404,7 +404,7 @@ def _scalarised(told: Evaluations, aim: Scalarising) -> Evaluations:
     goals = cast(Array, told.outputs)
     fun, gradients = jnp.where(jnp.isnan(told.fun), jnp.nan, aim.value(goals)), told.gradients
     if gradients:
-        slopes = jax.grad(aim.value)(goals[0])
+        slopes = jax.grad(aim.value)(control.varying(goals[0]))
         gradients = Gradients(
             (slopes[:, None] * gradients.gradient).sum(axis=0), gradients.jacobian
         )

@@ -43,7 +43,10 @@ def varying_along(axes: Iterable[Any]) -> Iterator[None]:
 
 
 def varying(tree: _Tree) -> _Tree:
-    """With the types of arrays that belong to a run."""
+    """With the types of arrays that belong to a run.
+
+    Use it on whatever is differentiated, or JAX sums the gradient over all the devices.
+    """
 
     def cast(leaf: Any) -> Any:
         missing = _axes.get() - varying_axes(leaf)

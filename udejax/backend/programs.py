@@ -41,6 +41,9 @@ class Code:
         self.has_loops = not self.primitives.isdisjoint({"scan", "while"})
         others = (each for each in self.objects if not isinstance(each, jax.sharding.Mesh))
         self.calls_python = any(map(callable, others))
+        is_sharded = any(any(getattr(each, "spec", ())) for each in self.objects)
+        self.splits_arrays = is_sharded and "device_put" in self.primitives
+        """Under vmap, `device_put` would split the mapped axis, and not the one that was meant."""
 
     def __hash__(self) -> int:
         return hash((self.form, self.numbers))
@@ -114,7 +117,10 @@ class Program:
     code: Code = static()
 
     def __call__(self, x: Any) -> Any:
-        values = core.jaxpr_as_fun(self.code.closed)(*self.arrays, control.varying(x))
+        function = core.jaxpr_as_fun(self.code.closed)
+        if self.code.splits_arrays:
+            function = jax.custom_batching.sequential_vmap(function)
+        values = function(*self.arrays, control.varying(x))
         return jax.tree.unflatten(self.code.results, values)
 
     def shapes(self) -> Any:

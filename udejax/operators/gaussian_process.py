@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from udejax.backend import control
 from udejax.operators.gaussian import product
 
 
@@ -143,7 +144,9 @@ def improved(hyper: Hyperparameters, sample: Sample) -> Hyperparameters:
         outputs, jacobian = _outputs(own, sample)
         return _gram(own, sample, sample.valued), _centred(outputs, sample), jacobian
 
-    (gram, outputs, _), pull_back = jax.vjp(fit, hyper.weights, 0 * eye, hyper.scalars)
+    (gram, outputs, _), pull_back = jax.vjp(
+        fit, *control.varying((hyper.weights, 0 * eye, hyper.scalars))
+    )
     whitener = _whitener(gram)
     inverse = product(whitener.T, whitener)
     alpha = product(inverse, outputs)
