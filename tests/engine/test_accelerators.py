@@ -172,6 +172,6 @@ def test_the_check_ends_in_time_and_needs_a_gpu(tmp_path):
     command = [sys.executable, ROOT / "scripts/gpu_check.py", "--out", tmp_path / "out.json"]
     options = {"capture_output": True, "text": True, "env": os.environ | {"JAX_PLATFORMS": "cpu"}}
     assert "finds no GPU" in subprocess.run(command, **options).stderr
-    late = subprocess.run([*command, "algorithms", "--stand-in", "--seconds", "0.2"], **options)
+    late = subprocess.run([*command, "algorithms", "--stand-in", "--seconds", "1"], **options)
     assert late.returncode == 1
     assert late.stdout.count("ran out of time") == len(FACTORIES)
