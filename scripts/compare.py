@@ -11,6 +11,7 @@ from pathlib import Path
 from studies import (
     auto,
     baselines,
+    claims,
     descents,
     fits,
     fronts,
@@ -21,7 +22,7 @@ from studies import (
 )
 
 WITH_PEERS = {"auto": auto, "baselines": baselines}
-WITH_REFERENCE = {"max": ushade_max, "fits": fits, "optima": niching}
+WITH_REFERENCE = {"max": ushade_max, "fits": fits, "optima": niching, "claims": claims}
 ALONE = {"simulators": simulators, "pareto": fronts, "optuna": samplers, "optax": descents}
 
 

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from udejax.optimize.optimizer import Optimizer
     from udejax.optimize.pareto import pareto
     from udejax.optimize.result import CapacityWarning, Result
-    from udejax.storage.stored_runs import CheckpointError
+    from udejax.support.checks import CheckpointError
 
 __version__ = VERSION
 
@@ -80,7 +80,7 @@ _HOMES = {
     "Choice": "objective.options",
     "Integer": "objective.bounds",
     "LogScale": "objective.bounds",
-    "CheckpointError": "storage.stored_runs",
+    "CheckpointError": "support.checks",
     "CapacityWarning": "optimize.result",
     "SlowPathWarning": "objective.host",
     "Fit": "optimize.fit",

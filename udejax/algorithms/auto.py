@@ -190,6 +190,9 @@ class AutoScheduler:
             over |= self._is("model", state) & (search.number > 0) & (search.began < 0)
         return (over & active).any()
 
+    def descender(self, state: State) -> Any:
+        return self._is("local", state).argmax()
+
     def allowance(self, name: str) -> Allowance:
         return getattr(SETTINGS, name)
 
@@ -203,7 +206,7 @@ class AutoScheduler:
         return np.array(self._names(len(state.best.x))) == name
 
     def _local(self, state: State) -> Any:
-        return state.members[self._is("local", state).argmax()]
+        return state.members[self.descender(state)]
 
     def _is_modelled(self, state: State) -> Any:
         each, least, most = SETTINGS.modelled_evaluations

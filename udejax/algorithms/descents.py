@@ -33,6 +33,12 @@ def next_start(
     return jnp.where(hops, near, uniform_points(draws, 1, *box)[0]), hops
 
 
+def asked_start(state: Any, x: Array) -> Array:
+    """`x`, or a random point if that is NaN."""
+    anywhere = uniform_points(state.draws.at(state.evaluations), 1, *state.box)[0]
+    return jnp.where(jnp.isnan(x), anywhere, x)
+
+
 def given_left(state: Any) -> Array:
     """A single given point is just where the first descent begins."""
     count = len(state.start) if len(state.start) > 1 else 0

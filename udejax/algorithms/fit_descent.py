@@ -17,6 +17,8 @@ _REACH = 0.9
 """A step goes this share of the way to a bound, where a parameter often has no effect."""
 _ROUNDINGS = {"float64": 100, "float32": 4}
 """Residuals within so many roundings are an exact fit. Real ones may be that small in float32."""
+_LEAST_EFFECT = 1e-6
+"""A parameter has no effect if doubling it would change the residuals by less than this share."""
 _CORRECTIONS = 2
 """With exact Jacobians a step that fails gets so many short steps more, to follow a bend."""
 
@@ -46,6 +48,7 @@ class Descent(NamedTuple):
     is_independent: Array
     least_difference: Array
     first_fun: Array
+    origin: Array
 
 
 class Standing(NamedTuple):
@@ -62,7 +65,9 @@ class Standing(NamedTuple):
     """Whether the residuals are just rounding errors."""
     is_flat: Array
     is_regular: Array
-    """Whether it is flat, and each parameter has an effect."""
+    """Whether it is flat, and `has_effect`."""
+    has_effect: Array
+    """Whether each parameter has one."""
 
     @classmethod
     def of(cls, descent: Descent, units: Array, exact: bool) -> "Standing":
@@ -79,8 +84,10 @@ class Standing(NamedTuple):
         floor = (_ROUNDINGS[units.dtype.name] * rounding) ** 2
         slack = 1e-6 * fun + 100 * (resolution - rounding**2) + floor
         is_flat = (fun <= floor) | (left <= slack)
-        is_regular = is_flat & ((model.norms * units > rounding) | (units == 0)).all()
-        return cls(resolution, slack, left, is_over, fun <= floor, is_flat, is_regular)
+        has_effect = model.norms * units > rounding + _LEAST_EFFECT * jnp.sqrt(fun)
+        has_effect = (has_effect | (units == 0)).all()
+        is_regular = is_flat & has_effect
+        return cls(resolution, slack, left, is_over, fun <= floor, is_flat, is_regular, has_effect)
 
 
 def new_descent(x: Array, is_independent: Any, least_difference: Array) -> Descent:
@@ -88,7 +95,7 @@ def new_descent(x: Array, is_independent: Any, least_difference: Array) -> Desce
     worst, radius = zero + jnp.inf, zero + _FIRST_RADIUS * len(x) ** 0.5
     site = Site(x, worst, worst, Linearization.empty(len(x), x.dtype))
     step = Step(jnp.zeros_like(x), radius, zero, no)
-    rest = count, count, worst, worst, jnp.bool_(is_independent), least_difference, worst
+    rest = count, count, worst, worst, jnp.bool_(is_independent), least_difference, worst, x
     return Descent(site, x, no, step, radius, *rest)
 
 

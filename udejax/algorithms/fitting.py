@@ -60,15 +60,18 @@ class FitScheduler:
         """The opening ends early if a constraint is active, or the function has no slopes."""
         lead = state.members[0]
         is_opening = lead.evaluations == state.evaluations
-        is_lost = (lead.generations >= 12) & ~lead.confirmation.record.is_regular
+        is_lost = (lead.generations >= 12) & ~lead.records.record.is_regular
         is_held_back = _is_held_back(state) & (lead.generations >= 2)
         return (is_opening & (is_lost | is_held_back)) | self.others.gives_up(_without_lead(state))
 
+    def descender(self, state: State) -> Any:
+        return jnp.where(_is_held_back(state), 1 + self.others.descender(_without_lead(state)), 0)
+
 
 def _is_held_back(state: State) -> Array:
-    confirmation = state.members[0].confirmation
-    record = confirmation.record
-    is_free = (record.fitness <= record.fun) & record.is_finished & ~confirmation.is_constrained
+    records = state.members[0].records
+    record = records.record
+    is_free = (record.fitness <= record.fun) & record.is_finished & ~records.is_constrained
     return state.constrained & ~is_free
 
 
@@ -116,3 +119,6 @@ class NoisyFitScheduler:
 
     def gives_up(self, state: State) -> Array:
         return jnp.bool_(False)
+
+    def descender(self, state: State) -> Any:
+        return 0

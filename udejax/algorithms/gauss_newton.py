@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from udejax.algorithms.confirmation import Confirmation, Ending
 from udejax.algorithms.descents import given_left
 from udejax.algorithms.fit_descent import (
     Descent,
@@ -24,9 +23,11 @@ from udejax.algorithms.fit_descent import (
     new_descent,
     next_trial,
 )
+from udejax.algorithms.fit_record import End, Records
 from udejax.algorithms.protocol import (
     REAL,
     Algorithm,
+    Ending,
     Evaluations,
     Lineage,
     ProblemSpec,
@@ -55,6 +56,8 @@ class Settings(NamedTuple):
     sees no way to catch up, and in any case."""
     hopping: float = 0.4
     """The share of descents that begin near the best fit, after the first eight."""
+    far: tuple[float, float] = 0.75, 0.25
+    """The share of starts that may lie at any scale: without a proper minimum, and in a long run."""
     differences: tuple[float, float, float] = 1e-7, 1e-3, 0.05
     """Their steps, in units of each variable: the least, the first, and the most under noise."""
     most_effect: float = 30
@@ -73,7 +76,7 @@ class State(NamedTuple):
     secant: Secant | None
     best: Incumbent
     minima: Minima
-    confirmation: Confirmation
+    records: Records
     least_difference: Array
     """Longer once the function has proved rough."""
     evaluations: Array
@@ -90,8 +93,6 @@ class GaussNewton(Algorithm):
     exact: bool = static(default=False)
     residuals: int = static(default=0)
     noisy: bool = static(default=False)
-    trusts_start: bool = static(default=False)
-    """Whether fewer descents confirm a fit that `x0` has led to, if only noise is left of it."""
 
     def suited_to(self, spec: ProblemSpec) -> Algorithm:
         if not spec.residuals:
@@ -126,11 +127,19 @@ class GaussNewton(Algorithm):
         return 0 if self.exact else self.width(dim)
 
     def lineage(self, state: State) -> Lineage:
-        # Its descents seldom go to their ends, so it judges their agreement itself.
-        return Lineage(0, jnp.int32(-1))
+        return Lineage(0, jnp.where(state.descent.is_independent, state.generations, -1))
 
-    def confirmed(self, state: State) -> Array:
-        return state.confirmation.level(self.trusts_start and len(state.start) > 0)
+    def ending(self, state: State) -> Ending:
+        return state.records.latest
+
+    @property
+    def can_descend(self) -> bool:
+        return True
+
+    def descend_from(self, state: State, flag: Array, x: Array, slack: Array) -> State:
+        x = jnp.where(jnp.isnan(x), _anywhere(state), x)
+        state = state._replace(generations=state.generations + flag)
+        return _begun(state, flag, self._rounded(x), jnp.bool_(True))
 
     def minima(self, state: State) -> Minima:
         return state.minima
@@ -152,7 +161,7 @@ class GaussNewton(Algorithm):
             None if self.exact else Secant.empty(dim, spec.residuals, dtype),
             Incumbent.none(x),
             Minima.none(SETTINGS.minima, x),
-            Confirmation.none(dtype),
+            Records.none(x),
             least,
             *[zero] * 3,
         )
@@ -201,9 +210,7 @@ class GaussNewton(Algorithm):
         descent = descent._replace(
             trial=trial, step=tree_where(is_correcting | is_waiting, descent.step, step)
         )
-        is_pattern = descent.begun & ~is_waiting & (origin.model.correlation > 0.7)
-        state = state._replace(descent=descent, confirmation=state.confirmation.seen(is_pattern))
-        return self._ended(state, ~is_waiting & ~is_correcting)
+        return self._ended(state._replace(descent=descent), ~is_waiting & ~is_correcting)
 
     def _after_secant(self, state: State, told: Evaluations) -> tuple[State, Site, Array]:
         secant, before, residuals = cast(Secant, state.secant), state.descent, told.outputs
@@ -240,7 +247,7 @@ class GaussNewton(Algorithm):
         )
 
     def _ended(self, state: State, may_end: Array) -> State:
-        descent, record, site = state.descent, state.confirmation.record, state.descent.site
+        descent, record, site = state.descent, state.records.record, state.descent.site
         standing = Standing.of(descent, self._units(state), self.exact)
         move = jnp.where(descent.step.is_whole, descent.step.move, 0)
         is_same = self._is_same(state, move, standing.resolution)
@@ -256,33 +263,26 @@ class GaussNewton(Algorithm):
             may_end &= ~goes_on
         ends = may_end & (~descent.begun | standing.is_over | joins | is_hopeless | is_cut_off)
 
-        spec, is_white = (
-            cast(ProblemSpec, self.spec),
-            site.model.looks_like_noise(self._count(state)),
-        )
+        is_unconstrained = cast(ProblemSpec, self.spec).limits.size == 0
+        is_finished = standing.is_flat | (standing.is_over & is_unconstrained)
+        end = End(descent.lowest, site.fun, standing.slack, is_finished, standing.is_regular)
+        known = jnp.where(is_same, state.minima.fitness, jnp.inf)
         ending = Ending(
-            fitness=descent.lowest,
-            fun=site.fun,
-            slack=standing.slack,
-            is_known=(is_same & (state.minima.fitness <= record.fitness + record.slack)).any(),
-            is_independent=descent.is_independent,
-            is_finished=standing.is_flat | (standing.is_over & (spec.limits.size == 0)),
-            is_regular=standing.is_regular,
-            is_white=standing.is_regular & is_white & (spec.kinds == REAL).all(),
-            is_exact=standing.is_exact,
+            site.x + move, jnp.minimum(descent.lowest, known.min()), standing.has_effect
         )
+        records = tree_where(ends, state.records.after(end, ending), state.records)
         is_feasible = site.fitness == site.fun
         is_minimum = ends & is_feasible & (standing.is_over | (descent.lowest < record.fitness))
         fitness = jnp.where(is_minimum, descent.lowest, jnp.inf)
         state = state._replace(
             minima=state.minima.with_minimum(site.x, fitness, is_same),
-            confirmation=tree_where(ends, state.confirmation.after(ending), state.confirmation),
+            records=records,
             generations=state.generations + ends,
         )
         return _begun(state, ends, *self._next_start(state, is_cut_off))
 
     def _is_hopeless(self, state: State, standing: Standing) -> Array:
-        descent, record = state.descent, state.confirmation.record
+        descent, record = state.descent, state.records.record
         lag, (few, many) = descent.site.fun - record.fun, SETTINGS.hopeless_gains
         cannot_catch_up = (standing.left < 0.5 * lag) & (lag > few * descent.gain)
         # One that may fit as well as the best goes on to its end, to be reported.
@@ -326,9 +326,9 @@ class GaussNewton(Algorithm):
         draws, best, record = (
             state.draws.at(state.evaluations),
             state.best,
-            state.confirmation.record,
+            state.records.record,
         )
-        anywhere, has_best = state.prior.anywhere(draws), best.fitness < jnp.inf
+        anywhere, has_best = _anywhere(state), best.fitness < jnp.inf
         hops = has_best & (state.generations >= 8) & (draws.uniform("hop", ()) < SETTINGS.hopping)
         x = jnp.where(hops, state.prior.near(draws, best.x, anywhere), anywhere)
         resumes = has_best & ~record.is_finished & ~was_cut_off & (state.generations % 2 == 0)
@@ -337,7 +337,7 @@ class GaussNewton(Algorithm):
     def _units(self, state: State) -> Array:
         """0 for a variable that cannot be moved."""
         site = state.descent.site
-        units = state.prior.units(site.x)
+        units = state.prior.units(site.x, state.descent.origin)
         # A peak's place is far more sensitive than its size says.
         most = SETTINGS.most_effect * jnp.sqrt(state.descent.first_fun) / site.model.norms
         units = jnp.fmin(units, jnp.maximum(most, 1e-10 * units))
@@ -348,6 +348,20 @@ class GaussNewton(Algorithm):
 
     def _rounded(self, x: Array) -> Array:
         return cast(ProblemSpec, self.spec).rounded(x)
+
+
+def _anywhere(state: State) -> Array:
+    """Where bounds are open, the scale that `x0` suggests may be far off."""
+    draws, prior, is_found = (
+        state.draws.at(state.evaluations),
+        state.prior,
+        state.records.record.is_regular,
+    )
+    doubt, trust = draws.uniform("scale", (2,))
+    likely = tree_where(is_found & (trust < 0.6), prior.at_the_scale_of(state.best.x), prior)
+    share = jnp.where(is_found, SETTINGS.far[1] * (state.generations >= 16), SETTINGS.far[0])
+    is_far = (doubt < share) & (state.generations >= 2) & prior.is_open
+    return jnp.where(is_far, prior.at_any_scale(draws), likely.anywhere(draws))
 
 
 def _begun(state: State, flag: Array, x: Array, is_independent: Array) -> State:

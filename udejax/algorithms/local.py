@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from udejax.algorithms.adapter import WithAskTell
 from udejax.algorithms.descents import (
     HOPELESS_GAINS,
+    asked_start,
     first_start,
     given_left,
     next_start,
@@ -69,6 +70,8 @@ class Descent(NamedTuple):
     differencing: Array
     is_independent: Array
     """Whether it began at x0 or anywhere, and not at or near the best point."""
+    slack: Array
+    """As in `descend_from`."""
 
 
 class State(NamedTuple):
@@ -166,11 +169,25 @@ class Local(WithAskTell):
         )
         return self._new_descent(state, better)
 
+    @property
+    def can_descend(self) -> bool:
+        return True
+
+    def descend_from(self, state: State, flag: Array, x: Array, slack: Array) -> State:
+        state = self._new_descent(state._replace(refined=state.refined | flag), flag)
+        x = asked_start(state, x)
+        descent = state.descent._replace(x=x, is_independent=jnp.bool_(True), slack=slack)
+        return state._replace(
+            descent=tree_where(flag, descent, state.descent),
+            futile=jnp.where(flag, 0, state.futile),
+            generations=state.generations + flag,
+        )
+
     def _after_trouble(self, state: State, stuck: Array, must_begin: Array) -> State:
         """A stuck descent tries better gradients, then a new model, and then it ends."""
         descent, differences = state.descent, state.differences
         gap = descent.values[0] - state.best.fitness
-        leads = ~(gap > 1e-6 * jnp.abs(state.best.fitness))
+        leads = ~(gap > 1e-6 * jnp.abs(state.best.fitness) + descent.slack)
         settled = descent.steps > 5 + len(descent.x) // 2
         hopeless = settled & ~leads & (gap > HOPELESS_GAINS * descent.gain)
         is_too_noisy = differences.noise > MOST_NOISE
@@ -225,7 +242,7 @@ def _descent(x: Array, constraints: int, exact: Array, is_independent: Any) -> D
     values = jnp.full(1 + constraints, jnp.inf, x.dtype)
     sizes = jnp.zeros_like(x), zero + 1, zero + _FIRST_RADIUS
     flags = ~no, exact, no, jnp.bool_(is_independent)
-    return Descent(x, values, no, *sizes, count, count, zero, count, *flags)
+    return Descent(x, values, no, *sizes, count, count, zero, count, *flags, zero)
 
 
 def _line_search(

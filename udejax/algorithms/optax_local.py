@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from udejax.algorithms.adapter import WithAskTell
 from udejax.algorithms.descents import (
     HOPELESS_GAINS,
+    asked_start,
     first_start,
     given_left,
     next_start,
@@ -144,6 +145,15 @@ class OptaxLocal(WithAskTell):
         """Go on from what another search has found, if it is better than any of its own."""
         better, best = incumbent.fitness < state.best.fitness, state.best.or_better(incumbent)
         return _new_descent(state._replace(best=best), better, best.x, False)
+
+    @property
+    def can_descend(self) -> bool:
+        return True
+
+    def descend_from(self, state: State, flag: Array, x: Array, slack: Array) -> State:
+        futile, generations = jnp.where(flag, 0, state.futile), state.generations + flag
+        state = state._replace(futile=futile, generations=generations)
+        return _new_descent(state, flag, asked_start(state, x), True)
 
     def _stepped(self, state: State, found: Iterate) -> tuple[State, Array]:
         """Once the optimiser has been told of its point; and whether the descent is over."""

@@ -91,6 +91,7 @@ class Schedule(RestartSchedule):
     odd: Style
     even: Style
     growth: ArrayLike = 2.0
+    starts = 4
 
     def algorithm(self, number: Array) -> Evolution:
         style = self.style(number)

@@ -17,6 +17,7 @@ from udejax.algorithms.protocol import (
     Algorithm,
     Deferral,
     Diagnostics,
+    Ending,
     Evaluations,
     Lineage,
     ProblemSpec,
@@ -31,6 +32,9 @@ from udejax.population.individuals import take
 from udejax.population.minima import Minima
 from udejax.support.checks import array_module
 from udejax.support.pytree import part, static, tree_where
+
+_DESCENT = 150
+"""The turn for a descent that is asked for, in evaluations for each variable and one more."""
 
 
 class SchedulerState(NamedTuple):
@@ -81,6 +85,9 @@ class Scheduler(Protocol):
 
     def gives_up(self, state: State) -> Array:
         """Whether the turn is to end early."""
+
+    def descender(self, state: State) -> Any:
+        """The member that is to make a descent which is asked for."""
 
 
 @part
@@ -172,7 +179,7 @@ class Portfolio(WithAskTell):
 
     def receive(self, state: State, incumbent: Incumbent) -> State:
         state = state._replace(best=state.best.or_better(incumbent))
-        return self._with_best_shared(state, jnp.bool_(True), state.schedule.member)
+        return self._with_best_shared(state, incumbent.fitness < jnp.inf, state.schedule.member)
 
     def diagnostics(self, state: State, proposal: Proposal) -> Diagnostics | None:
         found = Diagnostics.none(len(proposal.x))
@@ -184,11 +191,28 @@ class Portfolio(WithAskTell):
 
     def lineage(self, state: State) -> Lineage:
         each = (m.lineage(own) for m, own in zip(self._members(state), state.members, strict=True))
-        numbers = jnp.array([-1 if own is None else own.number for own in each], jnp.int32)
-        return Lineage(state.schedule.member, take(numbers, state.schedule.member))
+        rows = jnp.array([(-1, 1) if own is None else own[1:] for own in each], jnp.int32)
+        return Lineage(state.schedule.member, *take(rows, state.schedule.member))
 
-    def confirmed(self, state: State) -> Array | None:
-        return self._members(state)[0].confirmed(state.members[0])
+    def ending(self, state: State) -> Ending | None:
+        return self._members(state)[0].ending(state.members[0])
+
+    @property
+    def can_descend(self) -> bool:
+        return any(member.can_descend for member in self.scheduler.members(1))
+
+    def descend_from(self, state: State, flag: Array, x: Array, slack: Array) -> State:
+        """The scheduler's `descender` takes the turn at once."""
+        chosen, members = jnp.int32(self.scheduler.descender(state)), self._members(state)
+        state = self._with_best_shared(state, flag, chosen)
+        states = (
+            each.descend_from(own, flag & (chosen == i), x, slack) if each.can_descend else own
+            for i, (each, own) in enumerate(zip(members, state.members, strict=True))
+        )
+        turn = state.schedule._replace(member=chosen, left=jnp.int32(_DESCENT * (len(x) + 1)))
+        return state._replace(
+            members=tuple(states), schedule=tree_where(flag, turn, state.schedule)
+        )
 
     def minima(self, state: State) -> Minima | None:
         """Those of the last member that keeps any."""

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from udejax.algorithms.adapter import AnyAlgorithm, adapted
+from udejax.algorithms.confirming import Confirming
 from udejax.algorithms.projected import Projected
 from udejax.algorithms.protocol import REAL, Algorithm, Evaluations, ProblemSpec, Proposal
 from udejax.algorithms.rescaled import Rescaled, wide_variables
@@ -45,10 +46,16 @@ class Prepared(Wrapper):
         return proposal._replace(x=x, own=proposal.own & ~ignored)
 
 
-def prepared(algorithm: AnyAlgorithm, spec: ProblemSpec, only_opens: bool = False) -> Prepared:
-    """With `only_opens` it is the least that proposes the same first point."""
+def prepared(
+    algorithm: AnyAlgorithm, spec: ProblemSpec, only_opens: bool = False, confirms: bool = False
+) -> Prepared:
+    """With `only_opens` it is the least that proposes the same first point.
+
+    If it `confirms`, it gathers the evidence for convergence.
+    """
     whole = adapted(jax.tree.map(_on_no_device, algorithm)).suited_to(spec)
     inner = whole.opener(len(spec.box)) if only_opens else whole
+    inner = Confirming.of(inner, spec) if confirms else inner
     if whole.is_economical and spec.decoder is not None:
         inner = _economical(inner, spec)
     is_known = _is_ours(inner) or is_tracing() or is_traced(inner, spec)

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from udejax.operators.adaptation import Controls
 from udejax.operators.quasi_newton import Gradients
 from udejax.operators.trust_region import Linearization
+from udejax.population.evidence import Convergence
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
 from udejax.population.minima import Minima
@@ -194,6 +195,17 @@ class Lineage(NamedTuple):
     """Searches that take turns differ in this, which is below `MOST_MEMBERS`."""
     number: Any
     """It grows with each new search, and is -1 for one that builds on another's finds."""
+    starts: Any = 1
+    """For how many starts of a descent it counts. One that has a population is worth several."""
+
+
+class Ending(NamedTuple):
+    """Where a search has ended, or would have."""
+
+    x: Array
+    fitness: Array
+    is_minimum: Array
+    """False on a plateau."""
 
 
 class Diagnostics(NamedTuple):
@@ -273,8 +285,23 @@ class Algorithm(ABC):
         """None if it makes no independent searches, whose agreement `tol` could judge."""
         return None
 
-    def confirmed(self, state: Any) -> Array | None:
-        """If it judges the agreement of its searches itself: their fitness, or infinity."""
+    def ending(self, state: Any) -> Ending | None:
+        """Of the first member's last search, if that says more than its lowest point does."""
+        return None
+
+    @property
+    def can_descend(self) -> bool:
+        return False
+
+    def descend_from(self, state: Any, flag: Array, x: Array, slack: Array) -> Any:
+        """If `flag`, an independent descent begins next: at `x`, or anywhere if that is NaN.
+
+        If it comes within `slack` of the best value, it is to go on to its last digits.
+        """
+        raise NotImplementedError
+
+    def convergence(self, state: Any) -> Convergence | None:
+        """Only the wrapper `Confirming` judges it."""
         return None
 
     def minima(self, state: Any) -> Minima | None:

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from udejax.algorithms.protocol import REAL, Evaluations, Lineage, ProblemSpec, Proposal
+from udejax.algorithms.protocol import REAL, Evaluations, ProblemSpec, Proposal
 from udejax.algorithms.wrapper import Wrapper
 from udejax.operators.draws import Draws
 from udejax.operators.quasi_newton import Gradients
 from udejax.operators.tails import Tails, centre_and_scale
+from udejax.population.evidence import Convergence
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
 from udejax.population.individuals import take
@@ -30,7 +31,7 @@ _PROBES = np.array([0, 0.3, -0.3, 0.03, -0.03, 0.003, -0.003])
 _PROBE_PERIOD = 16
 """One in this many evaluations is a later probe, and ever fewer after the first thousand."""
 _LEAST_PROBES = 48
-"""No search counts towards agreement before this many probes, since all begin near the centre."""
+"""No run converges before this many probes, since all its searches begin near the centre."""
 
 
 class State(NamedTuple):
@@ -130,10 +131,10 @@ class Rescaled(Wrapper):
             past_capacity=search.past_capacity,
         )
 
-    def lineage(self, state: State) -> Lineage | None:
-        lineage = self.inner.lineage(state.search)
+    def convergence(self, state: State) -> Convergence | None:
+        known = self.inner.convergence(state.search)
         waits = state.is_generous & (state.evaluations - state.search.evaluations < _LEAST_PROBES)
-        return lineage and lineage._replace(number=jnp.where(waits, -1, lineage.number))
+        return known and known._replace(level=jnp.where(waits, jnp.inf, known.level))
 
     def receive(self, state: State, incumbent: Incumbent) -> State:
         inside = incumbent._replace(x=_inward(state, incumbent.x))

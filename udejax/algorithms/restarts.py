@@ -54,6 +54,9 @@ class State(NamedTuple):
 class RestartSchedule(ABC):
     """Any object with the first three methods will do as well."""
 
+    starts = 2
+    """As in `Lineage`."""
+
     @abstractmethod
     def algorithm(self, number: Array) -> AnyAlgorithm:
         """The algorithm of an epoch. Only its numbers may differ from one to the next."""
@@ -144,7 +147,9 @@ class Restarts(WithAskTell):
         return state._replace(epoch=state.epoch._replace(record=record))
 
     def lineage(self, state: State) -> Lineage:
-        return Lineage(0, state.epoch.number)
+        return Lineage(
+            0, state.epoch.number, getattr(self.schedule, "starts", RestartSchedule.starts)
+        )
 
     def diagnostics(self, state: State, proposal: Proposal) -> Diagnostics | None:
         return self._search(state.epoch.number).diagnostics(state.search, proposal)

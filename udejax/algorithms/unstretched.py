@@ -8,7 +8,7 @@ from typing import Any
 
 from jax import Array
 
-from udejax.algorithms.protocol import Evaluations, ProblemSpec, Proposal
+from udejax.algorithms.protocol import Ending, Evaluations, ProblemSpec, Proposal
 from udejax.algorithms.wrapper import Wrapper
 from udejax.operators.tails import Tails
 from udejax.population.fixed_archive import FixedArchive
@@ -42,6 +42,17 @@ class Unstretched(Wrapper):
 
     def receive(self, state: Any, incumbent: Incumbent) -> Any:
         return self.inner.receive(state, incumbent._replace(x=self.tails.stretched(incumbent.x)))
+
+    @property
+    def can_descend(self) -> bool:
+        return True
+
+    def descend_from(self, state: Any, flag: Array, x: Array, slack: Array) -> Any:
+        return self.inner.descend_from(state, flag, self.tails.stretched(x), slack)
+
+    def ending(self, state: Any) -> Ending | None:
+        ending = self.inner.ending(state)
+        return ending and ending._replace(x=self.tails.shrunk(ending.x))
 
     def minima(self, state: Any) -> Minima | None:
         minima = self.inner.minima(state)

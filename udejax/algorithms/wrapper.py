@@ -15,6 +15,7 @@ from udejax.algorithms.protocol import (
     ProblemSpec,
     Proposal,
 )
+from udejax.population.evidence import Convergence
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
 from udejax.population.minima import Minima
@@ -79,8 +80,8 @@ class Wrapper(Algorithm):
     def lineage(self, state: Any) -> Lineage | None:
         return self.inner.lineage(self.inner_state(state))
 
-    def confirmed(self, state: Any) -> Array | None:
-        return self.inner.confirmed(self.inner_state(state))
+    def convergence(self, state: Any) -> Convergence | None:
+        return self.inner.convergence(self.inner_state(state))
 
     def minima(self, state: Any) -> Minima | None:
         return self.inner.minima(self.inner_state(state))

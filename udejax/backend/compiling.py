@@ -143,7 +143,7 @@ class Compiled:
         if place.shares > 1:
             specs = tuple(each.sharding.spec for each in shapes)
             split: Any = {"in_specs": specs, "out_specs": jax.P(RUNS), "check_vma": False}
-            share = control.remaking_empty_arrays(of_leaves)
+            share = control.sealed(of_leaves)
             function = jax.shard_map(share, mesh=place.mesh, **split)
         with place.as_default():
             jitted = jax.jit(function, donate_argnums=donated, out_shardings=place.by_run)

@@ -60,21 +60,24 @@ def varying_like(example: Any) -> Any:
     return varying(jnp.zeros(example.shape, example.dtype)) if _axes.get() else example
 
 
-def remaking_empty_arrays(function: Callable[..., _Tree]) -> Callable[..., _Tree]:
-    """jaxlib 0.11 crashes if an empty array enters a `shard_map`, so each is made anew inside."""
+def sealed(function: Callable[..., _Tree]) -> Callable[..., _Tree]:
+    """No derivative enters it, through its arguments or through what it closes over.
 
-    def anew(leaves: Iterable[Any]) -> list[Any]:
-        return [leaf if np.size(leaf) else jnp.zeros_like(leaf) for leaf in leaves]
+    Nor does an empty array, which is made anew: jaxlib 0.11 crashes if one enters a `shard_map`.
+    """
+
+    def entering(leaves: Iterable[Any]) -> list[Any]:
+        return [lax.stop_gradient(a) if np.size(a) else jnp.zeros_like(a) for a in leaves]
 
     @wraps(function)
-    def remade(*args: Any) -> _Tree:
-        if not jax.sharding.get_abstract_mesh().manual_axes:
-            return function(*args)
+    def inside(*args: Any) -> _Tree:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        own = jax.core.eval_jaxpr(closed.jaxpr, anew(closed.consts), *anew(jax.tree.leaves(args)))
-        return jax.tree.unflatten(jax.tree.structure(shapes), own)
+        leaves = jax.core.eval_jaxpr(
+            closed.jaxpr, entering(closed.consts), *entering(jax.tree.leaves(args))
+        )
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
-    return remade
+    return inside
 
 
 def while_loop(

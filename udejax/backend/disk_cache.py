@@ -143,18 +143,24 @@ def _load_lapack() -> None:
 
 
 @functools.cache
-def _installation() -> Any:
+def software() -> Any:
+    """udejax's source and the versions of its libraries."""
     source = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(path.read_bytes())
     versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")]
+    return source.hexdigest(), versions
+
+
+@functools.cache
+def _installation() -> Any:
     try:
         lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
         processor = [line for line in lines if line.startswith(_OF_THE_PROCESSOR)]
     except OSError:
         processor = []
     # Where the processor's features cannot be read, a program stays on its machine.
-    return source.hexdigest(), versions, sys.version, processor or list(platform.uname())
+    return software(), sys.version, processor or list(platform.uname())
 
 
 _installation()  # Now, since the source may be edited while this process runs the old one.

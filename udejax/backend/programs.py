@@ -120,7 +120,7 @@ class Program:
         function = core.jaxpr_as_fun(self.code.closed)
         if self.code.splits_arrays:
             function = jax.custom_batching.sequential_vmap(function)
-        values = function(*self.arrays, control.varying(x))
+        values = function(*jax.lax.stop_gradient(self.arrays), control.varying(x))
         return jax.tree.unflatten(self.code.results, values)
 
     def shapes(self) -> Any:

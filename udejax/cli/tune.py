@@ -24,7 +24,9 @@ def tune(config: str | None, program: list[str], **flags: Any) -> int:
     given = options_of(config, program, flags)
     roles = given.minimize, given.maximize, given.residuals, given.constraint
     study = study_of(given.var, given.read, *roles, given.output or "")
+    first = {each.name: each.listed()[0] for each in study.variables}
     inputs = _inputs(given, study)
+    inputs.check(first)
     _check_numbers(given, study)
     seeds = read_seeds(given.tables, study, _say)
     starts = [read_start(given.start, study)] if given.start else []
@@ -39,7 +41,9 @@ def tune(config: str | None, program: list[str], **flags: Any) -> int:
         "problem": study.described(),
         "search": manner,
         "command": inputs.command,
-        "files": inputs.digests(),
+        "files": inputs.digests(
+            first | {each.name: value} for each in study.variables for value in each.listed()
+        ),
         "max_evals": budget,
     }
 
@@ -105,7 +109,6 @@ def _inputs(given: Any, study: Study) -> Inputs:
     for variable in study.variables:
         if variable.name not in inputs.variables:
             raise ValueError(f"{{{variable.name}}} is in neither the command nor a template")
-    inputs.check({each.name: (*each.options, each.lower)[0] for each in study.variables})
     return inputs
 
 

@@ -84,9 +84,10 @@ def _error(stderr: float) -> str:
 
 
 def _command(record: Record, inputs: Inputs, records: Records, study: Path) -> str:
-    if not inputs.templates:
+    if not inputs.needs_a_folder:
         return shlex.join(inputs.words(record.point))
-    if not (folder := records.folder(record.number)).exists():
-        inputs.prepare(folder, record.point)
-    place = os.path.join(os.curdir, study, folder.parent.name, folder.name)
-    return f"(cd {shlex.quote(place)} && {shlex.join(inputs.arguments(record.point))})"
+    # The evaluation's own folder has its outputs, and the copies as it left them.
+    place = study / "again" / records.folder(record.number).name
+    if not place.exists():
+        inputs.prepare(place, record.point)
+    return f"(cd {shlex.quote(os.path.join(os.curdir, place))} && {shlex.join(inputs.arguments(record.point))})"

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from udejax.algorithms.auto import Allowance, AutoScheduler
+from udejax.algorithms.auto import AutoScheduler
 from udejax.algorithms.portfolio import Portfolio
 from udejax.compat.arguments import (
     first_population,
@@ -20,9 +20,8 @@ from udejax.compat.arguments import (
 from udejax.compat.objective import ScipyObjective
 from udejax.compat.polish import polished
 from udejax.compat.population import BestPoints
-from udejax.engine.agreement import Agreement
 from udejax.engine.history import MOST_EVALS
-from udejax.engine.stopping import Limits, Stop, limits_of
+from udejax.engine.stopping import Limits, Progress, Stop, limits_of
 from udejax.objective.constraints import read_constraints
 from udejax.objective.domain import domain_of
 from udejax.objective.space import read_space
@@ -42,11 +41,6 @@ class _Scheduler(AutoScheduler):
     def is_economical(self) -> bool:
         """SciPy's budgets count every point, even one that was evaluated before."""
         return False
-
-    def allowance(self, name: str) -> Allowance:
-        """More for CMA-ES: at a minimum of 0, SciPy's rule waits until it has fully converged."""
-        usual = super().allowance(name)
-        return usual._replace(early=0.75, late=0.25) if name == "cmaes" else usual
 
 
 _SEARCH = Portfolio(_Scheduler(skips_model=True))
@@ -86,7 +80,7 @@ def differential_evolution(
     Args:
         func, bounds, args, x0, integrality, vectorized, callback, disp, init: As in SciPy.
         maxiter, popsize: The budget is `(maxiter + 1) * popsize * D` points, as in SciPy.
-        tol, atol: It stops once the best points have agreed within these for half of the run.
+        tol, atol: It stops once independent searches agree on the best value within these.
         rng, seed: As in SciPy, though the numbers drawn differ.
         constraints: As in SciPy, `func` is called at no infeasible point until the polish.
         polish: L-BFGS-B, or SLSQP under constraints, or a minimiser of your own.
@@ -111,7 +105,7 @@ def differential_evolution(
     space, random = read_space(bounds, integrality), generator(rng, seed)
     space.layout.refuse(space.is_open, lambda i: "its bounds are infinite; they must be finite")
     first = first_population(space, init, popsize, x0, random)
-    best = BestPoints(len(first), space, tol, atol)
+    best = BestPoints(len(first), space.layout.dim, tol, atol)
     asks_to_stop = callback and stop_asker(callback)
 
     extra, domain = () if args is None else tuple(args), domain_of(space, np.float64, first)
@@ -141,7 +135,7 @@ def differential_evolution(
             ):
                 message = "callback function requested stop early"
                 break
-            if best.settled(nit, lambda: _agreement(search), is_last=nit == iterations):
+            if best.has_converged(_progress(search)):
                 message = _SUCCESS
                 break
         extras = polished(polish, best, objective, constraints, disp) if polish else {}
@@ -158,9 +152,9 @@ def _run(search: Search, limits: Limits) -> tuple[np.ndarray, np.ndarray, np.nda
     return new["x"], *new["values"][:, :2].T
 
 
-def _agreement(search: Search) -> Agreement:
+def _progress(search: Search) -> Progress:
     with jax.enable_x64(True):
-        return search.driver.searches[0].batches.present().run().agreement
+        return search.driver.searches[0].progress()
 
 
 def _result(

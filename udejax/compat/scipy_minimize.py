@@ -4,7 +4,6 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,10 +21,8 @@ from udejax.support.checks import whole, within
 
 _PASSED_ON = "seed", "workers", "integrality"
 _BUDGETS = "max_evals", "maxfev", "maxfun"
-_LEAST_EVALS = 400
-"""For each variable. The first descents can agree by chance, before other members have a turn."""
-_PATIENCE = 1000
-"""For each variable. On a rugged function searches seldom agree, so a long stall ends a run too."""
+_NO_VALUE = ArithmeticError, ValueError
+"""The search goes further from `x0` than SciPy's solvers do, and so may leave a function's domain."""
 CONVERGED, AT_A_LIMIT, NO_ANSWER, CALLED_OFF = 0, 1, 2, 99
 """The result's `status`. The last is SciPy's own for a `StopIteration`."""
 
@@ -48,7 +45,7 @@ def scipy_method(
 ) -> OptimizeResult:
     """Search for the global minimum, as the `method` of `scipy.optimize.minimize`.
 
-    It succeeds once independent searches agree on the best value, or that has long stood still.
+    It succeeds once independent searches agree on the best value.
     An iteration is a batch of evaluations that finds a new best point.
 
     Args:
@@ -83,7 +80,6 @@ def scipy_method(
     budget = whole("maxfev", min(min(given, default=10_000 * len(x0)), MOST_EVALS), 1)
     within("tol", 0 if tol is None else tol, 0)
     watch = _Iterations(callback, math.inf if maxiter is None else whole("maxiter", maxiter, 0))
-    stall = _Stall(_PATIENCE * len(x0), tol)
     limits = read_constraints(constraints, args)
     descent = JacobianDescent(fun, jac, args, space, constraints, limits)
     share = budget // 4 if jac else 0
@@ -92,22 +88,20 @@ def scipy_method(
     with np.errstate(all="ignore"):
         if first := descent.best_from(starts[0], share):
             starts = np.array([first.x])
-        passed |= {"args": args, "constraints": constraints, "catch": OverflowError}
-        search = partial(minimize, fun, box, algorithm=auto(model=False), jit=False, **passed)
-        most = budget - descent.nfev - share // 2
-        least = min(_LEAST_EVALS * len(x0), most)
-        result = search(x0=starts, max_evals=least, callback=lambda r: watch(r) | stall(r))
-        if result.nfev == least and not (watch.is_over or INTERRUPTED in result.message):
-            result = search(
-                resume=result,
-                on_change="continue",
-                max_evals=most,
-                tol=tol,
-                callback=lambda r: watch(r) | stall(r) | r.converged,
-            )
+        passed |= {"args": args, "constraints": constraints, "catch": _NO_VALUE, "tol": tol}
+        result = minimize(
+            fun,
+            box,
+            algorithm=auto(model=False),
+            x0=starts,
+            max_evals=budget - descent.nfev - share // 2,
+            callback=lambda r: watch(r) | r.converged,
+            jit=False,
+            **passed,
+        )
         if INTERRUPTED in result.message:
             raise KeyboardInterrupt
-        status, message = _verdict(result, watch, stall(result))
+        status, message = _verdict(result, watch)
         found = OptimizeResult(x=result.x, fun=result.fun)
         if status == CONVERGED and (last := descent.best_from(result.x, share // 2)):
             found = last if last.violation <= 0 and last.fun < found.fun else found
@@ -152,35 +146,13 @@ class _Iterations:
         return self.is_over
 
 
-class _Stall:
-    """Tells whether the latter half of a run, and its last `patience` evaluations, had no gain."""
-
-    def __init__(self, patience: int, tol: float | None) -> None:
-        self._patience, self._tol = patience, tol
-        self._first = self._fun = self._violation = math.inf
-        self._gained_at = 0
-
-    def __call__(self, result: Result) -> bool:
-        fun, violation = result.fun, result.violation
-        self._first = self._first if math.isfinite(self._first) else fun
-        # The second term is for a best value of 0, which has no digits.
-        usual = 1e-6 * abs(fun) + min(1e-10 * abs(self._first - fun), 1e-8)
-        tol = usual if self._tol is None else self._tol
-        if violation < (1 - 1e-6) * self._violation or fun < self._fun - tol:
-            self._gained_at, self._violation = result.nfev, violation
-            self._fun = math.inf if math.isnan(fun) else fun
-        return result.nfev - self._gained_at >= max(self._patience, self._gained_at)
-
-
-def _verdict(result: Result, watch: _Iterations, has_stalled: bool) -> tuple[int, str]:
+def _verdict(result: Result, watch: _Iterations) -> tuple[int, str]:
     if watch.is_called_off:
         return CALLED_OFF, "`callback` raised `StopIteration`."
     if watch.is_spent:
         return AT_A_LIMIT, "Maximum number of iterations has been exceeded."
     if result.success and result.converged:
-        return CONVERGED, "Independent searches agree on the best value."
-    if result.success and has_stalled:
-        return CONVERGED, "The best value has not improved in the latter half of the search."
+        return CONVERGED, result.message
     message = result.message.replace("max_evals", "maxfev")
     if not result.success:
         return NO_ANSWER, " ".join(message.replace("Stopped by the callback.", "").split())

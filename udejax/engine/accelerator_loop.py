@@ -15,7 +15,7 @@ from udejax.algorithms.protocol import BETWEEN_TURNS, Algorithm
 from udejax.backend import control
 from udejax.backend.barriers import any_lane, least_of_lanes, sum_of_lanes
 from udejax.backend.packing import Packed, packed
-from udejax.engine.compiled_loop import Evaluate, Run, step
+from udejax.engine.compiled_loop import Evaluate, Run, next_turn, step
 from udejax.engine.history import MOST_EVALS
 from udejax.engine.stopping import Limits
 
@@ -45,7 +45,7 @@ def advance_on_accelerator(
         chosen = _most_wanted(wanted, run, len(solos))
         for number, solo in enumerate(solos):
             run = _laps(solo, evaluate, limits, partial(has_turn, number, chosen), run)
-        return run._replace(search=algorithm.next_turn(run.search))
+        return next_turn(algorithm, run)
 
     return control.while_loop(lambda run: any_lane(goes_on(run)), turn, run)
 

@@ -1,7 +1,7 @@
 """Filling an algorithm's batches from the archive, and showing it each one that is complete."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -47,6 +47,7 @@ class Batches:
         self.rows = np.empty(0, int)
         self._from_outside: list[int] = []
         self._stepper: HostStepper | None = None
+        self.skips_repeats: Callable[[], bool] = bool
         self.is_long = False
         """Whether the members of a portfolio are worth compiling ahead of their turns."""
         self.constraints = None if run.constraints is None else run.constraints.shape[1]
@@ -75,6 +76,8 @@ class Batches:
                 self.unobserved = {r: None for r in self.unobserved if r >= self._archive.first}
             if self.unobserved:
                 self._match(stepper.points)
+            if self.unobserved and self.skips_repeats():
+                self._recall(stepper.points)
             # Under noise, a batch of repeats must keep its points.
             is_fixed = self._run.best.stderr is not None and not stepper.is_searching
             if self.unobserved and admits and not is_fixed:
@@ -153,6 +156,17 @@ class Batches:
             if same := rows.get(points[place].tobytes()):
                 self.rows[place] = row = same.pop(0)
                 del self.unobserved[row]
+
+    def _recall(self, points: np.ndarray) -> None:
+        """A repeat was not evaluated again, so it has no row of its own to be matched with."""
+        for place in self.open_places().tolist():
+            row = self._archive.find(points[place])
+            if (
+                row is not None
+                and row not in self.unobserved
+                and self._archive[row]["status"] >= DONE
+            ):
+                self.rows[place] = row
 
     def _admit(self) -> None:
         finished = (row for row in self.unobserved if self._archive[row]["status"] >= DONE)

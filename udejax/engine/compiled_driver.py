@@ -184,7 +184,7 @@ class CompiledDriver(Driver):
         spec = dataclasses.replace(self.start.spec, x0=domain.x0)
         self.algorithm, self.start = (
             prepared(algorithm, spec),
-            dataclasses.replace(self.start, spec=spec, agrees=False),
+            dataclasses.replace(self.start, spec=spec),
         )
         self._calls, self._decoder = {}, domain.decoder
         shared = self.algorithm, self.start, domain.decoder
@@ -269,16 +269,16 @@ class InlineDriver(CompiledDriver):
         together = np.array(numbers, np.uint32).squeeze()
         begin = jax.jit(lambda: begin_block(self.algorithm, self.start, words, together))
         with own_settings():
-            block = control.remaking_empty_arrays(begin)()
+            block = control.sealed(begin)()
         self._blocks = [control.varying(block)]
 
     def resume_blocks(self, blocks: list[Run]) -> None:
         like = jax.eval_shape(begin_block, self.algorithm, self.start, *np.zeros((2, 2), "u4"))
+        if like.convergence and blocks[0].convergence is None:
+            raise ValueError("Inside jit or vmap, a run that began without tol cannot take one")
         if len(jax.tree.leaves(like.search)) != len(jax.tree.leaves(blocks[0].search)):
             raise ValueError("Inside jit or vmap, resume needs the same options, such as gradient")
-        if self.start.agrees and blocks[0].agreement is None:
-            raise ValueError("Inside jit or vmap, a run that began without tol cannot take one")
-        self._blocks = [b if self.start.agrees else b._replace(agreement=None) for b in blocks]
+        self._blocks = blocks
 
     def run(self, limits: Limits, stop: Stop, report: Report, every_batch: bool = False) -> None:
         for i, block in enumerate(self._blocks):
@@ -288,7 +288,7 @@ class InlineDriver(CompiledDriver):
                 go = partial(in_groups, _advance_to_the_end, *parts, limits)
             go = partial(devices.for_any_platform, go)
             with own_settings():
-                self._blocks[i] = control.remaking_empty_arrays(go)(block)
+                self._blocks[i] = control.sealed(go)(block)
 
     def _lay_out(self, runs: int) -> int:
         return runs

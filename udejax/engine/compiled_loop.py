@@ -23,10 +23,10 @@ from udejax.algorithms.protocol import (
 )
 from udejax.backend import control
 from udejax.backend.barriers import any_lane, computed
-from udejax.engine.agreement import NO_LINEAGE, Agreement
 from udejax.engine.history import HistoryBuffer, Hits, default_marks
 from udejax.engine.stopping import Limits, Progress
 from udejax.objective.evaluator import Batch
+from udejax.population.evidence import Convergence
 from udejax.population.feasibility import Scores, feasible_value, merit
 from udejax.population.fixed_archive import FixedArchive
 from udejax.support.pytree import part, static, tree_where
@@ -66,7 +66,7 @@ class Run(NamedTuple):
     unlogged: FixedArchive | None = None
     """For a log, the user's points since the host last took them. Goals take the place of
     the constraints."""
-    agreement: Agreement | None = None
+    convergence: Convergence | None = None
     outputs: Float[Array, "rows outputs"] | None = None
     """The residuals or goals in the last batch, as far as the algorithm reads them."""
 
@@ -74,8 +74,7 @@ class Run(NamedTuple):
         value = feasible_value(self.best.scores)
         value = value if self.best.margin is None else value + self.best.margin
         idle = self.search.evaluations + self.outside - self.best.found_at
-        level = None if self.agreement is None else self.agreement.level
-        return Progress(self.nfev, self.nfev - self.outside, value, idle, level)
+        return Progress(self.nfev, self.nfev - self.outside, value, idle, self.convergence)
 
 
 Evaluate = Callable[[Proposal, Array], Batch]
@@ -91,8 +90,8 @@ class Start:
     record: bool = static(default=False)
     marks: ArrayLike = dataclasses.field(default_factory=default_marks)
     hits: Hits | None = None
-    agrees: bool = static(default=False)
-    """Whether to follow the agreement of independent searches."""
+    confirms: bool = static(default=False)
+    """Whether to gather the evidence for convergence."""
 
 
 def begin(algorithm: Algorithm, key: Array, start: Start) -> Run:
@@ -113,12 +112,17 @@ def begin(algorithm: Algorithm, key: Array, start: Start) -> Run:
     )
     count = 0 if constraints is None else constraints.shape[1]
     archive = FixedArchive.empty(algorithm.archive_size(dim), dim, dtype, count)
-    if start.agrees and algorithm.lineage(search) is None:
-        raise ValueError(NO_LINEAGE)
-    agreement = Agreement.none(dtype) if start.agrees else None
     rows = algorithm.output_rows(dim)
     outputs = jnp.zeros((rows, spec.residuals or spec.goals), dtype) if rows else None
-    records = history, start.hits, constraints, archive, None, agreement, outputs
+    records = (
+        history,
+        start.hits,
+        constraints,
+        archive,
+        None,
+        _convergence(algorithm, search),
+        outputs,
+    )
     return Run(search, zero, zero, zero, best, unknown(n), zero, *records)
 
 
@@ -179,19 +183,19 @@ def absorb(algorithm: Algorithm, run: Run, proposal: Proposal, batch: Batch, lim
         constraints=constraints,
         archive=run.archive and archive_after(run.archive, proposal, evaluations),
         unlogged=run.unlogged and run.unlogged.add(fresh, points, fun, violation, merits, logged),
-        agreement=run.agreement and _agreed(algorithm, run, search, evaluations),
+        convergence=_convergence(algorithm, search),
         outputs=outputs,
     )
 
 
-def _agreed(algorithm: Algorithm, run: Run, search: Any, told: Evaluations) -> Agreement:
-    lineage, agreement = cast(Any, (algorithm.lineage(run.search), run.agreement))
-    # A point from outside is no find of the search.
-    counts = (jnp.arange(len(told.x)) < told.size) & told.own
-    fitness = jnp.where(counts, told.fitness, jnp.inf).min()
-    return agreement.after(
-        lineage, fitness, algorithm.is_exhausted(search), algorithm.confirmed(search)
-    )
+def next_turn(algorithm: Algorithm, run: Run) -> Run:
+    search = algorithm.next_turn(run.search)
+    return run._replace(search=search, convergence=_convergence(algorithm, search))
+
+
+def _convergence(algorithm: Algorithm, search: Any) -> Convergence | None:
+    known, is_exhausted = algorithm.convergence(search), algorithm.is_exhausted(search)
+    return known and known._replace(level=jnp.where(is_exhausted, -jnp.inf, known.level))
 
 
 def _estimated(estimate: Estimate, best: Best, points: Array, size: Array, done: Array) -> Best:

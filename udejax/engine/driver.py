@@ -31,7 +31,8 @@ class Driver(ABC):
     """Whether points of x0 are still out."""
 
     def __init__(self, algorithm: AnyAlgorithm, start: Start) -> None:
-        self.algorithm, self.start = prepared(algorithm, start.spec), start
+        self.algorithm = prepared(algorithm, start.spec, confirms=start.confirms)
+        self.start = start
         self.archives: list[Archive] = []
         """One for each run, on the host or if there is a log."""
 

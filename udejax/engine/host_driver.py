@@ -18,6 +18,7 @@ from udejax.engine.driver import Driver, Report, summary_of
 from udejax.engine.host_run import HostRun, Setting
 from udejax.engine.host_stepper import first_point
 from udejax.engine.stopping import ALL_FAILED, Limits, Stop
+from udejax.objective.goals import Goals
 from udejax.objective.host import HostObjective, Request
 from udejax.population.archive import MOST_BYTES, Archive, StoredRows
 
@@ -79,9 +80,10 @@ class HostDriver(Driver):
     ) -> HostRun:
         """Add one of `runs`, with what its archive has `stored`."""
         marks, domain = np.asarray(self.start.marks), self.objective.domain
-        archive = Archive(summary_of(run, nfail), marks, stored, MOST_BYTES / runs)
-        entropy = *np.asarray(words).tolist(), number
         task = self.objective.task
+        has_goals = isinstance(task.outputs, Goals)
+        archive = Archive(summary_of(run, nfail), marks, stored, MOST_BYTES / runs, has_goals)
+        entropy = *np.asarray(words).tolist(), number
         setting = Setting(self.algorithm, domain, entropy, task.noisy, task.outputs)
         search = HostRun(setting, run, archive, stored.unobserved if stored else [])
         if stored:
@@ -181,7 +183,7 @@ class HostDriver(Driver):
             spec, x0=spec.x0 if x0 is None else x0, limits=spec.limits if limits is None else limits
         )
         spec = dataclasses.replace(spec, **self.objective.task.counts)
-        start = dataclasses.replace(self.start, spec=spec, agrees=self.start.agrees and x0 is None)
+        start = dataclasses.replace(self.start, spec=spec)
         seed = np.array(words, np.uint32)
         return begin_compiled(devices.host(), algorithm, start, seed, np.uint32(number))
 

@@ -15,6 +15,7 @@ from udejax.engine.stopping import Limits, Progress
 from udejax.objective.domain import Domain
 from udejax.objective.outputs import Outputs
 from udejax.population.archive import UNDER_WAY, Archive, Entry, StoredRows
+from udejax.population.evidence import Convergence
 from udejax.population.feasibility import Scores, feasible_value, merit
 
 _TRIES = 30
@@ -116,20 +117,24 @@ class HostRun:
         return bool(self._given or self._given_out)
 
     def is_running(self, limits: Limits) -> bool:
-        nfev, value, idle = self.archive.nfev, np.inf, 0
         if self.is_starting:  # Points of x0 can be slower than later ones, so a count cannot tell.
             limits = limits._replace(least=math.inf)
         # Ranking the archive takes time, and only these limits need it.
         has_goal = not (math.isnan(limits.target) and math.isnan(limits.tol))
-        if nfev and (has_goal or limits.patience <= nfev):
-            if self.setting.noisy:
-                value, idle = (stepper := self.batches.present()).value, stepper.idle
-            else:
-                summary = self.archive.summary()
-                value = feasible_value(summary.scores)
-                idle = nfev - self.batches.finished_in_part() - summary.found_at
-        progress = Progress(nfev, nfev - self._earlier, value, idle, self._level(limits))
+        ranks = has_goal or limits.patience <= self.archive.nfev
+        progress = self.progress(ranks, judges=not math.isnan(limits.tol))
         return not self._is_exhausted and bool(progress.is_running(limits))
+
+    def progress(self, ranks: bool = True, judges: bool = True) -> Progress:
+        """It has the best value only if it `ranks`, and the evidence only if it `judges`."""
+        nfev, value, idle = self.archive.nfev, np.inf, 0
+        if nfev and ranks and self.setting.noisy:
+            value, idle = (stepper := self.batches.present()).value, stepper.idle
+        elif nfev and ranks:
+            summary = self.archive.summary()
+            value = feasible_value(summary.scores)
+            idle = nfev - self.batches.finished_in_part() - summary.found_at
+        return Progress(nfev, nfev - self._earlier, value, idle, self._convergence(judges))
 
     def ask(self, limits: Limits, most: int | None = None) -> np.ndarray:
         """The rows to evaluate of the given points, or else of the batch; at most `most`."""
@@ -188,9 +193,11 @@ class HostRun:
         table, overdue = archive.table.copy(), np.array([*self.pending.overdue], int)
         table["status"][overdue[overdue >= archive.first] - archive.first] = UNDER_WAY
         marks = unobserved, self.polish_rows, self.differenced
-        return StoredRows(
-            table, archive.first, dict(archive.errors), *marks, archive.outputs.stored()
+        outputs = (
+            archive.outputs.stored(),
+            archive.front.rows() if archive.front and archive.front.is_whole else None,
         )
+        return StoredRows(table, archive.first, dict(archive.errors), *marks, *outputs)
 
     def state(self) -> tuple[Run, list[int]]:
         """The run with the archive's counts and best point, and the rows that it has not seen."""
@@ -203,23 +210,24 @@ class HostRun:
         history = run.history._replace(passed=np.int32(len(summary.history)), best_at=best_at)
         found_at = np.int32(summary.found_at)
         best = run.best._replace(x=summary.x, scores=summary.scores, found_at=found_at)
-        if run.agreement:
-            level = np.float64(self._checked_level(float(run.agreement.level)))
-            run = run._replace(agreement=run.agreement._replace(level=level))
+        run = run._replace(convergence=run.convergence and self._checked(run.convergence))
         return run._replace(best=best, history=history), unobserved + self._best_unbatched()
 
     def _batches(self, run: Run, unobserved: Iterable[int]) -> Batches:
         algorithm, domain, *_, outputs = self.setting
-        return Batches(algorithm, domain.decoder, run, self.archive, unobserved, outputs)
+        batches = Batches(algorithm, domain.decoder, run, self.archive, unobserved, outputs)
+        batches.skips_repeats = self._skips
+        return batches
 
-    def _level(self, limits: Limits) -> float | None:
-        if math.isnan(limits.tol) or self.is_starting:
-            return -math.inf if self._is_used_up() else None
-        return self._checked_level(self.batches.present().level)
+    def _convergence(self, judges: bool) -> Convergence | None:
+        if not judges or self.is_starting:
+            return self._checked(Convergence.none(float)) if self._is_used_up() else None
+        return self._checked(self.batches.present().convergence)
 
-    def _checked_level(self, level: float) -> float:
+    def _checked(self, known: Convergence) -> Convergence:
         """Only the archive can say that a space is used up: the algorithm counts overdue points."""
-        return -math.inf if self._is_used_up() else math.inf if level == -math.inf else level
+        level = math.inf if known.level == -math.inf else known.level
+        return known._replace(level=np.float64(-math.inf if self._is_used_up() else level))
 
     def _is_used_up(self) -> bool:
         (algorithm, domain, _, noisy, _), archive = self.setting, self.archive

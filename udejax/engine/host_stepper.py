@@ -23,18 +23,20 @@ from udejax.backend.blas import one_blas_thread
 from udejax.backend.compiling import Compiled
 from udejax.backend.packing import Packed, packed
 from udejax.engine.blocks import run_key
-from udejax.engine.compiled_loop import Run, Start, absorb
+from udejax.engine.compiled_loop import Run, Start, absorb, next_turn
 from udejax.engine.history import MOST_EVALS
 from udejax.engine.memory import state_bytes
 from udejax.engine.stopping import limits_of
 from udejax.objective.domain import Decoder, Domain
 from udejax.objective.evaluator import Batch
 from udejax.objective.task import Task
+from udejax.population.evidence import Convergence
 from udejax.population.feasibility import Scores, merit
 from udejax.population.fixed_archive import FixedArchive, UnderWay
 from udejax.population.incumbent import Incumbent
 
 _NO_LIMITS = limits_of(MOST_EVALS, None, None, np.float64)
+_STATUS = 8 + len(Convergence._fields)
 _SPARE_ROWS, _ROWS_UNDER_WAY = 64, 32
 
 
@@ -67,17 +69,16 @@ def _step(
     limits = _NO_LIMITS._replace(most=run.search.evaluations + counted)
     run = absorb(algorithm, run, proposal, told, limits)
     proposal, points = _propose(algorithm, decoder, run)
-    _, own, value, idle, level = run.progress()
+    _, own, value, idle, known = run.progress()
     flags = algorithm.whose_turn(run.search), proposal.own.any(), algorithm.has_spares(run.search)
     numbers = proposal.size, run.search.evaluations, *flags, own, value, idle
-    status = jnp.array([*numbers, np.inf if level is None else level], points.dtype)
+    status = jnp.array([*numbers, *(known or Convergence.none(points.dtype))], points.dtype)
     return packed(run), packed((proposal, points)), jnp.concatenate([status, points.ravel()])
 
 
 def _next_turn(algorithm: Algorithm, state: Packed) -> tuple[Packed, Array]:
-    run = state.opened()
-    search = algorithm.next_turn(run.search)
-    return packed(run._replace(search=search)), algorithm.whose_turn(search)
+    run = next_turn(algorithm, state.opened())
+    return packed(run), algorithm.whose_turn(run.search)
 
 
 def _with_spares(decoder: Decoder, run: Run, rows: Array, count: Array) -> tuple[Any, Incumbent]:
@@ -135,7 +136,7 @@ class HostStepper:
         known: How many of its first points the run has counted already.
         is_searching: False if the batch is all starting points, or repeats under noise.
         has_spares: Whether `spare` can be called.
-        value, idle, level: As in `Progress`.
+        value, idle, convergence: As in `Progress`.
         constraints: How many constraints' values the algorithm reads.
         outputs: For `step` to read: the residuals or goals of the batch's first rows, or None.
     """
@@ -179,10 +180,11 @@ class HostStepper:
             self._state, self._batch, status = self._step(*arrays)
             status = np.asarray(status)
         inputs.fill(np.nan)
-        size, observed, turn, self.is_searching, self.has_spares, *rest = status[:9].tolist()
-        (own, self.value, self.idle, self.level), self._outside = rest, outside
+        size, observed, turn, self.is_searching, self.has_spares, *rest = status[:_STATUS].tolist()
+        (own, self.value, self.idle, *known), self._outside = rest, outside
+        self.convergence = Convergence(*known)
         self.observed, self.known = int(observed), int(own - observed)
-        self.points = status[9:].reshape(len(inputs) - 1, -1)[: int(size)]
+        self.points = status[_STATUS:].reshape(len(inputs) - 1, -1)[: int(size)]
         if turn == BETWEEN_TURNS:
             self._state, turn = _next_turn_compiled(*self._parts[:2], self._state)
             self._begin_turn(int(turn), outside)

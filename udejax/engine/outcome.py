@@ -46,8 +46,6 @@ class Outcome(NamedTuple):
     progress: Progress
     history: Any
     hits: Any
-    drop: Any
-    """As in `Agreement`, or None."""
 
 
 def joined(parts: Iterable[Any], runs: int) -> Any:
@@ -67,8 +65,7 @@ def outcome_of(blocks: list[Run], runs: int) -> Outcome:
         x, (fun, violation), _, stderr, _ = own.best
         violation = xp.zeros_like(fun) if violation is None else violation
         rest = own.njev, stderr, own.reached_at, own.progress(), own.history, own.hits
-        drop = own.agreement and own.agreement.drop
-        parts = Outcome(x, fun, violation, own.nfev, nit, past_capacity, *rest, drop)
+        parts = Outcome(x, fun, violation, own.nfev, nit, past_capacity, *rest)
         return parts if run.nfev.ndim else jax.tree.map(lambda a: a[None], parts)
 
     return joined(map(small, blocks), runs)

@@ -44,7 +44,7 @@ def _with_search_of(other: Run, run: Run) -> Run:
         pending=other.pending,
         constraints=other.constraints,
         archive=other.archive,
-        agreement=other.agreement,
+        convergence=other.convergence,
         outputs=other.outputs,
     )
 

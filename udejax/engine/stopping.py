@@ -8,6 +8,7 @@ import numpy as np
 
 from udejax.engine.history import MOST_EVALS
 from udejax.engine.interrupts import Interrupts
+from udejax.population.evidence import Convergence
 from udejax.support.checks import array_module, is_traced, whole, within
 
 OUT_OF_TIME = "Reached the time limit (max_time)."
@@ -30,6 +31,8 @@ class Limits(NamedTuple):
     """A share of the best value, which is added to `tol`."""
     until_value: Any = np.int32(MOST_EVALS)
     """The evaluations after which a run without any feasible value gives up."""
+    most_futile: Any = np.int32(MOST_EVALS)
+    """Likewise, the searches that end as low as any, but on a plateau or far out."""
 
 
 def limits_of(
@@ -57,8 +60,7 @@ class Progress(NamedTuple):
     """The best feasible value. Under noise it includes the margin by which a target must be met."""
     idle: Any
     """Evaluations in whole batches since the last improvement."""
-    level: Any = None
-    """As in `Agreement`, if the run follows that."""
+    convergence: Convergence | None = None
 
     def has_reached(self, limits: Limits) -> Any:
         return self.value <= limits.target
@@ -68,15 +70,21 @@ class Progress(NamedTuple):
 
     def agrees_within(self, tol: Any, rtol: Any = 0) -> Any:
         """Whether enough independent searches have come that near the best value."""
-        if self.level is None:
+        if (known := self.convergence) is None:
             return False
         xp, eps = array_module(self, tol), np.finfo(np.result_type(self.value)).eps
         size = xp.where(xp.isfinite(self.value), abs(self.value), np.nan)
-        is_near = self.level <= self.value + tol + (16 * eps + rtol) * size
-        return is_near | (self.level == -np.inf)
+        tol = tol + (16 * eps + rtol) * size
+        # If no search has gained more than the tolerance, all that was seen is a plateau.
+        return ((known.level <= self.value + tol) & (known.drop > tol)) | self.is_exhausted
+
+    @property
+    def is_exhausted(self) -> Any:
+        return self.convergence is not None and self.convergence.level == -np.inf
 
     def has_given_up(self, limits: Limits) -> Any:
-        return (self.value == np.inf) & (self.own >= limits.until_value)
+        is_futile = self.convergence is not None and self.convergence.futile >= limits.most_futile
+        return is_futile | ((self.value == np.inf) & (self.own >= limits.until_value))
 
     def budget_left(self, limits: Limits) -> Any:
         xp = array_module(self, limits)
@@ -84,7 +92,7 @@ class Progress(NamedTuple):
 
     def is_running(self, limits: Limits) -> Any:
         is_done = self.has_reached(limits) | self.is_stagnant(limits)
-        if self.level is not None:
+        if self.convergence:
             is_done |= self.agrees_within(limits.tol, limits.rtol) | self.has_given_up(limits)
         has_budget = (self.nfev < limits.max_evals) & (self.own < limits.most)
         return has_budget & ((self.own < limits.least) | ~is_done)

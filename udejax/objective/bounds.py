@@ -1,5 +1,6 @@
 """Reading the forms in which users describe their variables."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,6 +11,8 @@ from jax.typing import ArrayLike
 
 from udejax.objective.options import Choice
 from udejax.support.checks import array_module, is_traced
+
+MOST_VARIABLES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -73,8 +76,10 @@ class Variables(NamedTuple):
 def read_bounds(bounds: Any) -> tuple[list[Variables], Any]:
     """The variables, and the pytree structure in which the objective receives them."""
     if isinstance(bounds, Iterator):
-        bounds = list(bounds)
+        bounds = list(itertools.islice(bounds, MOST_VARIABLES + 1))
     bounds = _as_array(bounds)
+    if isinstance(bounds, dict):
+        check_dimension(len(bounds))
     if isinstance(bounds, Choice):
         return [_variables("x", bounds)], jax.tree.structure(0)
     if _is_variable(bounds):
@@ -99,7 +104,22 @@ def _is_plain_sequence(value: Any) -> bool:
 
 def _is_variable(value: Any) -> bool:
     """Whether this is a pair or a vector's rows, and not a container such as a tuple of layers."""
-    return _is_plain_sequence(value) and len(value) > 0 and not any(map(_is_subtree, value))
+    if not (_is_plain_sequence(value) and len(value) > 0):
+        return False
+    check_dimension(len(value))
+    return _are_plain_pairs(value) or not any(map(_is_subtree, value))
+
+
+def check_dimension(dim: int) -> None:
+    if dim > MOST_VARIABLES:
+        raise ValueError(f"The bounds have over {MOST_VARIABLES:,} variables, which is the limit")
+
+
+def _are_plain_pairs(rows: Any) -> bool:
+    """The usual case, which is read all at once."""
+    if not (set(map(type, rows)) <= {tuple, list} and set(map(len, rows)) == {2}):
+        return False
+    return set(map(type, itertools.chain.from_iterable(rows))) <= {int, float, np.float64}
 
 
 def _is_subtree(entry: Any) -> bool:
@@ -123,6 +143,8 @@ def _vector(name: str, rows: Any) -> Variables:
         raise ValueError(f"The bounds of {name} are empty: there is no variable to optimise")
     if isinstance(rows, np.ndarray | jax.Array) and rows.shape[1] == 2:
         return _from_pair(name, rows[:, 0], rows[:, 1])
+    if _are_plain_pairs(rows):
+        return _from_pair(name, *np.array(rows, object).T)
     each = [_variables(f"{name}[{i}]", row) for i, row in enumerate(rows)]
     for one in each:
         if one.integer.ndim:
@@ -165,6 +187,7 @@ def _from_pair(
         ) from None
     if lower.size == 0:
         raise ValueError(f"The bounds of {name} are empty")
+    check_dimension(lower.size)
     return Variables(name, lower, upper, np.full(lower.shape, integer), np.full(lower.shape, log))
 
 

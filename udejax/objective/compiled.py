@@ -81,6 +81,11 @@ class CompiledObjective:
         """Whether it holds values of the user's own jit or vmap."""
         self.place = devices.holding(s for each in self._few.programs for s in each.shardings())
 
+    @property
+    def arrays(self) -> Any:
+        """All that its functions are given or close over."""
+        return self._few.programs
+
     def evaluator(self, rows: int, gradients: bool = False) -> Evaluator:
         """For batches of this many rows."""
         if self.task.vectorized and rows not in self._evaluators:

@@ -15,7 +15,8 @@ class Goals(Outputs):
     """A flat row has a dict's goals sorted by name, and results show them in the user's order."""
 
     noun = "goals"
-    _keys: tuple[Any, ...] = ()
+    listed: tuple[Any, ...] = ()
+    """A dict's keys, in the user's order."""
 
     @classmethod
     def expecting(cls, goals: Any) -> "Goals":
@@ -40,13 +41,13 @@ class Goals(Outputs):
             )
 
     def flat(self, returned: Any, points: Any) -> Any:
-        if type(returned) is dict and not self._keys:
-            self._keys = tuple(returned)
+        if type(returned) is dict and not self.listed:
+            self.listed = tuple(returned)
         return super().flat(returned, points)
 
     def unpack(self, rows: Any) -> Any:
         goals = super().unpack(rows)
-        return {key: goals[key] for key in self._keys} if self._keys and self.shapes else goals
+        return {key: goals[key] for key in self.listed} if self.listed and self.shapes else goals
 
     @property
     def order(self) -> list[int]:
@@ -59,7 +60,7 @@ class Goals(Outputs):
         """The first goal, which the history and the log follow. NaN unless all are finite."""
         xp = array_module(rows)
         return xp.where(
-            xp.isfinite(rows).all(axis=-1), rows[..., self.order[0] if self._keys else 0], np.nan
+            xp.isfinite(rows).all(axis=-1), rows[..., self.order[0] if self.listed else 0], np.nan
         )[()]
 
     def names(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -108,6 +108,10 @@ class Layout:
             index -= math.prod(shape)
         raise IndexError(index)
 
+    @property
+    def keys(self) -> list[str]:
+        return named(self.names)
+
     def plain_names(self) -> list[str]:
         """Each variable's label as a table's heading: `rate` and `mix[0]` for `x['mix'][0]`."""
         dotted = (re.sub(r"""\[(['"])(.*?)\1\]""", r".\2", self.label(i)) for i in range(self.dim))
@@ -117,6 +121,11 @@ class Layout:
         if wrong.any():
             index = int(wrong.argmax())
             raise ValueError(f"{self.label(index)} (variable {index}): {problem(index)}")
+
+
+def named(paths: Iterable[str]) -> list[str]:
+    """Those paths into a pytree that are more than indices. JAX sorts a dict by its keys."""
+    return [path for path in paths if re.search(r"['\".]", path)]
 
 
 def _with_options(vector: Any, choices: dict[int, Choice]) -> Any:

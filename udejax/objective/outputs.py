@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from udejax.support.checks import array_module, real_numbers
+from udejax.objective.layout import named
+from udejax.support.checks import CheckpointError, array_module, real_numbers
 
 
 class ShapeError(ValueError):
@@ -26,6 +27,8 @@ class Outputs(ABC):
         self.shapes: list[tuple[int, ...]] = []
         self.count = 0
         """0 until it is known."""
+        self.keys: list[str] | None = None
+        """The names among them, once those are known or have been stored."""
 
     @abstractmethod
     def objective(self, rows: Any) -> Any:
@@ -67,6 +70,18 @@ class Outputs(ABC):
         leaves = [rows[..., a:b].reshape(rows.shape[:-1] + shape)[()] for a, b, shape in spans]
         return jax.tree.unflatten(self.structure, leaves)
 
+    def expect_keys(self, keys: list[str] | None, are_stored: bool = False) -> None:
+        """Another name could give a column another place, and so another meaning."""
+        if keys is not None and self.keys not in (None, keys):
+            was, now = (
+                ", ".join(each or ["unnamed"])
+                for each in (self.keys, keys)[:: -1 if are_stored else 1]
+            )
+            raise CheckpointError(
+                f"The stored {self.noun} are {was}, and these are {now}. Keep their names, or begin anew."
+            )
+        self.keys = self.keys if keys is None else keys
+
     def _expect(self, structure: Any, shapes: list[tuple[int, ...]]) -> None:
         count = sum(map(math.prod, shapes))
         if self.count not in (0, count) or (
@@ -78,11 +93,14 @@ class Outputs(ABC):
                 "return the same shapes at every point."
             )
         if self.structure is None:
+            stored = self.keys
+            paths = jax.tree.leaves_with_path(jax.tree.unflatten(structure, range(len(shapes))))
+            self.expect_keys(named(jax.tree_util.keystr(path) for path, _ in paths))
             self.structure, self.shapes = structure, shapes
             try:
                 self.check(count)
             except Exception:
-                self.structure, self.shapes = None, []
+                self.structure, self.shapes, self.keys = None, [], stored
                 raise
             self.count = count
         elif structure != self.structure:

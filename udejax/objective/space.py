@@ -1,6 +1,7 @@
 """The map between the box that algorithms search and the variables that users see."""
 
 import dataclasses
+import decimal
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from udejax.objective.bounds import Variables, read_bounds
+from udejax.objective.bounds import Variables, check_dimension, read_bounds
 from udejax.objective.layout import Layout
 from udejax.objective.options import Choice
 from udejax.operators.tails import Tails, centre_and_scale
@@ -177,15 +178,20 @@ class Space:
         return np.clip(points.astype(float), self.lower, self.upper)
 
     def checked_points(self, tree: Any, what: str, rounding: float = 0) -> Any:
-        """The user's points as flat rows, refused if outside the space by more than `rounding`."""
+        """The user's points as flat rows, refused if outside the space.
+
+        A value becomes a bound if it is that bound to its own digits, and within a share
+        `rounding` of the range from it.
+        """
         points = self.layout.pack(tree, what)
         if len(points) == 0:
             raise ValueError(f"{what} holds no point")
         if not is_traced(points, self.lower, self.upper):
             nearest = np.clip(points, self.lower, self.upper)
-            lower, upper = np.where(self.is_open, 0, self.pairs().T)
-            play = rounding * upper - rounding * lower
-            points = np.where(np.abs(points - nearest) <= play, nearest, points)
+            for row, i in np.argwhere((points != nearest) & np.isfinite(points) & (rounding > 0)):
+                if not self._is_rounded(i, points[row, i], nearest[row, i], rounding):
+                    break
+                points[row, i] = nearest[row, i]
             outside = ~((points >= self.lower) & (points <= self.upper) & np.isfinite(points))
             self.layout.refuse(
                 outside.any(axis=0),
@@ -198,6 +204,17 @@ class Space:
                 fractional = self.integer & (points % 1 != 0).any(axis=0)
                 self.layout.refuse(fractional, lambda i: f"{what} must be a whole number here")
         return points
+
+    def _is_rounded(self, i: int, value: float, bound: float, rounding: float) -> bool:
+        is_log = self.log is not None and self.log[i]
+        width = self.upper[i] - self.lower[i]
+        most = rounding * (abs(bound) if is_log or width == np.inf else width)
+        last_digit = 10.0 ** int(decimal.Decimal(str(value)).normalize().as_tuple().exponent)
+        gap = abs(value - bound)
+        return bool(
+            gap <= min(last_digit, most)
+            or gap <= np.finfo(np.float32).eps * min(abs(bound), width) + 8 * np.spacing(abs(bound))
+        )
 
     def scales(self) -> str:
         """Which variables are integers and which are log-scaled, to compare when resuming."""
@@ -215,6 +232,7 @@ def read_space(bounds: Any, integrality: Any = None) -> Space:
         shapes=tuple(group.integer.shape for group in groups),
         whole=tuple(named and bool(group.integer.all()) for group in groups),
     )
+    check_dimension(layout.dim)
     lower, upper, integer, log = (_joined(groups, field) for field in Variables._fields[1:5])
     integer = integer | _flags(integrality, layout)
     layout = dataclasses.replace(layout, choices=_choices(groups))

@@ -31,7 +31,7 @@ class ToldObjective(HostObjective):
 
     def goals(self, points: np.ndarray, values: Any) -> tuple[Any, Any]:
         """The objective at each point, and its row of goals if there are several."""
-        if (goals := self.task.outputs) is None:
+        if not isinstance(goals := self.task.outputs, Goals):
             return values, [None] * len(points)
         if isinstance(values, list) and values and isinstance(values[0], dict):
             values = jax.tree.map(lambda *each: np.array(each), *values)
@@ -43,6 +43,12 @@ class ToldObjective(HostObjective):
                 if values.size == 1 and np.isnan(values)
                 else values[None]
             )
+        if (
+            not isinstance(values, dict)
+            and goals.keys
+            and values.shape == (len(points), goals.count)
+        ):
+            values = dict(zip(goals.listed, values.T, strict=True))
         rows = goals.flat(values, points)
         return goals.objective(rows), rows
 

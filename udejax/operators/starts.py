@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from udejax.operators.draws import Draws
 from udejax.operators.tails import centre_and_scale
+
+_MOST_EVEN_DIM = 6
 
 
 class Prior(NamedTuple):
@@ -33,10 +36,11 @@ class Prior(NamedTuple):
             spread = jnp.where(is_generous, jnp.minimum(1.5 * scale, spread), spread)
         return cls(box, origin, spread, jnp.asarray(is_generous))
 
-    def units(self, x: Array) -> Array:
-        """Each parameter's size, within what its range and its start make likely."""
+    def units(self, x: Array, start: Array) -> Array:
+        """Each parameter's size, within what its range, `x0` and the descent's `start` make likely."""
+        sizes = jnp.abs(jnp.stack([self.origin, start * self.is_open]))
         least = jnp.minimum(
-            0.1 * self.spread, jnp.where(self.origin == 0, jnp.inf, 100 * abs(self.origin))
+            0.1 * self.spread, jnp.where(sizes > 0, 100 * sizes, jnp.inf).min(axis=0)
         )
         return jnp.clip(jnp.abs(x), least, 0.25 * self.box[1] - 0.25 * self.box[0])
 
@@ -71,10 +75,60 @@ class Prior(NamedTuple):
         x = jnp.where(is_around, around, jnp.where(is_logarithmic, small, even))
         return jnp.clip(x, lower, upper)
 
+    def at_the_scale_of(self, x: Array) -> "Prior":
+        """As if `x` had been the start, in the open variables whose size is unlikely."""
+        is_odd = (abs(x - self.origin) > 3 * self.spread) | (abs(x) < 0.03 * self.spread)
+        is_odd &= self.is_open & (x != 0)
+        return self._replace(
+            origin=jnp.where(is_odd, x, self.origin),
+            spread=jnp.where(
+                is_odd,
+                jnp.minimum(1.5 * abs(x), 0.19 * self.box[1] - 0.19 * self.box[0]),
+                self.spread,
+            ),
+        )
+
+    def at_any_scale(self, draws: Draws) -> Array:
+        """Up to 14 orders of magnitude from the likely size. Often all are off by as many."""
+        (lower, upper), zero = self.box, jnp.clip(0, *self.box)
+        depth, side = draws.uniform("any scale", (2, len(zero)))
+        reach, shared, kind = draws.uniform("kind of scale", (3,))
+        decades = (2 + 13 * reach) * (2 * jnp.where(kind < 0.4, shared, depth) - 1) + depth - 0.5
+        sign = jnp.where((side < 0.25) ^ (self.origin < 0), -1, 1)
+        move = sign * self.spread * _decades(decades)
+        return jnp.clip(
+            zero + jnp.where((zero + move < lower) | (zero + move > upper), -move, move),
+            lower,
+            upper,
+        )
+
     def where_open(self, draws: Draws, even: Array) -> Array:
         """Rows that are spread evenly over the box, drawn anew in its open variables."""
         around = jax.vmap(lambda i: self.anywhere(draws.at(i)))(jnp.arange(len(even)))
         return jnp.where(self.is_open, around, even)
+
+    def spread_out(self, draws: Draws, numbers: Array) -> Array:
+        """These points of a sequence that covers the likely part of the box.
+
+        In few variables it is Roberts's additive sequence, which leaves smaller gaps than chance.
+        """
+        (lower, upper), dim = self.box, len(self.origin)
+
+        def point(number: Array) -> Array:
+            own = draws.at(number)
+            share = own.uniform("sample", (dim,))
+            if dim <= _MOST_EVEN_DIM:
+                share = (draws.uniform("sample", (dim,)) + number * _strides(dim)) % 1
+            even = lower - lower * share + upper * share
+            return jnp.where(self.is_open, self.anywhere(own), even)
+
+        return jax.vmap(point)(numbers)
+
+    def beside(self, draws: Draws, x: Array, shares: Array) -> Array:
+        """Moved by about these shares of each likely range."""
+        move = shares * 4 * self.spread * draws.normal("beside", x.shape)
+        is_inside = (self.box[0] <= x + move) & (x + move <= self.box[1])
+        return jnp.clip(x + jnp.where(is_inside, move, -move), *self.box)
 
     def near(self, draws: Draws, best: Array, anywhere: Array) -> Array:
         """Some parameters are drawn anew, or multiplied. The others keep what has been fitted."""
@@ -86,6 +140,11 @@ class Prior(NamedTuple):
         is_apt = (lower < multiplied) & (multiplied < upper) & (abs(size) > 1e-3 * self.spread)
         changed = jnp.where((kind < 0.5) & is_apt, multiplied, anywhere)
         return jnp.where(luck <= jnp.maximum(luck.min(), 0.6 * share), changed, best)
+
+
+def _strides(dim: int) -> np.ndarray:
+    root = np.roots([1, *[0] * (dim - 1), -1, -1]).real.max()
+    return (root ** -np.arange(1.0, dim + 1)).astype(np.float32)
 
 
 def _decades(count: Array) -> Array:

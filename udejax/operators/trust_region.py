@@ -20,28 +20,17 @@ class Linearization(NamedTuple):
 
     jacobian: Array
     residuals: Array
-    correlation: Array
-    """Of each residual with the next. It is near 0 if they are noise, and near 1 if a curve."""
-    kurtosis: Array
-    """Near 3 for normal noise, and more if a few residuals stand out."""
 
     @classmethod
     def of(cls, columns: Array, residuals: Array) -> "Linearization":
         """`columns` is J transposed. Its entries that are not finite count as 0."""
         columns = jnp.vstack([jnp.where(jnp.isfinite(columns), columns, 0), residuals])
         upper = safe_triangle(columns)
-        r = residuals / jnp.sqrt(short_sum(upper[:, -1] ** 2))
-        moments = jnp.stack([r * jnp.roll(r, 1).at[0].set(0), len(r) * r**4]).sum(axis=1)
-        return cls(upper[:-1, :-1], upper[:-1, -1], *moments)
+        return cls(upper[:-1, :-1], upper[:-1, -1])
 
     @classmethod
     def empty(cls, dim: int, dtype: Any) -> "Linearization":
-        return cls(*(jnp.zeros(shape, dtype) for shape in [(dim, dim), dim, (), ()]))
-
-    def looks_like_noise(self, count: int) -> Array:
-        """Normal noise of `count` residuals fails this about once in a hundred times."""
-        is_white = self.correlation < min(max(2.6 / count**0.5, 0.2), 0.5)
-        return is_white & (self.kurtosis < 3.2 + 20 / count**0.5)
+        return cls(jnp.zeros((dim, dim), dtype), jnp.zeros(dim, dtype))
 
     @property
     def norms(self) -> Array:

@@ -4,17 +4,19 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from udejax.algorithms.adapter import AnyAlgorithm, adapted
+from udejax.algorithms.confirming import NO_LINEAGE
 from udejax.algorithms.protocol import Algorithm
 from udejax.algorithms.registry import with_horizon
 from udejax.backend.machine import cores
+from udejax.backend.no_derivative import without_derivative
 from udejax.backend.settings import default_float, precision
-from udejax.engine.agreement import NO_LINEAGE
 from udejax.engine.history import MOST_EVALS
 from udejax.engine.host_stepper import first_point
 from udejax.engine.stopping import Stop, limits_of
@@ -112,7 +114,7 @@ def call(
         traced = source if isinstance(source, Snapshot) and is_traced(source) else None
         stored = None if traced else resuming.stored_runs(source, file, on_change == "restart")
         if earlier := traced or stored:
-            resuming.check_call(earlier, door.name, task.outputs)
+            resuming.check_call(earlier, door.name, space.layout, task.outputs)
         plan = _plan(asked, earlier, space, task)
         if tol is not None and type(adapted(plan.algorithm)).lineage is Algorithm.lineage:
             raise ValueError(NO_LINEAGE)
@@ -175,7 +177,11 @@ def call(
             result = supervisor.result(on_change != "continue" and not noisy, before)
             result = door.result(search, result, limits)
     warn_past_capacity(result.past_capacity)
-    return result
+    if not inline:
+        return result
+    parts, inputs = (replace(result, state=None), result.state.blocks), cast(Any, objective).arrays
+    rest, blocks = without_derivative(parts, (traceable, inputs))
+    return replace(rest, state=replace(result.state, blocks=blocks))
 
 
 def _check_arguments(callback: Any, gradient: Any, on_change: str, timeout: Any) -> None:

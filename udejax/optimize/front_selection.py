@@ -1,4 +1,4 @@
-"""Selecting the front: from the host's archives if they are whole, or from the runs' stores."""
+"""Selecting the front: from the host's archives, or from the runs' stores."""
 
 from functools import partial
 from typing import Any
@@ -16,18 +16,15 @@ from udejax.optimize.front import Front
 from udejax.optimize.point_sets import in_order
 from udejax.optimize.result import Result, fields_of
 from udejax.optimize.search import Search
-from udejax.population.archive import Archive
 from udejax.population.nondominated import Nondominated
 from udejax.support.checks import is_traced
 
 
 def front_of(search: Search, result: Result) -> Front:
     goals: Goals = search.objective.task.outputs
-    archives = [] if search.driver.compiled else search.driver.archives
-    if archives and all(map(_is_whole, archives)):
-        x, values, thinned = _from_archives(archives, max(goals.count, 2))
-    else:
-        x, values, thinned = search.selected(_from_stores)
+    x, values, thinned = (
+        search.selected(_from_stores) if search.driver.compiled else _on_the_host(search)
+    )
     counts = values[..., 0] < np.inf
     rows = in_order({"x": x, "fun": values}, values[..., goals.order[0]], counts, search)
     message = result.message
@@ -43,30 +40,25 @@ def front_of(search: Search, result: Result) -> Front:
     )
 
 
-def _is_whole(archive: Archive) -> bool:
-    rows = archive.finished_rows()
-    has_value = ~np.isnan(archive[rows]["values"][:, 0])
-    return archive.first == 0 and bool(archive.outputs.holds(rows[has_value]).all())
-
-
-def _from_archives(archives: list[Archive], count: int) -> tuple[np.ndarray, ...]:
-    import moocore
-
-    def of_run(archive: Archive) -> np.ndarray:
-        rows = archive.finished_rows()
-        table = archive[rows]
-        counts = ~np.isnan(table["values"][:, 0]) & (table["values"][:, 1] <= 0)
-        goals = archive.outputs.get(rows[counts], count)
-        return np.hstack([table["x"][counts], goals])[
-            moocore.is_nondominated(goals) if len(goals) else []
-        ]
-
-    each = list(map(of_run, archives))
-    tables = np.full((len(each), max(*map(len, each), 1), each[0].shape[1]), np.inf)
-    tables[..., :-count] = np.nan
+def _on_the_host(search: Search) -> tuple[np.ndarray, ...]:
+    archives, dim = search.driver.archives, search.objective.task.layout.dim
+    thinned = np.zeros(len(archives), bool)
+    # Runs that began compiled, or in an earlier release, have some of their points only there.
+    if not all(archive.front.is_whole for archive in archives):
+        x, goals, thinned = search.selected(_from_stores)
+        for archive, points, own in zip(archives, x, goals, strict=True):
+            archive.front.take_over(np.hstack([points, own])[own[:, 0] < np.inf])
+    each = [archive.front.rows() for archive in archives]
+    size = max(1 if own is None else len(own) for own in each)
+    tables = np.full((len(each), size, dim + max(search.objective.task.outputs.count, 2)), np.inf)
+    tables[..., :dim] = np.nan
     for table, own in zip(tables, each, strict=True):
-        table[: len(own)] = own
-    return tables[..., :-count], tables[..., -count:], np.zeros(len(each), bool)
+        table[: 0 if own is None else len(own)] = np.nan if own is None else own
+    return (
+        tables[..., :dim],
+        tables[..., dim:],
+        thinned | [each.front.is_thinned for each in archives],
+    )
 
 
 def _from_store(algorithm: Algorithm, decoder: Decoder, run: Run) -> Any:

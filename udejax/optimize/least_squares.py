@@ -21,10 +21,13 @@ from udejax.optimize.front_door import FrontDoor
 from udejax.optimize.minimize import options_of
 from udejax.optimize.result import Result
 from udejax.optimize.search import Search
+from udejax.population.evidence import usual_share
 from udejax.support.checks import is_traced, switches
 
 _TRIES = 200
 """A fit gives up if so many first points have no value. Under constraints it tries far longer."""
+_FUTILE = 150
+"""It also gives up if so many descents end on its best value, where a parameter has no effect."""
 
 
 def least_squares(
@@ -91,14 +94,15 @@ class _LeastSquares(FrontDoor):
     def usual_algorithm(self, task: Task, space: Space, inline: bool) -> Any:
         # Under vmap every fit would pay for the turns of the other members that one fit needs.
         is_plain = not (task.constraints or task.noisy) and space.integer is None
-        return GaussNewton(trusts_start=True) if inline and is_plain else None
+        return GaussNewton() if inline and is_plain else None
 
     def own_limits(self, limits: Limits, task: Task) -> Limits:
         tries = np.int32(_TRIES * (10 * task.layout.dim if task.constraints else 1))
+        limits = limits._replace(until_value=tries, most_futile=np.int32(_FUTILE))
         if is_traced(limits.tol) or not np.isnan(limits.tol):
-            return limits._replace(until_value=tries)
-        rtol = np.float32(max(1e-6, 64 * np.finfo(limits.tol.dtype).eps))
-        return limits._replace(tol=np.zeros_like(limits.tol), rtol=rtol, until_value=tries)
+            return limits
+        rtol = np.float32(usual_share(limits.tol.dtype))
+        return limits._replace(tol=np.zeros_like(limits.tol), rtol=rtol)
 
     def last_evaluations(self, objective: Objective, budget: int) -> int:
         if not isinstance(objective, HostObjective):

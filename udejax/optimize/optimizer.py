@@ -31,7 +31,6 @@ from udejax.optimize.search import Manner, Search, polish_share
 from udejax.population.archive import Entry
 from udejax.storage.checkpoint_file import CheckpointFile
 from udejax.storage.logs import log_at
-from udejax.storage.stored_runs import CheckpointError
 from udejax.support.checks import whole
 
 _UNLIMITED = limits_of(MOST_EVALS, None, None, float)
@@ -113,9 +112,7 @@ class Optimizer:
                 Plan(algorithm, seed, None, record, None, noisy),
             )
             if stored:
-                resuming.check_call(stored, name, None)
-                if outputs and stored.header["outputs"] != outputs.count:
-                    raise CheckpointError(f"{stored.title} has {stored.header['outputs']} goals")
+                resuming.check_call(stored, name, space.layout, outputs)
             plan = resuming.plan_of(stored, asked, space, True) if stored else asked.settled()
             plan = plan._replace(
                 algorithm=with_horizon(plan.algorithm, horizon), noisy=int(plan.noisy)

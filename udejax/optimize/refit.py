@@ -11,8 +11,7 @@ from udejax.algorithms.portfolio import Portfolio
 from udejax.algorithms.protocol import Algorithm
 from udejax.backend import devices
 from udejax.backend.compiling import Compiled
-from udejax.engine.agreement import Agreement
-from udejax.engine.blocks import begin_block
+from udejax.engine.blocks import begin_block, begin_compiled
 from udejax.engine.compiled_loop import Run, Start
 from udejax.engine.driver import Driver
 from udejax.objective.domain import Decoder, Domain
@@ -28,7 +27,7 @@ _OF_THE_SEARCH = (
     ".pending.",
     ".constraints",
     ".archive.",
-    ".agreement.",
+    ".convergence.",
     ".batch.",
     ".outputs",
 )
@@ -41,14 +40,36 @@ def refitted(stored: StoredRuns, driver: Driver, plan: Plan, domain: Domain) -> 
     That is so for a file of version 2, and if exact gradients have come or gone.
     """
     names, spec = by_path(driver.run_shapes()), driver.start.spec
-    missing = {f".agreement{n}": a for n, a in by_path(Agreement.none(domain.dtype)).items()}
-    if plan.noisy:
-        missing[".search.limits"] = np.asarray(spec.limits, domain.dtype)
+    missing = {".search.limits": np.asarray(spec.limits, domain.dtype)} if plan.noisy else {}
     arrays = [missing | run for run in stored.arrays]
+    if ".convergence.level" in names and not stored.has_evidence:
+        arrays = [_with_no_evidence(run, n, driver, plan) for n, run in enumerate(arrays)]
     has_others = isinstance(plan.algorithm, Portfolio) and _members(names) != _members(arrays[0])
     if has_others or (".outputs" in names) != (".outputs" in arrays[0]):
         arrays = [_reseeded(run, n, driver, plan, domain) for n, run in enumerate(arrays)]
     return dataclasses.replace(stored, arrays=arrays)
+
+
+def _with_no_evidence(old: Arrays, number: int, driver: Driver, plan: Plan) -> Arrays:
+    """The search goes on inside the wrapper `Confirming`, which has seen nothing of it."""
+    parts = driver.algorithm, driver.start, np.asarray(plan.seed), np.uint32(number)
+    fresh = by_path(jax.device_get(begin_compiled(devices.host(), *parts)))
+    wrapper = next(name for name in fresh if name.endswith(".survey.turn")).removesuffix(
+        "survey.turn"
+    )
+    inner = {
+        f"{wrapper}search.{n.removeprefix(wrapper)}": a
+        for n, a in old.items()
+        if n.startswith(wrapper)
+    }
+    own = {
+        n: a
+        for n, a in fresh.items()
+        if n.startswith((wrapper, ".convergence.")) and not n.startswith(f"{wrapper}search.")
+    }
+    counters = (wrapper + name for name in ("evaluations", "generations", "past_capacity"))
+    rest = {name: array for name, array in old.items() if not name.startswith(wrapper)}
+    return rest | inner | own | {name: old.get(name, own[name]) for name in counters}
 
 
 def _members(names: Any) -> set[str]:

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from udejax.engine.blocks import seed_words
 from udejax.objective.choice import Objective
 from udejax.objective.fingerprint import FEWEST_REPEATS, contradiction, contradiction_under_noise
 from udejax.objective.host import HostObjective
+from udejax.objective.layout import Layout
 from udejax.objective.outputs import Outputs
 from udejax.objective.space import Space
 from udejax.optimize.plan import Plan
@@ -23,8 +25,8 @@ from udejax.storage.checkpoint_file import CheckpointFile
 from udejax.storage.descriptions import as_stored, describe, differences
 from udejax.storage.readings import EARLIER, reading_of
 from udejax.storage.snapshot import Snapshot
-from udejax.storage.stored_runs import CheckpointError, StoredRuns
-from udejax.support.checks import is_traced
+from udejax.storage.stored_runs import StoredRuns
+from udejax.support.checks import CheckpointError, is_traced
 
 ON_CHANGE = "refuse", "continue", "restart"
 _IDENTITY = "seed", "runs", "record", "bounds", "scales", "dtype", "constrained", "noisy"
@@ -79,15 +81,27 @@ def _divergence(behind: StoredRuns, ahead: StoredRuns) -> str:
     return ""
 
 
-def check_call(earlier: Snapshot | StoredRuns, call: str, outputs: Outputs | None) -> None:
-    """The runs must be of this front door, and the function give as many outputs as it did."""
-    is_traced = isinstance(earlier, Snapshot)
+def check_call(
+    earlier: Snapshot | StoredRuns, call: str, layout: Layout, outputs: Outputs | None
+) -> None:
+    """The runs must be of this front door, and their variables and outputs be the same."""
     header = vars(earlier) if isinstance(earlier, Snapshot) else earlier.header
+    title = getattr(earlier, "title", "The result to resume")
     if header["call"] != call:
-        title = "The result to resume" if is_traced else getattr(earlier, "title", "")
         raise CheckpointError(f"{title} was made by udejax.{header['call']}, not by {call}")
+    if outputs and outputs.count not in (0, header["outputs"]):
+        raise CheckpointError(f"{title} has {header['outputs']} {outputs.noun}")
     if outputs:
-        outputs.count = header["outputs"]
+        outputs.count, keys = header["outputs"], header["output_keys"]
+        outputs.expect_keys(None if keys is None else list(keys), are_stored=True)
+    if header["variables"] is not None and list(header["variables"]) != layout.keys:
+        was, now = (
+            [name for name in a if name not in b][:4] or a[:4] or ["unnamed"]
+            for a, b in permutations((header["variables"], layout.keys))
+        )
+        raise CheckpointError(
+            f"{title} has the variables {', '.join(was)}, and these are {', '.join(now)}. Keep their names, or begin anew."
+        )
 
 
 def plan_of(stored: StoredRuns, asked: Plan, space: Space, constrained: bool) -> Plan:

@@ -68,7 +68,7 @@ class Search:
         keeps_pending: bool = False,
     ) -> None:
         self.objective, self.plan, self.manner = objective, plan, manner
-        self.driver = self._driver(stored if isinstance(stored, StoredRuns) else None)
+        self.driver = self._driver(stored)
         self._searcher = self.driver.algorithm
         self._samples: tuple[Sample, ...] = ()
         self._polished_at: int | None = None
@@ -232,10 +232,12 @@ class Search:
         arrays = list(blocks), algorithm, seed, bounds, domain.given, fingerprint
         settings = runs, name, bool(record), domain.space.scales(), noisy
         outputs = self.objective.task.outputs
-        kind = self.manner.call, outputs.count if outputs else 0, self._devices
+        kind: Any = self.manner.call, outputs.count if outputs else 0, self._devices
+        keys = None if outputs is None or outputs.keys is None else tuple(outputs.keys)
+        kind += tuple(domain.space.layout.keys), keys
         return Snapshot(*arrays, *settings, archives, self.failures(), self._polished_at, *kind)
 
-    def _driver(self, stored: StoredRuns | None) -> Any:
+    def _driver(self, stored: StoredRuns | Snapshot | None) -> Any:
         objective, manner = self.objective, self.manner
         algorithm = self.plan.searcher(objective.task.layout.dim)
         # Tracing the gradients takes time, which only the local solver repays.
@@ -243,13 +245,14 @@ class Search:
             manner.gradients and (adapted(algorithm).reads_constraints or manner.polishes)
         )
         # On the host, runs may have been stored before the function had shown its shapes.
-        if stored and isinstance(objective, HostObjective):
+        if isinstance(stored, StoredRuns) and isinstance(objective, HostObjective):
             if (count := stored.columns(".constraints")) not in (None, spec.limits.shape[1]):
                 spec = dataclasses.replace(spec, limits=np.zeros((2, count or 0)))
             if (count := stored.columns(".outputs")) and objective.task.outputs:
                 spec = dataclasses.replace(spec, **{objective.task.outputs.noun: count})
-        agrees = manner.has_tol or adapted(algorithm).is_economical
-        start = Start(spec, objective.is_constrained, bool(self.plan.record), agrees=agrees)
+        confirms = manner.has_tol or adapted(algorithm).is_economical
+        confirms |= stored is not None and stored.has_evidence
+        start = Start(spec, objective.is_constrained, bool(self.plan.record), confirms=confirms)
         if isinstance(objective, HostObjective):
             return HostDriver(algorithm, start, objective, manner.asynchronous, manner.batch_size)
         kind = InlineDriver if manner.inline else CompiledDriver

@@ -126,7 +126,7 @@ def _along(normals: Any) -> Any:
     if not normals.size:
         return unit
     lengths = xp.linalg.norm(normals, axis=0)
-    normals = xp.nan_to_num(normals / lengths)
+    normals = xp.nan_to_num(normals / lengths, posinf=0, neginf=0)
     return unit - normals @ xp.linalg.pinv(normals, rtol=1e-6)
 
 

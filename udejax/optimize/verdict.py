@@ -8,14 +8,15 @@ import numpy as np
 from udejax.engine.outcome import Outcome
 from udejax.engine.stopping import CALLED_OFF, INTERRUPTED, OUT_OF_TIME, Limits, Progress
 from udejax.objective.space import Space
+from udejax.population.evidence import Convergence
 from udejax.support.checks import array_module, is_traced
 
 _ENDINGS = (
     "",
     "Every point of the space has been evaluated.",
-    "Independent searches agree on the best value within {tol:g}.",
+    "Independent searches agree on the best value within {tol:g}{evidence}",
     "Stagnated: no improvement in {patience:,} evaluations.",
-    "Independent searches agree on the best value.",
+    "Independent searches agree on the best value{evidence}",
     "Gave up; with max_evals it would try for longer.",
 )
 
@@ -28,19 +29,18 @@ def succeeded(outcome: Outcome, limits: Limits, cause: str | None) -> Any:
 
 def converged(outcome: Outcome, limits: Limits) -> Any:
     progress = outcome.progress
-    if progress.level is None:
+    if progress.convergence is None:
         return outcome.nfev < 0
-    xp, eps = array_module(outcome, limits), np.finfo(outcome.fun.dtype).eps
-    # The second term is for a best value of 0, which has no digits to agree on.
-    usual = max(1e-6, 64 * eps) * abs(outcome.fun) + xp.minimum(1e-10 * outcome.drop, 1e-8)
-    tol = xp.where(xp.isnan(limits.tol), usual, limits.tol)
+    with np.errstate(invalid="ignore"):
+        usual = progress.convergence.usual_tolerance(outcome.fun)
+    tol = array_module(outcome, limits).where(limits.tol >= 0, limits.tol, usual)
     return progress.agrees_within(tol, limits.rtol) & (progress.value < np.inf)
 
 
 def ending_of(progress: Progress, limits: Limits) -> Any:
     """For each run, the index in `_ENDINGS` of the rule that has stopped it, or 0."""
     xp = array_module(progress, limits)
-    rules = [False if progress.level is None else progress.level == -np.inf]
+    rules = [progress.is_exhausted]
     # Spare points count towards patience, though they are not the search's own.
     whole = progress._replace(own=progress.nfev)
     rules += [progress.agrees_within(limits.tol), whole.is_stagnant(limits)]
@@ -93,6 +93,17 @@ def names_of(chosen: np.ndarray, space: Space) -> str:
     return first + (f" and {chosen.sum() - 4:,} more" if chosen.sum() > 4 else "")
 
 
+def _evidence(known: Convergence | None, has_converged: np.ndarray) -> str:
+    """Of many runs, the weakest. A share 3 / n of the space escapes n points one time in 20."""
+    if known is None or not has_converged.any():
+        return ""
+    starts, samples = (int(each[has_converged].min()) for each in (known.starts, known.samples))
+    return (
+        f", after {starts:,} starts and {samples:,} scattered points. A better basin could have "
+        f"been missed if it is lower in less than {min(3 / max(samples, 1), 1):.1%} of the space."
+    )
+
+
 def message(outcome: Outcome, limits: Limits, cause: str | None, ending: Any) -> str:
     if is_traced(outcome):
         return "Ran under a JAX transformation; see success and nfev."
@@ -102,11 +113,15 @@ def message(outcome: Outcome, limits: Limits, cause: str | None, ending: Any) ->
         may_have = ending is None and (cause is None or len(outcome.nfev) > 1)
         ending = ending_of(outcome.progress, limits) * may_have
 
+    evidence = _evidence(outcome.progress.convergence, np.isin(ending, (2, 4)))
+
     def why(fun: float, violation: float, nfev: int, has_reached: bool, ending: int) -> str:
         if has_reached and cause != INTERRUPTED:
             return "Reached the target."
         if ending:
-            stop = _ENDINGS[ending].format(tol=limits.tol, patience=limits.patience)
+            stop = _ENDINGS[ending].format(
+                tol=limits.tol, patience=limits.patience, evidence=evidence
+            )
         elif cause is None or (nfev >= limits.max_evals and cause in (OUT_OF_TIME, CALLED_OFF)):
             stop = "Used the budget of evaluations (max_evals)."
             if nfev < limits.max_evals and polished:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from udejax.population.feasibility import Scores, feasible_value, merit
+from udejax.population.host_front import HostFront
 from udejax.population.recent_outputs import RecentOutputs
 
 ABANDONED, UNDER_WAY, DONE, FAILED = range(4)
@@ -53,6 +54,7 @@ class StoredRows:
     differenced: Sequence[int] = ()
     """The centre of a fit's last differences, and the archive's end after them."""
     outputs: np.ndarray | None = None
+    front: np.ndarray | None = None
 
 
 def empty_table(rows: int, dim: int, constraints: int) -> np.ndarray:
@@ -74,6 +76,7 @@ class Archive:
         marks: np.ndarray,
         stored: StoredRows | None = None,
         most_bytes: float = MOST_BYTES,
+        has_goals: bool = False,
     ) -> None:
         self._table = empty_table(0, len(earlier.x), 0) if stored is None else stored.table.copy()
         self._table["status"][self._table["status"] == UNDER_WAY] = ABANDONED
@@ -86,6 +89,11 @@ class Archive:
         self.outputs = RecentOutputs(least, stored and stored.outputs, share)  # type: ignore[arg-type]
         self.listeners: list[Callable[[np.ndarray], None]] = []
         """Each is called with the rows that have just finished."""
+        self.needs_old_rows: Callable[[], bool] = bool
+        """While it does, none is dropped."""
+        self.front = (
+            self._front(None if stored is None else stored.front, most_bytes) if has_goals else None
+        )
         self._marks, self._most_bytes = marks, most_bytes
         self._settled, self._settled_summary, self._summary = self.end, earlier, earlier
         self._index, self._indexed = dict[bytes, int](), self.first
@@ -94,7 +102,7 @@ class Archive:
         return self._table.take(rows - self.first)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"listeners": []}
+        return vars(self) | {"listeners": [], "needs_old_rows": bool}
 
     @property
     def table(self) -> np.ndarray:
@@ -139,6 +147,8 @@ class Archive:
         finished["values"], finished["seconds"] = values, seconds
         finished["status"] = DONE if error is None else FAILED
         table.put(index, finished)
+        if self.front and outputs is not None and len(rows):
+            self.front.add(finished["x"], values, self.outputs.get(rows, 0))
         self.nfev, self.under_way = self.nfev + len(rows), self.under_way - len(rows)
         if error is not None:
             self.nfail += len(rows)
@@ -189,6 +199,15 @@ class Archive:
             )
         return self._summary
 
+    def _front(self, stored: np.ndarray | None, most_bytes: float) -> HostFront:
+        rows, dim = self.finished_rows(), self._table["x"].shape[1]
+        rows = rows[~np.isnan(self[rows]["values"][:, 0])]
+        is_held = self.outputs.holds(rows)
+        is_whole = stored is not None or (self.first == 0 and bool(is_held.all()))
+        front, held = HostFront(dim, most_bytes, stored, is_whole), self[rows[is_held]]
+        front.add(held["x"], held["values"], self.outputs.get(rows[is_held], 0))
+        return front
+
     def _after(self, summary: Summary, start: int, stop: int) -> Summary:
         if start == stop:
             return summary
@@ -211,7 +230,7 @@ class Archive:
 
     def _make_room(self, count: int) -> None:
         most = max(int(self._most_bytes / self._table.itemsize), 4 * count, 1024)
-        if self.end - self.first + count > most:
+        if self.end - self.first + count > most and not self.needs_old_rows():
             self.summary()
             first = max(min(self._settled, self.end - most // 2), self.first)
             self._table, self.first = self._table[first - self.first :], first

@@ -15,7 +15,7 @@ from udejax.population.archive import Archive
 from udejax.storage import checkpoints, journal
 from udejax.storage.files import Lock, append, atomic, signature, unused_name
 from udejax.storage.snapshot import Snapshot
-from udejax.storage.stored_runs import CheckpointError
+from udejax.support.checks import CheckpointError
 
 _LEAST_SECONDS = 0.5
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import io
 import json
 import zipfile
 import zlib
@@ -13,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from udejax.population.archive import UNDER_WAY, Entry, StoredRows
-from udejax.storage import journal
+from udejax.storage import journal, npz
 from udejax.storage.files import atomic
 from udejax.storage.migrations import MIGRATIONS, Arrays
 from udejax.storage.snapshot import Snapshot
-from udejax.storage.stored_runs import CheckpointError, StoredRuns
+from udejax.storage.stored_runs import StoredRuns
+from udejax.support.checks import CheckpointError
 
 FORMAT = "udejax-checkpoint"
-VERSION = 4
-"""It adds what the doors beside `minimize` need, whose own files stay at version 3."""
+VERSION = 5
 _HEADER = "algorithm name horizon seed runs record bounds scales dtype constrained".split()  # noqa: SIM905
 _LATER_KEYS: dict[str, Any] = {
     "noisy": 0,
@@ -32,13 +31,14 @@ _LATER_KEYS: dict[str, Any] = {
     "call": "minimize",
     "outputs": 0,
     "devices": [],
+    "variables": None,
+    "output_keys": None,
 }
 _DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, OSError, RuntimeError
 
 
 def write(path: Path, snapshot: Snapshot, extra: dict[str, Any]) -> None:
-    version = 3 if snapshot.call == "minimize" else VERSION
-    header = {"format": FORMAT, "version": version} | snapshot.header() | extra
+    header = {"format": FORMAT, "version": VERSION} | snapshot.header() | extra
     header["archives"] = [
         [a.first, list(a.errors.items()), a.unobserved, a.polish, *filter(None, [a.differenced])]
         for a in snapshot.archives
@@ -46,12 +46,13 @@ def write(path: Path, snapshot: Snapshot, extra: dict[str, Any]) -> None:
     arrays: dict[str, Any] = {"header": np.array(json.dumps(header))}
     arrays |= {} if snapshot.x0 is None else {"x0": snapshot.x0}
     arrays |= {f"archive{n}": archive.table for n, archive in enumerate(snapshot.archives)}
-    kept = (archive.outputs for archive in snapshot.archives)
-    arrays |= {f"outputs{n}": outputs for n, outputs in enumerate(kept) if outputs is not None}
+    for number, archive in enumerate(snapshot.archives):
+        kept = {f"outputs{number}": archive.outputs, f"front{number}": archive.front}
+        arrays |= {name: array for name, array in kept.items() if array is not None}
     for number, run in enumerate(snapshot.arrays()):
         arrays |= {f"run{number}{name}": array for name, array in run.items()}
     with atomic(path) as file:
-        np.savez(file, **arrays)
+        npz.write(file, arrays)
 
 
 def read(path: Path) -> StoredRuns:
@@ -59,8 +60,10 @@ def read(path: Path) -> StoredRuns:
     with _opened(path) as file:
         header = _LATER_KEYS | _header(path, file)
         runs = [_arrays(file, f"run{number}") for number in range(header["runs"] or 1)]
-        for version in range(header["version"], 3):
-            runs = [MIGRATIONS[version](header, run) for run in runs]
+        for version in range(header["version"], VERSION):
+            runs = [
+                MIGRATIONS[version](header, run) if version in MIGRATIONS else run for run in runs
+            ]
         archives = tuple(
             _stored_rows(file, number, *each)
             for number, each in enumerate(header.get("archives", []))
@@ -84,7 +87,8 @@ def _stored_rows(
     file: zipfile.ZipFile, run: int, first: int, errors: Any, *rows: Any
 ) -> StoredRows:
     stored = StoredRows(_arrays(file, f"archive{run}")[""], first, dict(errors), *rows)
-    return dataclasses.replace(stored, outputs=_arrays(file, f"outputs{run}").get(""))
+    kept = {name: _arrays(file, f"{name}{run}").get("") for name in ("outputs", "front")}
+    return dataclasses.replace(stored, **kept)  # type: ignore[arg-type]
 
 
 def writer_of(path: Path) -> str | None:
@@ -110,10 +114,7 @@ def _header(path: Path, file: zipfile.ZipFile) -> dict[str, Any]:
 
 def _arrays(file: zipfile.ZipFile, owner: str) -> Arrays:
     names = [name for name in file.namelist() if name.startswith(f"{owner}.")]
-    # Reading each member whole is what makes zipfile check its CRC.
-    return {
-        n[len(owner) : -4]: np.load(io.BytesIO(file.read(n)), allow_pickle=False) for n in names
-    }
+    return {name[len(owner) : -4]: npz.read(file, name) for name in names}
 
 
 @contextlib.contextmanager

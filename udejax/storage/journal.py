@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from udejax.population.archive import Entry
-from udejax.storage.stored_runs import CheckpointError
+from udejax.support.checks import CheckpointError
 
 FORMAT = "udejax-journal"
 VERSION = 2

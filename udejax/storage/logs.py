@@ -70,6 +70,7 @@ class EvaluationLog:
         self._archives = archives
         for run, archive in enumerate(archives):
             archive.listeners.append(functools.partial(self._append, run))
+            archive.needs_old_rows = lambda: self._has_failed or self._early is not None
         if least_rows > self.rows:
             self.rows = least_rows
             if self._early is None:

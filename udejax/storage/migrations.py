@@ -97,4 +97,23 @@ def _without_stream(arrays: Arrays) -> Arrays:
     return new | {".batch.places": places, ".batch.values": arrays[".search.scored"][places]}
 
 
-MIGRATIONS: dict[int, Callable[[dict[str, Any], Arrays], Arrays]] = {1: _from_1, 2: _from_2}
+def _from_4(header: dict[str, Any], arrays: Arrays) -> Arrays:
+    """Gauss-Newton judged its own convergence, beside the records that it still keeps."""
+    header["algorithm"].pop("algorithm.trusts_start", None)
+    new = {name.replace(".confirmation.", ".records."): array for name, array in arrays.items()}
+    for name in [name for name in new if name.endswith(".records.least_fun")]:
+        own = name.removesuffix("records.least_fun")
+        x, worst = new[f"{own}best.x"], np.full_like(new[name], np.inf)
+        added = {"latest.x": x, "latest.fitness": worst, "latest.is_minimum": np.zeros((), bool)}
+        new[f"{own}descent.origin"] = np.zeros_like(x)
+        new |= {f"{own}records.{field}": array for field, array in added.items()}
+    for name in [name for name in new if name.endswith(".descent.radius")]:
+        new[name.removesuffix("radius") + "slack"] = np.zeros_like(new[name])
+    return new
+
+
+MIGRATIONS: dict[int, Callable[[dict[str, Any], Arrays], Arrays]] = {
+    1: _from_1,
+    2: _from_2,
+    4: _from_4,
+}

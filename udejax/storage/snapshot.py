@@ -41,6 +41,9 @@ class Snapshot:
     """How many residuals or goals the function gives."""
     devices: tuple[str, ...] = static(default=())
     """The kinds of device on which the search has stepped."""
+    variables: tuple[str, ...] = static(default=())
+    output_keys: tuple[str, ...] | None = static(default=None)
+    """The names of the variables, and of any residuals or goals, if they have names."""
 
     def __repr__(self) -> str:
         return f"<state of {self.runs or 1} run(s)>"
@@ -48,6 +51,10 @@ class Snapshot:
     def __getstate__(self) -> dict[str, Any]:
         # A JAX array would come back in float32, unless 64-bit mode is on.
         return vars(self) | {"blocks": jax.device_get(self.blocks)}
+
+    @property
+    def has_evidence(self) -> bool:
+        return self.blocks[0].convergence is not None
 
     def header(self) -> dict[str, Any]:
         """All but the arrays, in values that JSON holds."""
@@ -70,6 +77,8 @@ class Snapshot:
             "call": self.call,
             "outputs": self.outputs,
             "devices": list(self.devices),
+            "variables": list(self.variables),
+            "output_keys": None if self.output_keys is None else list(self.output_keys),
             "witnesses": [[np.asarray(a).tolist() for a in sample] for sample in samples],
             "digest": digest and [bytes(np.asarray(each)).hex() for each in digest],
         }

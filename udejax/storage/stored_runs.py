@@ -11,10 +11,7 @@ from udejax.objective.fingerprint import Digest, Fingerprint, Sample
 from udejax.population.archive import DONE, Entry, StoredRows
 from udejax.population.feasibility import best_first
 from udejax.storage.snapshot import Snapshot, by_path
-
-
-class CheckpointError(ValueError):
-    """Stored runs are damaged, in use, or of another optimisation. They are left as they are."""
+from udejax.support.checks import CheckpointError
 
 
 @dataclasses.dataclass
@@ -52,6 +49,11 @@ class StoredRuns:
         """Whether it holds evaluations that only the host can show to the algorithm."""
         unobserved = any(archive.unobserved for archive in self.archives)
         return bool(self.finished_later or unobserved or self.header.get("streamed"))
+
+    @property
+    def has_evidence(self) -> bool:
+        """Whether the runs have gathered evidence for convergence."""
+        return ".convergence.level" in self.arrays[0]
 
     def columns(self, name: str) -> int | None:
         """How many ".constraints" or ".outputs" the algorithm was compiled to read, if any."""

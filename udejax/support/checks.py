@@ -9,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 
+class CheckpointError(ValueError):
+    """Stored runs are damaged, in use, or of another optimisation. They are left as they are."""
+
+
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 

@@ -16,6 +16,7 @@ from udejax.storage.files import UNFINISHED, file_name
 from udejax.storage.readings import EARLIER, reading_of
 from udejax.storage.results import part_paths, read_part, write_part
 from udejax.support.version import VERSION
+from udejax.sweep.identity import is_edited
 from udejax.sweep.study import Study, Subject
 
 _KEY = ["suite", "function", "dim", "algorithm"]
@@ -64,13 +65,25 @@ class Folder:
                 "goes on with it. For the present reading, use another folder or label."
             )
         self._refuse_clashes(study)
-        edition = study.settings(study.subjects[0]).get("edition")
-        if any(settings.get("edition") != edition for settings in labelled):
-            say(
-                f"{self.path} holds {study.label!r} from a release in which it had other members. "
-                "New runs are of the present one. To keep them apart, use another folder or label."
-            )
+        self._refuse_edits(study)
         return study
+
+    def _refuse_edits(self, study: Study) -> None:
+        edition = study.settings(study.subjects[0]).get("edition")
+        lacks_runs = any(self.missing(study, subject) for subject in study.subjects)
+        for (_, _, dim, label), stored in self._settings.items():
+            if label != study.label:
+                continue
+            if was := stored.get("identity"):
+                cause = "before its code was edited" * is_edited(was, study.identity(dim))
+            else:
+                is_earlier = lacks_runs and stored.get("edition") != edition
+                cause = "a release in which it had other members" * is_earlier
+            if cause:
+                raise ValueError(
+                    f"{self.path} holds {label!r} from {cause}. Use another folder, or give the "
+                    "algorithm another label."
+                )
 
     def _refuse_clashes(self, study: Study) -> None:
         """Runs in one folder get compared, so a label, and a suite's protocol, mean one thing."""

@@ -1,12 +1,13 @@
 """One algorithm on problems of one dimension."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.auto import EDITION, AutoScheduler
 from udejax.storage.descriptions import describe
+from udejax.sweep.identity import identity_of
 from udejax.sweep.usercode import Source
 
 
@@ -40,10 +41,11 @@ class Study:
     record: bool
     sources: tuple[Source, ...] = ()
     """The user's files, as they were when this was planned."""
+    _identities: dict[int, dict[str, Any]] = field(default_factory=dict, init=False)
 
     def settings(self, subject: Subject) -> dict[str, Any]:
         """What decides a run's numbers, besides its problem and its run number."""
-        protocol = {
+        protocol: dict[str, Any] = {
             "budget": self.budget,
             "seed": self.seed,
             "optimum": subject.optimum,
@@ -51,4 +53,11 @@ class Study:
         }
         if isinstance(getattr(self.algorithm, "scheduler", None), AutoScheduler):
             protocol["edition"] = EDITION
+        if identity := self.identity(subject.dim):
+            protocol["identity"] = identity
         return protocol | describe(self.algorithm)
+
+    def identity(self, dim: int) -> dict[str, Any]:
+        if dim not in self._identities:
+            self._identities[dim] = identity_of(self.algorithm, dim, self.sources)
+        return self._identities[dim]

@@ -11,7 +11,7 @@ from udejax.tuning.goals import Goals, Values
 from udejax.tuning.records import Records
 from udejax.tuning.study import CHECKPOINT, FILE, LOG, is_study, load, save
 
-_CONTENT = CHECKPOINT, f"{CHECKPOINT}.journal", LOG, "records.jsonl", "evaluations", FILE
+_CONTENT = CHECKPOINT, f"{CHECKPOINT}.journal", LOG, "records.jsonl", "evaluations", "again", FILE
 
 
 @contextlib.contextmanager
@@ -49,16 +49,18 @@ def _reconcile(
     problem += _changes(stored["problem"], content["problem"])
     problem += _changes(stored["search"], content["search"])
     program = _changes({"the command": stored["command"]}, {"the command": content["command"]})
-    files = stored["files"].keys() | content["files"].keys()
+    records = Records(folder)
+    records.refresh()
+    was, now = stored["files"], content["files"]
+    # Version 1 followed fewer files.
+    files = was.keys() | (now.keys() if stored["version"] > 1 else set())
     program += [
         f"{name} has changed"
-        for name in sorted(files)
-        if stored["files"].get(name) != content["files"].get(name)
+        for name in sorted(files - records.outputs)
+        if not (name in was and now.get(name, "").startswith(was[name]))
     ]
     if not (problem or program or stored.get("has_failed")):
         return
-    records = Records(folder)
-    records.refresh()
     if records.path.exists() and not records.has_worked:
         # The user is still getting the program to work, and its failures would only mislead.
         aside = unused_name(folder / "attempt")

@@ -1,21 +1,19 @@
 """What an evaluation finds in its folder: filled templates, copies and links."""
 
-import hashlib
 import os
 import re
 import shutil
-from collections.abc import Iterator
-from itertools import islice
+import tempfile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from udejax.tuning.study import is_study
+from udejax.tuning import changes
 from udejax.tuning.variables import Point, filled, named_in
 
 STDOUT, STDERR, COMMAND = "stdout.txt", "stderr.txt", "command.txt"
 _SUFFIXES = ".tpl", ".tmpl", ".template"
-_MOST_WATCHED = 1000
-_MOST_HASHED = 64 * 2**20
+_ABSOLUTE = re.compile(r"(?<![\w./])/[\w.+-]+(?:/[\w.+-]+)+")
 
 
 class Template(NamedTuple):
@@ -63,6 +61,9 @@ class Inputs:
     ) -> None:
         self.command, self._home = command, Path.cwd()
         self.templates = list(map(_template, templates))
+        self._in_templates = {
+            path for each in self.templates for path in _ABSOLUTE.findall(each.text)
+        }
         self._copies, self._links = list(map(Path, copies)), list(map(Path, links))
         for path in (*self._copies, *self._links):
             if not path.exists():
@@ -109,23 +110,49 @@ class Inputs:
             raise FileNotFoundError(f"{program} is not on the PATH; write ./{program}")
         raise PermissionError(f"{program} is not executable; run chmod +x, or name its interpreter")
 
-    def named_files(self, point: Point) -> list[Path]:
-        """The user's files that the command names by relative paths, and that all runs share."""
-        copied, found = set(map(_place_of, self._copies)) | self._own, []
-        for _, path in self._paths_in(self.words(point)):
-            if path.parts and not path.is_absolute() and not is_study(self._home / path):
-                inner = (self._home / path).iterdir() if (self._home / path).is_dir() else ()
-                found += [path, *(path / each.name for each in islice(inner, _MOST_WATCHED))]
-        shared = (path for path in found if copied.isdisjoint([path, *path.parents]))
-        return [self._home / path for path in shared if (self._home / path).is_file()]
+    def given(self, point: Point) -> list[Path]:
+        """The user's files and folders that a run gets, as the user has named them."""
+        program = self.words(point)[0]
+        named = [path for _, path in self._paths_in([*self.words(point), *self._in_templates])]
+        named += [Path(shutil.which(program) or program), *self._copies, *self._links]
+        named += [template.source for template in self.templates]
+        # A word such as `.`, `/` or `/tmp` holds far more than the program reads.
+        broad = {*self._home.resolve().parents, self._home.resolve(), Path(tempfile.gettempdir())}
+        return [
+            path
+            for path in dict.fromkeys(named)
+            if (self._home / path).is_file() or (self._home / path).is_dir()
+            if path in (*self._copies, *self._links, *(each.source for each in self.templates))
+            or not (path in self._own or (self._home / path).resolve() in broad)
+        ]
 
-    def digests(self) -> dict[str, str]:
-        """Of the templates and the named files, to notice an edit between two runs."""
-        paths = [path for _, path in self._paths_in(self.command) if not path.is_absolute()]
-        paths = [path for path in paths if path not in self._own]
-        paths += [Path(self.command[0]), *self._copies, *self._links]
-        paths += [template.source for template in self.templates]
-        return {str(path): _digest(path) for path in paths if path.is_file()}
+    def digests(self, points: Iterable[Point]) -> dict[str, str]:
+        """To notice an edit between two calls."""
+        paths = dict.fromkeys(path for point in points for path in self.given(point))
+        return {str(path): changes.digest(self._home / path) for path in paths}
+
+    def signatures(self, point: Point) -> dict[Path, dict[Path, Any]]:
+        return {path: changes.signatures(self._home / path) for path in self.given(point)}
+
+    def written(self, point: Point, before: dict[Path, dict[Path, Any]]) -> list[str]:
+        """Those of the `given` that a run has changed. Raises if that must not happen."""
+        after, copied = self.signatures(point), set(map(_place_of, self._copies))
+        for path in before:
+            was, now = before[path], after.get(path, {})
+            is_shared = not path.is_absolute() and copied.isdisjoint([path, *path.parents])
+            # A folder that the command names may take new files.
+            watched = was | now if path in self._links else was if is_shared else {}
+            if changed := [file for file in watched if was.get(file) != now.get(file)]:
+                raise ValueError(
+                    f"{changed[0]} changed while the program ran, and all evaluations share it. If "
+                    "the program writes there, move it away, or give each its own with --copy."
+                )
+        return [str(path) for path in after if after[path] != before.get(path)]
+
+    @property
+    def needs_a_folder(self) -> bool:
+        """Whether the command cannot be run where it was typed."""
+        return bool(self.templates or self._copies)
 
     def prepare(self, folder: Path, point: Point) -> None:
         folder.mkdir(parents=True)
@@ -174,8 +201,3 @@ class Inputs:
             if path.parts[:1] == ("..",) and word in (piece, f"{word.partition('=')[0]}={piece}"):
                 return word.removesuffix(piece) + str(self._home / piece)
         return word
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return f"{path.stat().st_size}:{hashlib.sha256(file.read(_MOST_HASHED)).hexdigest()}"

@@ -15,7 +15,8 @@ from udejax.tuning.goals import Values
 from udejax.tuning.study import Study
 from udejax.tuning.variables import RESERVED, Point, Variable
 
-_MOST_TITLE_LINES = 50
+_MOST_TITLE_LINES, _MOST_HEADER = 50, 100_000
+"""The header must end within so many lines, and so many characters."""
 _FAILED = {"nan", "na", "n/a", "#n/a", "#div/0!", "#num!", "#value!", "failed"}
 
 Line = tuple[int, list[str]]
@@ -151,7 +152,7 @@ def _places(header: list[str], study: Study) -> dict[str, int]:
             places[name] = found[0]
         elif name in needed:
             raise ValueError(
-                f"there is no column {name} among {', '.join(header)}. Rename the column, or "
+                f"there is no column {name} among {', '.join(header)[:1000]}. Rename the column, or "
                 "give the value its name, as with --minimize NAME"
             )
     return places
@@ -162,30 +163,44 @@ def _table(path: Path, text: str, study: Study) -> tuple[Line, list[Line]]:
     names = [each.name for each in study.variables]
     csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
     wanted = [*names, *study.goals.names]
+    top = text if len(text) <= _MOST_HEADER else text[:_MOST_HEADER].rpartition("\n")[0]
     candidates = [
-        (sum(bool(_matching(_header(cells), name)) for name in wanted), separator, line)
+        (sum(bool(_matching(_header(cells, separator), name)) for name in wanted), separator, line)
         for separator in ",;\t| "
-        for line, cells in itertools.islice(csv_lines(path, text, separator), _MOST_TITLE_LINES)
+        for line, cells in itertools.islice(csv_lines(path, top, separator), _MOST_TITLE_LINES)
     ]
     count, separator, first = max(candidates, key=lambda each: each[0], default=(0, "", 0))
     if not count:
-        raise ValueError(f"{path}, line 1: found no header with the columns {', '.join(wanted)}")
+        limit = f" in its first {_MOST_HEADER:,} characters" * (len(text) > _MOST_HEADER)
+        raise ValueError(
+            f"{path}, line 1: found no header with the columns {', '.join(wanted)}{limit}"
+        )
     (_, header), *below = (each for each in csv_lines(path, text, separator) if each[0] >= first)
-    header = _header(header)
-    # Files that were joined repeat their header.
-    rows = [
-        (line, cells)
-        for line, cells in below
-        if not _is_comment(cells) and list(map(_plain, _header(cells))) != list(map(_plain, header))
-    ]
-    return (first, header), rows
+    header = _header(header, separator)
+
+    def is_row(cells: list[str]) -> bool:
+        # Files that were joined repeat their header.
+        own = _header(cells, separator)
+        is_header = len(own) == len(header) and list(map(_plain, own)) == list(map(_plain, header))
+        return not (is_header or _is_comment(cells, header, study))
+
+    return (first, header), [(line, cells) for line, cells in below if is_row(cells)]
 
 
-def _header(cells: list[str]) -> list[str]:
+def _header(cells: list[str], separator: str) -> list[str]:
     """NumPy writes its header as a comment."""
-    cells = cells[1:] if cells[0] == "#" else [cells[0].removeprefix("# "), *cells[1:]]
+    is_apart = cells[0] == "#" and separator == " "
+    cells = cells[1:] if is_apart else [cells[0].removeprefix("# "), *cells[1:]]
     return cells[: max((at + 1 for at, cell in enumerate(cells) if cell), default=0)]
 
 
-def _is_comment(cells: list[str]) -> bool:
-    return cells[0] == "#" or cells[0].startswith("# ")
+def _is_comment(cells: list[str], header: list[str], study: Study) -> bool:
+    """An option may begin with `#`, and so may a row's own label."""
+    if not (cells[0] == "#" or cells[0].startswith("# ")):
+        return False
+    if variable := next(
+        (each for each in study.variables if _matching(header[:1], each.name)), None
+    ):
+        return cells[0] not in variable.options
+    is_label = not any(_matching(header[:1], each.name) for each in study.sources)
+    return not (is_label and len(cells) == len(header) and any(map(numerals.looks_numeric, cells)))

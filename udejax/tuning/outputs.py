@@ -13,6 +13,22 @@ _WIDE_EXPONENT = re.compile(r"([+-]?\d?\.\d+)([+-]\d{3})")  # Fortran drops the 
 _NOT_A_NUMBER = re.compile(r"[+-]?(nan[qs]?(\(\w*\))?|na|1\.#(ind|qnan|snan)0*)")
 _INFINITE = re.compile(r"([+-]?)(inf|infinity|1\.#inf0*)")
 _WORD = re.compile(r"\s*(\S*?)[,;.)\]}]*(?:\s|$|[,;](?=[^\W\d]))")
+_GOES_ON = re.compile(
+    r"""\s*(?:
+        [x*\u00b7\u00d7\u22c5]\s*10 | \\(?:times|cdot) | (?:\^|\*\*|/|[eEdD][+-]?)\s*[+-]?\d
+        | [+-]\s*[\d.]+(?:[eE][+-]?\d+)?\s*(?:[ij]|im)\b
+        | (?:k|thousand|million|billion)\b(?!\s*[=:])
+        | (?:d|days?|h|hrs?|hours?|m|mins?|minutes?|ft|lbs?),?\s+\d
+    ) | [\u00a0\u2009\u202f'\u2019_]\d{3}""",
+    re.VERBOSE,
+)
+"""What follows the digits but belongs to the number, as in `1.5 x 10^-3` or `1 min 30 s`."""
+_ANOTHER_NUMBER = re.compile(r"[,;]?\s+(?!1/[^\W\d])[+-]?\.?\d")
+_UNIT = re.compile(
+    r"\S+\s+([pnu\u00b5\u03bcmckKMGT]?i?(?:[sbBmgAJNVW]|Hz|Pa|eV|Wh)|h|min|(?:second|minute|hour)s?)"
+    r"\b(?!\s*[=:])"
+)
+"""After a number: the units among which programs choose by its size."""
 _RULES = "line, column:N, json:KEY or regex:PATTERN"
 
 
@@ -79,12 +95,23 @@ class Source(NamedTuple):
             raise Unreadable(f"there are {len(found)} numbers where it should be")
         return found
 
+    def unit(self, text: str) -> str | None:
+        """That which follows a value with a label."""
+        lines = _COLOURS.sub("", text).splitlines()
+        rest = (
+            None if self.rule else _after_label([line.strip() for line in lines], self.name, False)
+        )
+        match = _UNIT.match(rest or "")
+        return match and re.sub("(?<=[a-z]{4})s$", "", match[1])
+
     def _by_name(self, lines: list[str], is_alone: bool, is_list: bool) -> list[float]:
         """As a JSON key, after a label, or as the last line. Those that are there must agree."""
         found = {}
         with contextlib.suppress(_NoKey):
             found["as a JSON key"] = _json_numbers(lines, self.name)
         if (rest := _after_label(lines, self.name, is_list)) is not None:
+            if is_list and _is_wrapped(lines, self.name, rest):
+                raise Unreadable(f"the numbers after {self.name!r} go on in the next line")
             found["after its label"] = _row(rest) if is_list else [_leading(rest)]
         if is_alone and (not found or _last_rows(lines[-1:])):
             found["at the end"] = _block(lines) if is_list else _row(lines[-1])
@@ -110,7 +137,15 @@ def _after_label(lines: list[str], name: str, is_list: bool) -> str | None:
 def _leading(text: str) -> float:
     """The number with which `text` begins. A unit may follow it after a space."""
     match = _WORD.match(text)
-    return number(match[1] if match else text)
+    value, rest = number(match[1] if match else text), text[match.end(1) :] if match else ""
+    if _GOES_ON.match(rest) or _ANOTHER_NUMBER.match(rest):
+        raise Unreadable(f"{text.strip()[:80]!r} is more than one plain number")
+    return value
+
+
+def _is_wrapped(lines: list[str], name: str, rest: str) -> bool:
+    at = max(i for i, line in enumerate(lines) if name in line and line.endswith(rest))
+    return rest.count("[") > rest.count("]") or bool(_last_rows(lines[at + 1 : at + 2]))
 
 
 def _row(line: str) -> list[float]:
@@ -119,7 +154,7 @@ def _row(line: str) -> list[float]:
     # Beside another separator, a comma between digits is a decimal or a thousands mark.
     if re.search(r"\d,\d", bare) and re.search(r"[;\s]", bare) and not re.search(r"\s,|,\s", bare):
         raise Unreadable(f"{line[:80]!r} seems to have decimal commas")
-    return [number(word) for word in re.split(r"\s*[,;]\s*|\s+", bare.rstrip(",;"))]
+    return [number(word) for word in re.split(r"(?a)\s*[,;]\s*|\s+", bare.rstrip(",;"))]
 
 
 def _last_rows(lines: list[str]) -> list[list[float]]:
@@ -131,15 +166,25 @@ def _last_rows(lines: list[str]) -> list[list[float]]:
     return rows[::-1]
 
 
-def _block(lines: list[str]) -> list[float]:
+def _table(lines: list[str]) -> list[list[float]]:
+    """The same, if no line that is no heading breaks them off from others of their kind."""
     rows = _last_rows(lines) or [_row(lines[-1])]
+    above, between = (["", "", *lines[: -len(rows)]])[-2:]
+    is_heading = re.match(r"\W*[^\W\d]", between) and not re.match(r"#\s*[\d.+-]", between)
+    if not is_heading and [len(row) for row in _last_rows([above])] == [len(rows[0])]:
+        raise Unreadable(f"{between[:80]!r} stands among its numbers")
+    return rows
+
+
+def _block(lines: list[str]) -> list[float]:
+    rows = _table(lines)
     if len(rows) > 1 and max(map(len, rows)) > 1:
         raise Unreadable("it ends with a table, and not with one row or one column of numbers")
     return list(itertools.chain(*rows))
 
 
 def _column(lines: list[str], place: int, is_list: bool) -> list[float]:
-    rows = (is_list and _last_rows(lines)) or [_row(lines[-1])]
+    rows = _table(lines) if is_list else [_row(lines[-1])]
     if min(map(len, rows)) < place:
         raise Unreadable(f"there is no column {place}")
     return [row[place - 1] for row in rows]
@@ -159,9 +204,15 @@ def _captured(match: re.Match[str], text: str) -> float:
         return _leading(text[match.end() :].partition("\n")[0])
     start, end = match.span(1)
     # A pattern such as ([\d.]+) would take -1.5e-3 for 1.5.
-    is_cut = re.match(r"[.,]?\d|\.?[eEdD][+-]?\d|[+-]\d{3}", text[end : end + 4])
+    is_cut: Any = re.match(r"[.,]?\d|\.?[eEdD][+-]?\d|[+-]\d{3}", text[end : end + 4])
     is_cut = None if text[end : end + 1] == "," and "." in (match[1] or "") else is_cut
-    if is_cut or re.search(r"([-\d.]|\d[eEdD]\+?)\Z", text[max(start - 3, 0) : max(start, 0)]):
+    is_cut = is_cut or _GOES_ON.match(text[end : match.end() + 20].partition("\n")[0])
+    is_grouped = re.fullmatch(r"[+-]?\d{1,3}", match[1] or "") and end == match.end()
+    is_cut = is_cut or (is_grouped and re.match(r" \d{3}(?!\d)", text[end : end + 5]))
+    if is_cut or re.search(
+        r"([-\d.^]|\d[eEdD]\+?|\d[\u00a0\u2009\u202f'\u2019])\Z",
+        text[max(start - 3, 0) : max(start, 0)],
+    ):
         shown = text[max(start - 12, 0) : end + 12]
         raise Unreadable(f"the pattern takes only {match[1]!r} of the number in {shown!r}")
     return number(match[1] or "")

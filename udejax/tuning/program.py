@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from udejax.objective.workers.calls import WORKER_VARIABLES
-from udejax.storage.files import signature
 from udejax.support.text import read_text
 from udejax.tuning.goals import Values
 from udejax.tuning.inputs import COMMAND, STDERR, STDOUT, Inputs
@@ -21,8 +20,8 @@ from udejax.tuning.variables import Point
 
 _MOST_READ = 16 * 2**20
 _MISSING = re.compile(r"(?i)no such file|can(no|')t open|(file|command) not found|no module named")
-_KILLED = 129, 130, 137, 143
-"""How a shell reports that a hang-up, Ctrl-C, a kill or a termination ended its program."""
+_FROM_OUTSIDE = 1, 2, 9, 15
+"""The signals of a hang-up, Ctrl-C, a kill and a termination. A shell reports them plus 128."""
 
 
 class Program:
@@ -51,16 +50,13 @@ class Program:
         (record,) = self._records.add(Record(0, point))
         folder = self._records.folder(record.number)
         self._inputs.prepare(folder, point)
-        shared = {path: signature(path) for path in self._inputs.named_files(point)}
+        before = self._inputs.signatures(point)
         status = self._exit_status(self._inputs.arguments(point), folder)
-        if changed := [path for path, before in shared.items() if signature(path) != before]:
-            raise ValueError(
-                f"{changed[0]} changed while the program ran, and all evaluations share it. If the "
-                "program writes there, move it away, or give each its own with --copy."
-            )
+        record = record._replace(written=self._inputs.written(point, before))
         if status:
             record = record._replace(
-                error=self._crash(status, folder), is_killed=status < 0 or status in _KILLED
+                error=self._crash(status, folder),
+                is_killed=-status in _FROM_OUTSIDE or status - 128 in _FROM_OUTSIDE,
             )
         else:
             record = self._with_values(record, folder)
@@ -103,7 +99,7 @@ class Program:
 
     def _with_values(self, record: Record, folder: Path) -> Record:
         try:
-            values = self._values(folder)
+            values, units = self._values(folder)
         except Unreadable as error:
             if self._skips_unreadable:
                 return record._replace(error=str(error))
@@ -115,24 +111,32 @@ class Program:
             numbers = values[name] if isinstance(values[name], list) else [values[name]]
             if odd := [each for each in numbers if not math.isfinite(each)]:
                 return record._replace(error=f"{name} is {odd[0]}")
-        return record._replace(values=values)
+        return record._replace(values=values, units=units)
 
-    def _values(self, folder: Path) -> Values:
-        sources, values = self._study.sources, dict[str, Any]()
+    def _values(self, folder: Path) -> tuple[Values, dict[str, str]]:
+        sources, values, units = self._study.sources, dict[str, Any](), dict[str, str]()
         for source in sources:
             path, is_list = folder / (source.file or STDOUT), self._study.is_list(source.name)
             is_alone = sum(each.file == source.file for each in sources) == 1
             try:
                 if not path.is_file():
                     raise Unreadable("the program wrote no such file")
-                found = source.read(_text(path, is_list), is_alone, is_list)
+                found = source.read(text := _text(path, is_list), is_alone, is_list)
+                if unit := source.unit(text):
+                    units[source.name] = self._same_unit(source.name, unit)
                 if is_list and len(found) != (count := self._length(source.name) or len(found)):
                     raise Unreadable(f"there are {len(found)} numbers, and earlier were {count}")
             except Unreadable as error:
                 where = source.file or "the output"
                 raise Unreadable(f"Cannot read {source.name} from {where}: {error}") from None
             values[source.name] = found if is_list else found[0]
-        return values
+        return values, units
+
+    def _same_unit(self, name: str, unit: str) -> str:
+        earlier = (record.units.get(name) for record in self._records.all.values() if record.units)
+        if (other := next(filter(None, earlier), unit)) != unit:
+            raise Unreadable(f"it is in {unit}, and earlier was in {other}")
+        return unit
 
     def _length(self, name: str) -> int:
         return next((len(r.values[name]) for r in self._records.all.values() if r.values), 0)

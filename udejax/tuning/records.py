@@ -7,7 +7,8 @@ records have the values by name, and keep those that a kill catches on their way
 import contextlib
 import json
 import os
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from udejax.tuning.goals import Values
 from udejax.tuning.variables import Point
 
 FORMAT = "udejax-records"
-VERSION = 1
+VERSION = 2
 
 
 class Record(NamedTuple):
@@ -30,6 +31,9 @@ class Record(NamedTuple):
     origin: str | None = None
     """The table that a measurement came from."""
     is_killed: bool = False
+    units: dict[str, str] | None = None
+    written: Sequence[str] = ()
+    """The user's files and folders that changed while it ran."""
 
 
 def key_of(point: Point) -> tuple[Any, ...]:
@@ -54,6 +58,15 @@ class Records:
     def has_worked(self) -> bool:
         """Whether the program itself has ever given values."""
         return any(each.values and not each.origin for each in self.all.values())
+
+    @property
+    def outputs(self) -> set[str]:
+        """The user's files that the program writes to, in at least half of its runs."""
+        own = [
+            each for each in self.all.values() if not each.origin and (each.values or each.error)
+        ]
+        counts = Counter(path for each in own for path in each.written)
+        return {path for path, count in counts.items() if 2 * count >= len(own)}
 
     def folder(self, number: int) -> Path:
         return self.path.parent / "evaluations" / f"{number:05}"
@@ -99,7 +112,7 @@ class Records:
 
     def _take_in(self, line: dict[str, Any]) -> None:
         if "format" in line:
-            if (line["format"], line.get("version")) != (FORMAT, VERSION):
+            if line["format"] != FORMAT or line.get("version") not in range(1, VERSION + 1):
                 raise ValueError(f"{self.path} has version {line.get('version')}; upgrade udejax")
         elif "offered" in line:
             self._offered, self._once = set(line["offered"]), line["once"]

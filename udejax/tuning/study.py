@@ -10,7 +10,7 @@ from udejax.tuning.outputs import Source
 from udejax.tuning.variables import RESERVED, Variable, checked_name, read_variable
 
 FORMAT = "udejax-study"
-VERSION = 1
+VERSION = 2
 FILE, LOG, CHECKPOINT = "study.json", "log.csv", "checkpoint.npz"
 
 
@@ -90,7 +90,7 @@ def load(folder: Path) -> dict[str, Any]:
             raise ValueError
     except (ValueError, KeyError, TypeError):
         raise ValueError(f"{path} is damaged, or not a udejax study") from None
-    if stored.get("version") != VERSION:
+    if stored.get("version") not in range(1, VERSION + 1):
         raise ValueError(f"{path} has version {stored.get('version')!r}; upgrade udejax")
     return stored
 

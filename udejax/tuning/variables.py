@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 NAME = r"[^\W\d][\w-]*"
@@ -25,6 +26,13 @@ class Variable(NamedTuple):
 
     def holds(self, value: Any) -> bool:
         return value in self.options if self.options else self.lower <= value <= self.upper
+
+    def listed(self) -> Sequence[Any]:
+        """Its values if they are few enough to be parts of files' names, and else one of them."""
+        is_few = self.is_integer and self.upper - self.lower < 1000
+        return self.options or (
+            range(int(self.lower), int(self.upper) + 1) if is_few else [self.lower]
+        )
 
     def __str__(self) -> str:
         kind = "int:" * self.is_integer + "log:" * self.is_log
