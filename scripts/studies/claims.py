@@ -1,4 +1,4 @@
-"""How often a run claims to have converged on a wrong minimum: the tables of docs/convergence.md."""
+"""How often a run claims convergence on a wrong minimum: the tables of docs/convergence.md."""
 
 import warnings
 from collections.abc import Callable, Iterator

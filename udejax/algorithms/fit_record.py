@@ -34,7 +34,10 @@ class Records(NamedTuple):
 
     def after(self, end: End, ending: Ending) -> "Records":
         """`ending` is the minimum for which the descent was heading, if that is known."""
+        is_close = abs(end.fitness - self.record.fitness) <= self.record.slack
+        is_finished = end.is_finished | (is_close & self.record.is_finished)
         record = tree_where(end.fitness < self.record.fitness, end, self.record)
+        record = record._replace(is_finished=jnp.where(is_close, is_finished, record.is_finished))
         after = self._replace(record=record, least_fun=jnp.fmin(self.least_fun, end.fun))
         is_hit = ending.fitness <= record.fitness + record.slack
         # Gauss-Newton knows no constraints, so where one is active its ends say nothing.

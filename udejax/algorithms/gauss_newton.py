@@ -57,7 +57,7 @@ class Settings(NamedTuple):
     hopping: float = 0.4
     """The share of descents that begin near the best fit, after the first eight."""
     far: tuple[float, float] = 0.75, 0.25
-    """The share of starts that may lie at any scale: without a proper minimum, and in a long run."""
+    """The share of starts at any scale: while no proper minimum is known, and in a long run."""
     differences: tuple[float, float, float] = 1e-7, 1e-3, 0.05
     """Their steps, in units of each variable: the least, the first, and the most under noise."""
     most_effect: float = 30
@@ -137,9 +137,15 @@ class GaussNewton(Algorithm):
         return True
 
     def descend_from(self, state: State, flag: Array, x: Array, slack: Array) -> State:
-        x = jnp.where(jnp.isnan(x), _anywhere(state), x)
         state = state._replace(generations=state.generations + flag)
-        return _begun(state, flag, self._rounded(x), jnp.bool_(True))
+        # No end confirms the best fit until a descent has finished that.
+        resumes = (
+            jnp.isnan(x).any()
+            & _is_unfinished(state)
+            & (state.draws.at(state.evaluations).uniform("resume", ()) < 0.3)
+        )
+        x = jnp.where(resumes, state.best.x, jnp.where(jnp.isnan(x), _anywhere(state), x))
+        return self._begun(state, flag, self._rounded(x), ~resumes)
 
     def minima(self, state: State) -> Minima:
         return state.minima
@@ -149,10 +155,7 @@ class GaussNewton(Algorithm):
         draws, zero, dim, dtype = Draws.from_key(key), jnp.int32(0), len(spec.box), prior.box.dtype
         start = jnp.asarray([] if spec.x0 is None else spec.x0, dtype).reshape(-1, dim)
         x = start[0] if len(start) else self._rounded(prior.anywhere(draws))
-        short, _, long = SETTINGS.differences
-        least = jnp.asarray(
-            long if self.noisy else short if dtype == np.float64 else 1e3 * short, dtype
-        )
+        least = jnp.asarray(self._shortest(dtype), dtype)
         return State(
             draws,
             prior,
@@ -188,13 +191,15 @@ class GaussNewton(Algorithm):
         is_outside = ~evaluations.own[0] & (state.secant is None or ~state.secant.left.any())
         after = tree_where(is_outside, after, self._descended(after, evaluations))
         is_found_outside = best.fitness < jnp.minimum(state.best.fitness, lowest)
-        after = _begun(after, is_found_outside | is_given, best.x, is_given)
+        after = self._begun(after, is_found_outside | is_given, best.x, is_given)
         return tree_where(size > 0, after, state)
 
     def receive(self, state: State, incumbent: Incumbent) -> State:
         state_after = state._replace(best=state.best.or_better(incumbent))
         is_first = state.evaluations == 0
-        return _begun(state_after, incumbent.fitness < state.best.fitness, incumbent.x, is_first)
+        return self._begun(
+            state_after, incumbent.fitness < state.best.fitness, incumbent.x, is_first
+        )
 
     def _descended(self, state: State, told: Evaluations) -> State:
         """Judge the trial, choose the next, and begin another descent if this one is over."""
@@ -252,8 +257,11 @@ class GaussNewton(Algorithm):
         move = jnp.where(descent.step.is_whole, descent.step.move, 0)
         is_same = self._is_same(state, move, standing.resolution)
         # From far away a step can point at a known minimum by chance.
-        is_near = (site.fun <= 2 * state.minima.fitness) | (descent.step.length < 0.01)
-        joins = (is_same & is_near & (descent.lowest >= state.minima.fitness)).any()
+        is_same &= (
+            site.fun
+            <= jnp.where(descent.step.length < 0.01, 100, 2) * state.minima.fitness + standing.slack
+        )
+        joins = (is_same & (descent.lowest >= state.minima.fitness)).any()
         is_hopeless = self._is_hopeless(state, standing)
         is_cut_off = descent.steps >= SETTINGS.most_steps
         if state.secant is not None:
@@ -279,7 +287,7 @@ class GaussNewton(Algorithm):
             records=records,
             generations=state.generations + ends,
         )
-        return _begun(state, ends, *self._next_start(state, is_cut_off))
+        return self._begun(state, ends, *self._next_start(state, is_cut_off))
 
     def _is_hopeless(self, state: State, standing: Standing) -> Array:
         descent, record = state.descent, state.records.record
@@ -323,16 +331,27 @@ class GaussNewton(Algorithm):
 
     def _next_start(self, state: State, was_cut_off: Array) -> tuple[Array, Array]:
         """And whether it is independent of the best fit."""
-        draws, best, record = (
-            state.draws.at(state.evaluations),
-            state.best,
-            state.records.record,
-        )
+        draws, best = state.draws.at(state.evaluations), state.best
         anywhere, has_best = _anywhere(state), best.fitness < jnp.inf
         hops = has_best & (state.generations >= 8) & (draws.uniform("hop", ()) < SETTINGS.hopping)
         x = jnp.where(hops, state.prior.near(draws, best.x, anywhere), anywhere)
-        resumes = has_best & ~record.is_finished & ~was_cut_off & (state.generations % 2 == 0)
+        resumes = _is_unfinished(state) & ~was_cut_off & (state.generations % 2 == 0)
         return self._rounded(jnp.where(resumes, best.x, x)), ~(hops | resumes)
+
+    def _begun(self, state: State, flag: Array, x: Array, is_independent: Array) -> State:
+        """With a new descent from `x`, if `flag`."""
+        # The function may only have seemed rough, from a start at the wrong scale.
+        doubts = state.generations % 3 == 0
+        least = jnp.where(doubts, self._shortest(x.dtype), state.least_difference)
+        fresh, secant = new_descent(x, is_independent, least), state.secant
+        return state._replace(
+            descent=tree_where(flag, fresh, state.descent),
+            secant=secant and secant._replace(left=secant.left & ~flag),
+        )
+
+    def _shortest(self, dtype: Any) -> float:
+        short, _, long = SETTINGS.differences
+        return long if self.noisy else short if dtype == np.float64 else 1e3 * short
 
     def _units(self, state: State) -> Array:
         """0 for a variable that cannot be moved."""
@@ -350,6 +369,10 @@ class GaussNewton(Algorithm):
         return cast(ProblemSpec, self.spec).rounded(x)
 
 
+def _is_unfinished(state: State) -> Array:
+    return (state.best.fitness < jnp.inf) & ~state.records.record.is_finished
+
+
 def _anywhere(state: State) -> Array:
     """Where bounds are open, the scale that `x0` suggests may be far off."""
     draws, prior, is_found = (
@@ -362,15 +385,6 @@ def _anywhere(state: State) -> Array:
     share = jnp.where(is_found, SETTINGS.far[1] * (state.generations >= 16), SETTINGS.far[0])
     is_far = (doubt < share) & (state.generations >= 2) & prior.is_open
     return jnp.where(is_far, prior.at_any_scale(draws), likely.anywhere(draws))
-
-
-def _begun(state: State, flag: Array, x: Array, is_independent: Array) -> State:
-    """With a new descent from `x`, if `flag`."""
-    fresh, secant = new_descent(x, is_independent, state.least_difference), state.secant
-    return state._replace(
-        descent=tree_where(flag, fresh, state.descent),
-        secant=secant and secant._replace(left=secant.left & ~flag),
-    )
 
 
 def gauss_newton() -> GaussNewton:

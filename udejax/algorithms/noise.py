@@ -17,12 +17,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from udejax.algorithms import noisy_auto
 from udejax.algorithms.adapter import AnyAlgorithm, adapted
-from udejax.algorithms.auto import SETTINGS
-from udejax.algorithms.cma import cmaes, usual_population
-from udejax.algorithms.fitting import NoisyFitScheduler
 from udejax.algorithms.optax_local import has_optax
-from udejax.algorithms.plus import ushade_plus
 from udejax.algorithms.portfolio import Portfolio, observed_in_part, padded, widened
 from udejax.algorithms.projected import Projected
 from udejax.algorithms.protocol import (
@@ -84,7 +81,7 @@ class Tally(NamedTuple):
 
 
 class Trail(NamedTuple):
-    """Where the search has been in this season."""
+    """Where the search has been since the present leaders were chosen."""
 
     mean: Array
     recent: Array
@@ -119,11 +116,12 @@ class Noisy(Algorithm):
     """Whether the search is to keep to linear constraints."""
     is_auto: bool = static(default=False)
     """Whether the search stands in for `auto`, and so may give way to a better one."""
+    skips_model: bool = static(default=False)
 
     def suited_to(self, spec: ProblemSpec) -> Noisy:
         search = self.search.suited_to(spec)
-        if self.is_auto and NoisyFitScheduler.suits(spec):
-            search = Portfolio(NoisyFitScheduler.of(spec))
+        if self.is_auto:
+            search = noisy_auto.suited(search, spec, self.skips_model)
         if self.projects and spec.linear is not None:
             search = Projected(search, spec)
         return dataclasses.replace(self, search=search)
@@ -142,6 +140,8 @@ class Noisy(Algorithm):
 
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
         own = self.search.propose(state.search, archive)
+        if archive and archive.pending:
+            return own
         n = max(len(own.x), _CELLS)
         # Reviews grow with the run, up to a whole batch.
         least = -(-min(self.least_batch, n) // _CELLS)
@@ -159,7 +159,7 @@ class Noisy(Algorithm):
         either = _reviewed(rest, evaluations), _searched(rest, evaluations)
         after = tree_where(size > 0, tree_where(reviews, *either), rest)
         if minima := self.search.minima(search):
-            after = _led_by(minima, state, after)
+            after = _led_by(minima, after)
         return after._replace(
             search=search, generations=search.generations, past_capacity=search.past_capacity
         )
@@ -168,6 +168,9 @@ class Noisy(Algorithm):
         """It may be a leader in the next season."""
         luckiest = state.trail.luckiest.or_better(incumbent)
         return state._replace(trail=state.trail._replace(luckiest=luckiest))
+
+    def has_spares(self, state: State) -> Any:
+        return self.search.has_spares(state.search)
 
     def estimate(self, state: State) -> Estimate:
         return state.estimate
@@ -193,7 +196,7 @@ class Noisy(Algorithm):
         return has_leaders & (state.evaluations // 5 >= state.reviewed)
 
     def _opening(self, dim: int) -> int:
-        return _OPENING if self.search.width(dim) == 1 else 0
+        return _OPENING if self.search.opener(dim).width(dim) == 1 else 0
 
 
 def _searched(state: State, evaluations: Evaluations) -> State:
@@ -209,21 +212,23 @@ def _searched(state: State, evaluations: Evaluations) -> State:
         batches,
         trail.luckiest.after(x, fitness, size),
     )
-    first = _leaders(trail.luckiest.x, trail)
+    winner = jnp.where(state.estimate.given, state.leaders[0], trail.luckiest.x)
+    leaders = jnp.stack([winner, trail.mean, trail.recent, trail.luckiest.x])
     return state._replace(
         trail=trail,
-        leaders=jnp.where(state.estimate.given, state.leaders, first),
+        leaders=jnp.where(_is_unreviewed(state), leaders, state.leaders),
         estimate=state.estimate._replace(row=jnp.int32(-1)),
     )
 
 
-def _leaders(winner: Array, trail: Trail) -> Array:
-    return jnp.stack([winner, trail.mean, trail.recent, trail.luckiest.x])
+def _is_unreviewed(state: State) -> Array:
+    """Until a season's first review, its new leaders follow the search."""
+    return state.tallies[0].tried[1] == 0
 
 
-def _led_by(minima: Minima, before: State, after: State) -> State:
+def _led_by(minima: Minima, after: State) -> State:
     """A search that averages the noise itself knows better than a review: its point alone leads."""
-    is_due = (after.season_end != before.season_end) & (minima.fitness.min() < jnp.inf)
+    is_due = _is_unreviewed(after) & (minima.fitness.min() < jnp.inf)
     leaders = jnp.tile(minima.x[minima.fitness.argmin()], (_LEADERS, 1))
     led = after._replace(leaders=leaders, tallies=jax.tree.map(jnp.zeros_like, after.tallies))
     return tree_where(is_due, led, after)
@@ -286,7 +291,10 @@ def _reviewed(state: State, evaluations: Evaluations) -> State:
     margin = jnp.where(count >= _SURE, 3 * (1 + 4 / count) * stderr, jnp.inf)
     both = report._replace(is_infinite=_is_hopeless(choice, report))
     scores = (each[winner] for each in both.scores(state.limits))
+    trail = state.trail
+    anew = trail._replace(batches=0 * trail.batches, luckiest=Incumbent.none(trail.luckiest.x))
     state = state._replace(
+        trail=tree_where(_is_unreviewed(state), anew, trail),
         tallies=(choice, report),
         spreads=spreads,
         estimate=Estimate(winner, *scores, stderr, margin, jnp.bool_(True)),  # type: ignore[call-arg]
@@ -294,22 +302,20 @@ def _reviewed(state: State, evaluations: Evaluations) -> State:
     )
     length = (_SEASON * state.evaluations).astype(jnp.int32)
     following = state._replace(
-        leaders=_leaders(state.leaders[winner], state.trail),
+        leaders=state.leaders.at[0].set(state.leaders[winner]),
         tallies=(choice.of_winner(winner), report.of_winner(winner)),
-        trail=state.trail._replace(
-            batches=0 * state.trail.batches, luckiest=Incumbent.none(state.trail.luckiest.x)
-        ),
         season_end=state.evaluations + jnp.minimum(length, 2**31 - 1 - state.evaluations),
     )
     return tree_where(ends, following, state)
 
 
 def under_noise(algorithm: AnyAlgorithm, dim: int, least_batch: int) -> Noisy:
-    """`auto` gives way to CMA-ES, which follows ranks within a batch and keeps no lucky point."""
     if has_optax(algorithm):
         raise ValueError("An Optax optimiser cannot go with noisy, which gives no gradients")
     projects = adapted(algorithm).is_economical
-    if is_auto := isinstance(algorithm, Portfolio):
-        size = least_batch * -(-2 * usual_population(dim) // least_batch)
-        algorithm = cmaes(population=size) if dim <= SETTINGS.most_cma_dim else ushade_plus()
-    return Noisy(adapted(algorithm), least_batch, projects, is_auto)
+    if not isinstance(algorithm, Portfolio):
+        return Noisy(adapted(algorithm), least_batch, projects)
+    skips_model = getattr(algorithm.scheduler, "skips_model", False)
+    return Noisy(
+        noisy_auto.without_model(dim, least_batch), least_batch, projects, True, skips_model
+    )

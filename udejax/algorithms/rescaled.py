@@ -17,7 +17,7 @@ from udejax.algorithms.protocol import REAL, Evaluations, ProblemSpec, Proposal
 from udejax.algorithms.wrapper import Wrapper
 from udejax.operators.draws import Draws
 from udejax.operators.quasi_newton import Gradients
-from udejax.operators.tails import Tails, centre_and_scale
+from udejax.operators.tails import WIDE, Tails, centre_and_scale
 from udejax.population.evidence import Convergence
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
@@ -25,7 +25,6 @@ from udejax.population.individuals import take
 from udejax.support.checks import is_traced
 from udejax.support.pytree import part, static, tree_where
 
-_WIDE = 1e4
 _PROBES = np.array([0, 0.3, -0.3, 0.03, -0.03, 0.003, -0.003])
 """Their distances from the centre, as shares of the range."""
 _PROBE_PERIOD = 16
@@ -55,7 +54,7 @@ def wide_variables(spec: ProblemSpec) -> np.ndarray:
     if is_traced(spec.box, spec.decoder):
         return np.zeros(len(spec.box), bool)
     lower, upper = np.asarray(spec.box, float).T
-    wide = (upper / 2 - lower / 2 >= _WIDE / 2) & (np.asarray(spec.kinds) == REAL)
+    wide = (upper / 2 - lower / 2 >= WIDE / 2) & (np.asarray(spec.kinds) == REAL)
     if spec.x0 is None:
         wide &= np.abs(np.clip(0, lower, upper)) < 1e-3 * upper - 1e-3 * lower
     if spec.linear is not None:
@@ -134,7 +133,7 @@ class Rescaled(Wrapper):
     def convergence(self, state: State) -> Convergence | None:
         known = self.inner.convergence(state.search)
         waits = state.is_generous & (state.evaluations - state.search.evaluations < _LEAST_PROBES)
-        return known and known._replace(level=jnp.where(waits, jnp.inf, known.level))
+        return known and known._replace(drop=jnp.where(waits, 0, known.drop))
 
     def receive(self, state: State, incumbent: Incumbent) -> State:
         inside = incumbent._replace(x=_inward(state, incumbent.x))

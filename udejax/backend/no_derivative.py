@@ -15,7 +15,7 @@ _Tree = TypeVar("_Tree")
 def _refuse(*arguments: Any) -> NoReturn:
     raise TypeError(
         "udejax cannot differentiate a result. Pass its inputs through jax.lax.stop_gradient. For "
-        "the derivative of the least value, call your function at that x and differentiate the call."
+        "the derivative of the least value, differentiate a call of your function at that x."
     )
 
 

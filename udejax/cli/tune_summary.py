@@ -90,4 +90,5 @@ def _command(record: Record, inputs: Inputs, records: Records, study: Path) -> s
     place = study / "again" / records.folder(record.number).name
     if not place.exists():
         inputs.prepare(place, record.point)
-    return f"(cd {shlex.quote(os.path.join(os.curdir, place))} && {shlex.join(inputs.arguments(record.point))})"
+    folder = shlex.quote(os.path.join(os.curdir, place))
+    return f"(cd {folder} && {shlex.join(inputs.arguments(record.point))})"

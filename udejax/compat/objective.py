@@ -47,6 +47,7 @@ class ScipyObjective(HostObjective):
                 replace(c, function=partial(_on_one_column, c.function)) for c in constraints
             )
         whole = Task(func, args, constraints, vectorized, domain.space.layout)
+        whole = whole.with_tolerances(domain.exact, None, None)
         self.whole = in_callers_precision_if_random(whole)
         super().__init__(self.whole._replace(constraints=()), domain, pool)
         self.calls, self.skips_infeasible = 0, True

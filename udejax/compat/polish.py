@@ -35,10 +35,18 @@ def polished(
     def inside(x: Any) -> np.ndarray:
         return np.clip(np.where(np.isnan(x), start, x), lower, upper)
 
+    def energy(x: np.ndarray, *args: Any) -> float:
+        """A solver of the user's may bring `args`, which are then the function's, as in SciPy."""
+        if not args:
+            return objective.energies(x[None])[0]
+        objective.calls += 1
+        task = objective.task._replace(args=args)
+        return np.ravel(task.value(x[None] if task.vectorized else x))[0]
+
     def solve(solver: Any, x: np.ndarray, **options: Any) -> tuple[np.ndarray, Any]:
         with np.errstate(invalid="ignore"):
             found = solver(
-                lambda x: objective.energies(inside(x)[None])[0],
+                lambda x, *args: energy(inside(x), *args),
                 x.copy(),
                 bounds=optimize.Bounds(lower, upper),
                 **options,

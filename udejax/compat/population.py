@@ -6,16 +6,12 @@ from udejax.engine.stopping import Progress
 from udejax.population.feasibility import best_first
 
 _EPS = np.finfo(float).eps
-_DEVIATIONS = 6
-"""Under noise, values count as equal within this many."""
 
 
 class BestPoints:
     def __init__(self, size: int, dim: int, tol: float, atol: float) -> None:
         self.size, self.tol, self.atol = size, tol, atol
         self.points, self.energies, self.violations = np.empty((0, dim)), np.empty(0), np.empty(0)
-        self.noise: float | None = None
-        """The standard deviation of the objective at one point, if that was seen to vary."""
 
     def add(self, points: np.ndarray, energies: np.ndarray, violations: np.ndarray) -> None:
         points = np.concatenate([self.points, points])
@@ -23,11 +19,6 @@ class BestPoints:
         violations = np.concatenate([self.violations, violations])
         best = best_first(energies, violations)[: self.size]
         self.points, self.energies, self.violations = points[best], energies[best], violations[best]
-
-    def is_contradicted(self, points: np.ndarray, energies: np.ndarray) -> bool:
-        """Whether the best point has come again, as descents begin there, with another value."""
-        again = energies[(points == self.points[0]).all(axis=1)]
-        return bool(np.isfinite(self.energies[0]) and (again != self.energies[0]).any())
 
     def convergence(self) -> float:
         """SciPy's figure, which is at least 1 when the values agree within the tolerance."""
@@ -44,6 +35,9 @@ class BestPoints:
             return bool(value < 0)
         # The cap keeps a constant that is added to the objective from loosening the tolerance.
         relative = self.tol * min(abs(value), progress.convergence.scale(value))
-        noise = _DEVIATIONS * np.nan_to_num(self.noise or 0, posinf=0)
-        floor = progress.convergence.floor(value)
-        return bool(progress.agrees_within(self.atol + relative + floor + noise))
+        usual, nearby = progress.convergence.usual_tolerances(value)
+        return bool(
+            progress.agrees_within(
+                self.atol + 1.5 * progress.convergence.noise + usual, 0, relative + nearby
+            )
+        )

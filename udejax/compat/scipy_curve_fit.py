@@ -1,5 +1,6 @@
 """`curve_fit`: SciPy's signature and results, around `udejax.least_squares`."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -10,11 +11,14 @@ from scipy import optimize
 
 from udejax.compat.curve_data import checked_data, start_and_box, weighting
 from udejax.engine.stopping import INTERRUPTED
+from udejax.objective.space import read_space
 from udejax.optimize.fit import Fit
+from udejax.optimize.jacobians import Local, by_differences
 from udejax.optimize.least_squares import least_squares
 from udejax.support.checks import whole
 
 _TIE = 1e-6
+_NO_VALUE = ArithmeticError, ValueError
 _OF_THE_LOSS = "loss", "f_scale"
 _PASSED_ON = *_OF_THE_LOSS, "seed", "workers"
 _BUDGETS = "maxfev", "max_nfev"
@@ -99,9 +103,10 @@ def curve_fit(
         loss = {name: kwargs[name] for name in _OF_THE_LOSS if name in kwargs}
         # A `Fit` has no errors on a bound, and other ones than SciPy's under a robust loss.
         if (callable(jac) or loss or is_other or fit.on_bound.any()) and not np.isinf(pcov).any():
-            scale = np.where(fit.on_bound | (popt == 0), np.maximum(abs(popt), abs(p0)), abs(popt))
-            exact = jacobian if callable(jac) else None
-            pcov = _inverse_curvature(residuals, exact, popt, np.where(scale, scale, 1), box, loss)
+            columns = (
+                jacobian(popt).T if callable(jac) else _columns(residuals, popt, fvec, p0, box)
+            )
+            pcov = _inverse_curvature(columns.T, fvec, loss)
             if not absolute_sigma:
                 pcov *= fit.fun / (len(fvec) - len(popt)) if len(fvec) > len(popt) else np.inf
     if not np.isfinite(pcov).all():
@@ -148,7 +153,7 @@ def _fitted(
     passed |= {
         "jit": False,
         "absolute_sigma": bool(absolute_sigma),
-        "catch": (ArithmeticError, ValueError),
+        "catch": _NO_VALUE,
     }
     search = partial(least_squares, residuals, box.T, **passed)
     budgets = [whole(name, options[name], 1) for name in _BUDGETS if options.get(name)]
@@ -176,21 +181,32 @@ def _nearest_tie(fit: Fit, p0: np.ndarray, data: np.ndarray) -> np.ndarray:
     return points[np.nansum(abs(points - p0) / sizes, axis=1).argmin()]
 
 
-def _inverse_curvature(
-    residuals: Any, jacobian: Any, x: np.ndarray, scale: np.ndarray, box: np.ndarray, loss: Any
-) -> np.ndarray:
-    """The inverse of J'J, with the J that SciPy has at `x`. Differences go by the `scale`."""
-    at_x = optimize.least_squares(
-        lambda u: residuals(np.clip(u * scale, *box)),
-        x / scale,
-        (lambda u: jacobian(u * scale) * scale) if jacobian else "3-point",
-        box / scale,
-        method="dogbox",
-        max_nfev=1,
-        **loss,
+def _columns(
+    residuals: Any, x: np.ndarray, here: np.ndarray, p0: np.ndarray, box: np.ndarray
+) -> Any:
+    """Of the Jacobian, by differences. One that could not be measured is 0."""
+
+    def values(points: np.ndarray) -> np.ndarray:
+        rows = np.full((len(points), len(here)), np.nan)
+        for row, point in zip(rows, points, strict=True):
+            with contextlib.suppress(*_NO_VALUE):
+                row[:] = residuals(point)
+        return rows
+
+    space, unknown = read_space(box.T).placed(p0[None]).closed(), Local.unmeasured(here, x[:0], x)
+    found = by_differences(unknown, values, x, here, space)
+    return np.where(found.errors[:, None] < 0.5, found.columns, 0)
+
+
+def _inverse_curvature(jacobian: np.ndarray, residuals: np.ndarray, loss: Any) -> np.ndarray:
+    """The inverse of J'J, with the weights that SciPy gives J under a robust `loss`."""
+    dim, lengths = jacobian.shape[1], np.linalg.norm(jacobian, axis=0)
+    if not np.isfinite(unit := jacobian / lengths).all():
+        return np.full((dim, dim), np.inf)
+    unit = optimize.least_squares(
+        lambda _: residuals, np.zeros(dim), lambda _: unit, max_nfev=1, **loss
     ).jac
-    lengths = np.linalg.norm(at_x, axis=0)
-    if not np.isfinite(unit := at_x / lengths).all() or np.linalg.matrix_rank(unit) < len(x):
-        return np.full((len(x), len(x)), np.inf)
-    root = np.linalg.pinv(unit) * (scale / lengths)[:, None]
+    if np.linalg.matrix_rank(unit) < dim:
+        return np.full((dim, dim), np.inf)
+    root = np.linalg.pinv(unit) / lengths[:, None]
     return root @ root.T

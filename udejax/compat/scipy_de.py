@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from udejax.algorithms.auto import AutoScheduler
+from udejax.algorithms.auto import Allowance, AutoScheduler
 from udejax.algorithms.portfolio import Portfolio
 from udejax.compat.arguments import (
     first_population,
@@ -32,7 +32,6 @@ from udejax.support.checks import whole
 from udejax.support.pytree import part
 
 _SUCCESS = "Optimization terminated successfully."
-_REPEATS = 8
 
 
 @part
@@ -41,6 +40,11 @@ class _Scheduler(AutoScheduler):
     def is_economical(self) -> bool:
         """SciPy's budgets count every point, even one that was evaluated before."""
         return False
+
+    def allowance(self, name: str) -> Allowance:
+        """More for CMA-ES, whose searches confirm a minimum where descents cannot."""
+        usual = super().allowance(name)
+        return usual._replace(early=0.75, late=0.25) if name == "cmaes" else usual
 
 
 _SEARCH = Portfolio(_Scheduler(skips_model=True))
@@ -124,10 +128,7 @@ def differential_evolution(
         nit, message = 0, "Maximum number of iterations has been exceeded."
         for nit in range(1, iterations + 1):
             limits = limits._replace(max_evals=min((nit + 1) * best.size, MOST_EVALS))
-            points, energies, violations = _run(search, limits)
-            if best.noise is None and best.is_contradicted(points, energies):
-                best.noise = float(np.std(objective.energies(best.points[[0] * _REPEATS]), ddof=1))
-            best.add(points, energies, violations)
+            best.add(*_run(search, limits))
             if disp:
                 print(f"differential_evolution step {nit}: f(x)= {best.energies[0]}")
             if asks_to_stop and asks_to_stop(

@@ -14,6 +14,7 @@ from udejax.compat.scipy_descent import JacobianDescent
 from udejax.engine.history import MOST_EVALS
 from udejax.engine.stopping import INTERRUPTED
 from udejax.objective.constraints import read_constraints
+from udejax.objective.equalities import with_tolerances
 from udejax.objective.space import read_space
 from udejax.optimize.minimize import minimize
 from udejax.optimize.result import Result
@@ -22,7 +23,7 @@ from udejax.support.checks import whole, within
 _PASSED_ON = "seed", "workers", "integrality"
 _BUDGETS = "max_evals", "maxfev", "maxfun"
 _NO_VALUE = ArithmeticError, ValueError
-"""The search goes further from `x0` than SciPy's solvers do, and so may leave a function's domain."""
+"""The search goes further from `x0` than SciPy's solvers, so it may leave a function's domain."""
 CONVERGED, AT_A_LIMIT, NO_ANSWER, CALLED_OFF = 0, 1, 2, 99
 """The result's `status`. The last is SciPy's own for a `StopIteration`."""
 
@@ -80,7 +81,14 @@ def scipy_method(
     budget = whole("maxfev", min(min(given, default=10_000 * len(x0)), MOST_EVALS), 1)
     within("tol", 0 if tol is None else tol, 0)
     watch = _Iterations(callback, math.inf if maxiter is None else whole("maxiter", maxiter, 0))
-    limits = read_constraints(constraints, args)
+    if not (
+        constraints is None
+        or isinstance(constraints, dict)
+        or hasattr(constraints, "lb")
+        or callable(constraints)
+    ):
+        constraints = list(constraints)
+    limits = with_tolerances(read_constraints(constraints, args), space, starts)
     descent = JacobianDescent(fun, jac, args, space, constraints, limits)
     share = budget // 4 if jac else 0
 

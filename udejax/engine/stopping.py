@@ -68,15 +68,14 @@ class Progress(NamedTuple):
     def is_stagnant(self, limits: Limits) -> Any:
         return (self.idle >= limits.patience) & (self.own >= limits.patience)
 
-    def agrees_within(self, tol: Any, rtol: Any = 0) -> Any:
+    def agrees_within(self, tol: Any, rtol: Any = 0, tol_nearby: Any = 0) -> Any:
         """Whether enough independent searches have come that near the best value."""
-        if (known := self.convergence) is None:
+        if self.convergence is None:
             return False
         xp, eps = array_module(self, tol), np.finfo(np.result_type(self.value)).eps
         size = xp.where(xp.isfinite(self.value), abs(self.value), np.nan)
-        tol = tol + (16 * eps + rtol) * size
-        # If no search has gained more than the tolerance, all that was seen is a plateau.
-        return ((known.level <= self.value + tol) & (known.drop > tol)) | self.is_exhausted
+        holds = self.convergence.holds(self.value, tol + (16 * eps + rtol) * size, tol_nearby)
+        return holds | self.is_exhausted
 
     @property
     def is_exhausted(self) -> Any:

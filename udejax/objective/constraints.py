@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Set, ValuesView
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -13,8 +13,7 @@ import numpy as np
 from udejax.operators.projection import Polytope
 from udejax.support.checks import array_module, is_traced, real_numbers
 
-EQUALITY_TOLERANCE = 1e-6
-"""No random search lands exactly on an equality, so it holds within this much."""
+USUAL_TOLERANCE = 1e-6
 _MOST_LINEAR_ROWS = 64
 
 
@@ -28,6 +27,12 @@ class Constraint:
     args: tuple[Any, ...] = ()
     shares_args: bool = False
     """Whether `args` are the objective's."""
+    tolerance: Any = USUAL_TOLERANCE
+    """Within it an equality holds."""
+
+    @property
+    def has_equality(self) -> bool:
+        return bool(np.equal(self.lower, self.upper).any())
 
     @property
     def is_returned(self) -> bool:
@@ -45,8 +50,8 @@ class Constraint:
 
     @cached_property
     def limits(self) -> tuple[Any, Any]:
-        slack = np.where(np.equal(self.lower, self.upper), EQUALITY_TOLERANCE, 0)
-        return self.lower - slack, self.upper + slack
+        slack = np.equal(self.lower, self.upper) * self.tolerance
+        return np.asarray(self.lower) - slack, np.asarray(self.upper) + slack
 
     def components(self, value: Any) -> Any:
         """A `value` as one row of numbers, which matches the `limits`."""
@@ -58,7 +63,7 @@ class Constraint:
 
     def excess(self, value: Any) -> Any:
         """How far each component of a `value` is outside its limits."""
-        xp = array_module(value)
+        xp = array_module(value, self.tolerance)
         if value.dtype == bool:
             return xp.where(value, 0.0, 1.0).ravel()
         low, high = self.limits
@@ -76,7 +81,9 @@ def read_constraints(constraints: Any, args: tuple[Any, ...] = ()) -> tuple[Cons
     """A constraint whose function cannot do without further arguments gets `args`."""
     if constraints is None:
         return ()
-    many = type(constraints) in (list, tuple)
+    many = type(constraints) in (list, tuple, np.ndarray) or isinstance(
+        constraints, Iterator | ValuesView | Set
+    )
     read = [_with_args(_read(each), args) for each in (constraints if many else [constraints])]
     returned = [each for each in read if each.is_returned]
     return (*(each for each in read if not each.is_returned), *returned[:1])
@@ -161,9 +168,10 @@ def _read(given: Any) -> Constraint:
     if isinstance(given, str) and given == "returned":
         return Constraint(_returned, -np.inf, 0.0)
     if isinstance(given, dict):
-        if given.get("type") not in ("ineq", "eq") or not callable(given.get("fun")):
+        kind = str(given.get("type")).lower()
+        if kind not in ("ineq", "eq") or not callable(given.get("fun")):
             raise ValueError("A constraint dict needs a 'fun', and a 'type' of 'ineq' or 'eq'")
-        upper = np.inf if given["type"] == "ineq" else 0.0
+        upper = np.inf if kind == "ineq" else 0.0
         return Constraint(given["fun"], 0.0, upper, tuple(given.get("args", ())))
     if hasattr(given, "lb") and hasattr(given, "ub"):
         limits = np.asarray(given.lb, float), np.asarray(given.ub, float)

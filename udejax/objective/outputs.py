@@ -27,6 +27,8 @@ class Outputs(ABC):
         self.shapes: list[tuple[int, ...]] = []
         self.count = 0
         """0 until it is known."""
+        self.left_out = 0
+        """How many more numbers the function returns."""
         self.keys: list[str] | None = None
         """The names among them, once those are known or have been stored."""
 
@@ -78,12 +80,13 @@ class Outputs(ABC):
                 for each in (self.keys, keys)[:: -1 if are_stored else 1]
             )
             raise CheckpointError(
-                f"The stored {self.noun} are {was}, and these are {now}. Keep their names, or begin anew."
+                f"The stored {self.noun} are {was}, and these are {now}. "
+                "Keep their names, or begin anew."
             )
         self.keys = self.keys if keys is None else keys
 
     def _expect(self, structure: Any, shapes: list[tuple[int, ...]]) -> None:
-        count = sum(map(math.prod, shapes))
+        count = sum(map(math.prod, shapes)) - self.left_out
         if self.count not in (0, count) or (
             self.shapes and len(shapes) > 1 and shapes != self.shapes
         ):

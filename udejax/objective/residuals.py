@@ -49,6 +49,39 @@ class Residuals(Outputs):
         self._loss = _of_rows(loss) if callable(loss) else LOSSES[loss]
         self._weights: Any = None
         """One over each sigma, or the inverse of a covariance matrix's Cholesky factor."""
+        self._is_masked: np.ndarray | None = None
+        """Which of the function's numbers are left out, if any are."""
+
+    def flat(self, returned: Any, points: Any) -> Any:
+        """Masked residuals are left out. One masked only at some points has no value there."""
+        leaves, lead = jax.tree.leaves(returned), points.shape[:-1]
+        if self._is_masked is None and not any(map(np.ma.is_masked, leaves)):
+            return super().flat(returned, points)
+        masks = [
+            np.ma.getmaskarray(each).reshape(*lead, -1)
+            for each in leaves
+            if np.ndim(each) >= len(lead)
+        ]
+        is_masked = np.asarray(np.atleast_2d(np.concatenate(masks, axis=-1)).all(axis=0))
+        if self.structure is None and is_masked.all():
+            return None
+        if self.structure is None:
+            self._is_masked, self.left_out = is_masked, int(is_masked.sum())
+        if (rows := super().flat(returned, points)) is None or self._is_masked is None:
+            return rows
+        if (self._is_masked & ~is_masked).any():
+            raise ShapeError(
+                "Some residuals were masked at the first point and are not now, probably since the "
+                "model had no value there. Give an x0 at which it has, or drop the masked data."
+            )
+        return rows[..., ~self._is_masked]
+
+    def unpack(self, rows: Any) -> Any:
+        if self._is_masked is None:
+            return super().unpack(rows)
+        whole = np.ma.masked_all((*rows.shape[:-1], len(self._is_masked)), rows.dtype)
+        whole[..., ~self._is_masked] = rows
+        return super().unpack(whole)
 
     def check(self, count: int) -> None:
         if count < max(self.parameters, 1):
@@ -118,7 +151,8 @@ class Residuals(Outputs):
         return blocks.sum(axis=-1) + squares[..., whole:].sum(axis=-1)
 
     def _read_sigma(self, count: int) -> Any:
-        sigma, xp = self._sigma, array_module(self._sigma)
+        sigma, xp, count = self._sigma, array_module(self._sigma), count + self.left_out
+        kept: Any = slice(None) if self._is_masked is None else ~self._is_masked
         is_tree = isinstance(sigma, dict | tuple) and len(self.shapes) > 1
         is_by_name = len(self.shapes) > 1 and "{" in str(self.structure)
         if is_by_name and not is_tree and np.size(sigma) > 1:
@@ -129,10 +163,10 @@ class Residuals(Outputs):
             leaves = self.structure.flatten_up_to(sigma) if is_tree else [sigma]
             arrays = [1.0 * real_numbers(each, "sigma must be real numbers") for each in leaves]
             if not is_tree and arrays[0].shape == (count, count) and count > 1:
-                return _whitening(arrays[0])
+                return _whitening(arrays[0][kept][:, kept])
             is_flat = not is_tree and (len(self.shapes) > 1 or arrays[0].shape == (count,))
             pairs = zip(arrays, [(count,)] if is_flat else self.shapes, strict=True)
-            flat = xp.concatenate([xp.broadcast_to(a, shape).ravel() for a, shape in pairs])
+            flat = xp.concatenate([xp.broadcast_to(a, shape).ravel() for a, shape in pairs])[kept]
         except np.linalg.LinAlgError:
             raise ValueError(
                 "sigma, as a matrix, must be symmetric and positive definite"

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from udejax.objective.constraints import Constraint, linear_part, read_constraints
+from udejax.objective.equalities import with_tolerances
 from udejax.objective.keys import with_key
 from udejax.objective.layout import Layout
 from udejax.objective.outputs import Outputs, ShapeError
+from udejax.objective.space import Space
 from udejax.objective.workers.calls import Attempt, Calls, Job, own_copy
 from udejax.operators.projection import Polytope
-from udejax.support.checks import real_numbers, whole
+from udejax.support.checks import array_module, real_numbers, whole
 
 _NO_PAIR = 'With constraints="returned" the objective must return a pair (value, g), not {!r}'
 _OTHER_DOORS = "If these are residuals, use udejax.least_squares; if goals, udejax.pareto."
@@ -154,11 +156,23 @@ class Task(NamedTuple):
 
     def limits(self, values: list[Any]) -> np.ndarray:
         """The least and the greatest that each of these values may be, as two rows."""
+        xp = array_module([each.tolerance for each in self.constraints])
         sides = [
-            [np.broadcast_to(side, value.shape).ravel() for side in constraint.limits]
+            [xp.broadcast_to(side, value.shape).ravel() for side in constraint.limits]
             for constraint, value in zip(self.constraints, values, strict=True)
         ]
-        return np.hstack([np.empty((2, 0)), *sides])
+        return xp.hstack([np.empty((2, 0)), *map(xp.stack, sides)])
+
+    def are_equalities(self, limits: Any) -> Any:
+        """For each column of `limits`."""
+        widths, each = (
+            limits[1] - limits[0],
+            [c.tolerance for c in self.constraints if c.has_equality],
+        )
+        return sum((widths <= 2.5 * array_module(own).max(own) for own in each), widths < 0) > 0
+
+    def with_tolerances(self, space: Space, x0: Any, stored: list[Any] | None) -> "Task":
+        return self._replace(constraints=with_tolerances(self.constraints, space, x0, stored))
 
     @property
     def linear(self) -> Polytope | None:

@@ -36,8 +36,16 @@ class Prior(NamedTuple):
             spread = jnp.where(is_generous, jnp.minimum(1.5 * scale, spread), spread)
         return cls(box, origin, spread, jnp.asarray(is_generous))
 
-    def units(self, x: Array, start: Array) -> Array:
-        """Each parameter's size, within what its range, `x0` and the descent's `start` make likely."""
+    def to_unit(self, x: Array) -> Array:
+        lower, upper = self.box
+        return (0.5 * x - 0.5 * lower) / jnp.where(upper > lower, 0.5 * upper - 0.5 * lower, 1)
+
+    def from_unit(self, shares: Array) -> Array:
+        lower, upper = self.box
+        return jnp.clip(lower - lower * shares + upper * shares, lower, upper)
+
+    def units(self, x: Array, start: Any = 0) -> Array:
+        """Each parameter's size, within what its range, `x0` and the `start` make likely."""
         sizes = jnp.abs(jnp.stack([self.origin, start * self.is_open]))
         least = jnp.minimum(
             0.1 * self.spread, jnp.where(sizes > 0, 100 * sizes, jnp.inf).min(axis=0)
@@ -112,15 +120,14 @@ class Prior(NamedTuple):
 
         In few variables it is Roberts's additive sequence, which leaves smaller gaps than chance.
         """
-        (lower, upper), dim = self.box, len(self.origin)
+        dim = len(self.origin)
 
         def point(number: Array) -> Array:
             own = draws.at(number)
             share = own.uniform("sample", (dim,))
             if dim <= _MOST_EVEN_DIM:
                 share = (draws.uniform("sample", (dim,)) + number * _strides(dim)) % 1
-            even = lower - lower * share + upper * share
-            return jnp.where(self.is_open, self.anywhere(own), even)
+            return jnp.where(self.is_open, self.anywhere(own), self.from_unit(share))
 
         return jax.vmap(point)(numbers)
 

@@ -8,6 +8,8 @@ from udejax.support.checks import array_module
 
 CORE = 8
 """The linear part reaches this many scales to each side."""
+WIDE = 1e4
+"""Bounds that are so far apart may be generous."""
 
 
 class Tails(NamedTuple):

@@ -133,6 +133,7 @@ def call(
         preferences = _preferences(_jit(jit, on_host, inline), pool, inline, plan, stored, log)
         table = stack.enter_context(closing(log_at(log, space, task.outputs))) if log else None
         starts = earlier.x0 if earlier else given
+        task = task.with_tolerances(space, starts, stored.header["tolerances"] if stored else None)
         objective = make_objective(
             task, space, starts, preferences, partial(_first, task, plan, stored)
         )
@@ -206,11 +207,12 @@ def _plan(asked: Plan, earlier: Snapshot | StoredRuns | None, space: Space, task
 def _batch_size_for(pool: Pool, plan: Plan, objective: Any) -> int:
     """Workers change no run but one of `auto` or `model`, whose own batches can be one point."""
     algorithm = adapted(plan.algorithm)
-    if plan.noisy or not (pool.width and algorithm.is_economical):
+    if not (pool.width and algorithm.is_economical):
         return 1
     dim = objective.task.layout.dim
-    has_model = algorithm.suited_to(objective.spec(False)).archive_size(dim)
-    return pool.width if has_model or pool.width > (algorithm.width(dim) or 0) else 1
+    has_model = adapted(plan.searcher(dim)).suited_to(objective.spec(False)).archive_size(dim)
+    is_narrow = not plan.noisy and pool.width > (algorithm.width(dim) or 0)
+    return pool.width if has_model or is_narrow else 1
 
 
 def _jit(jit: bool | None, on_host: dict[str, bool], inline: bool) -> bool | None:

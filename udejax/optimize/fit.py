@@ -13,7 +13,7 @@ from udejax.optimize import fit_display, verdict
 from udejax.optimize.jacobians import Local
 from udejax.optimize.result import Result, fields_of
 from udejax.optimize.search import Search
-from udejax.optimize.uncertainty import Uncertainty, are_equalities, uncertainty_of
+from udejax.optimize.uncertainty import Uncertainty, uncertainty_of
 from udejax.population.minima import Minima
 from udejax.support.checks import array_module, is_traced
 from udejax.support.pytree import part, static
@@ -100,6 +100,8 @@ class _Run(NamedTuple):
     at_a_constraint: Any
     is_on_a_slope: Any
     """Whether one more step would gain more than the noise."""
+    is_flat: Any
+    """Whether no parameter has any effect."""
     is_sound: Any
     """Whether the point is a minimum as far as is known, or has met the user's target."""
 
@@ -110,13 +112,14 @@ def fit_of(
     objective, outcome, minima = search.objective, search.outcome(), search.minima()
     space, residuals = objective.domain.exact, objective.task.outputs
     sides, has_reached = objective.spec(False).limits, outcome.progress.has_reached(limits)
+    is_equality = objective.task.are_equalities(sides)
     converged = array_module(result.converged).ravel(result.converged)
 
     def of_run(i: int, local: Local | None) -> _Run:
         x, fun = outcome.x[i], outcome.fun[i]
         unknown = np.full(max(residuals.count, 1), np.nan), np.nan * sides[0]
         local = local or Local.unmeasured(*unknown, x)
-        known = uncertainty_of(local, x, residuals, space, sides, absolute_sigma)
+        known = uncertainty_of(local, x, residuals, space, sides, is_equality, absolute_sigma)
         half, own = (
             objective.domain.space.sizes(x)[1],
             minima and jax.tree.map(lambda a: a[i], minima),
@@ -132,7 +135,7 @@ def fit_of(
         if not is_traced(runs, result.fun):
             notes = fit_display.notes(runs, outcome.fun < np.inf, space)
             result = dataclasses.replace(result, message=result.message + notes)
-        parameters = space.is_free.sum() - are_equalities(sides).sum()
+        parameters = space.is_free.sum() - is_equality.sum()
         return _fit(result, runs if search.plan.runs else each[0], space, residuals, parameters)
 
 
@@ -151,7 +154,9 @@ def _run_of(
     covariance = xp.where(xp.isnan(known.covariance), np.inf, known.covariance)
     stderr, is_open = xp.sqrt(xp.diag(covariance)), known.is_undetermined & is_measured
     play = xp.where(is_measured & ~is_open, xp.minimum(0.01 * stderr, 1e-5 * half), 0)
-    on_bound = (verdict.bound_sides(x, space, play) != 0) | (local.edges != 0)
+    on_bound = (
+        (verdict.bound_sides(x, space, play) != 0) | (local.edges != 0) | (known.is_held & ~is_open)
+    )
     on_bound &= is_free & (fun < np.inf)
     has_none = ~is_free | (on_bound & ~is_open) | ~is_measured
     covariance = xp.where(is_open | is_open[:, None], np.inf, covariance)
@@ -160,14 +165,13 @@ def _run_of(
     noise = xp.where(known.variance < np.inf, known.variance, 0)
     resolution = 64 * np.finfo(x.dtype).eps * fun + (_ROUNDINGS[x.dtype.name] * known.rounding) ** 2
     closeness = xp.where(stderr < np.inf, _APART * stderr, 0) + 1e-3 * xp.minimum(abs(x), half)
-    closeness = xp.where(
-        is_free, xp.where(is_open, np.inf, closeness + 1e-6 * xp.minimum(half, 1)), 0
-    )
+    closeness = xp.where(is_free, xp.where(is_open, np.inf, closeness + 1e-9 * half), 0)
     most = xp.where(is_measured, fun + _AS_WELL * noise + resolution, -np.inf)
     # At a kink a minimum keeps some slope, so a search that has settled is believed sooner.
     allowed = xp.where(noise > 0, noise, 0.01 * fun) * xp.where(is_settled, _APART**2, 1)
     is_on_a_slope = is_measured & (known.gain > allowed + resolution)
     is_rough = known.is_rough & is_open
+    is_flat = is_measured & is_free.any() & ~known.has_effect.any() & (fun > 0)
     return _Run(
         residuals=local.residuals,
         covariance=xp.where(has_none | has_none[:, None], np.nan, covariance),
@@ -178,7 +182,8 @@ def _run_of(
         is_measured=is_measured,
         at_a_constraint=known.at_a_constraint & is_measured,
         is_on_a_slope=is_on_a_slope,
-        is_sound=~is_on_a_slope & (is_settled | is_measured),
+        is_flat=is_flat,
+        is_sound=~is_on_a_slope & (is_settled | is_measured) & ~is_flat,
     )
 
 

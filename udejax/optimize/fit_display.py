@@ -35,10 +35,16 @@ def notes(runs: Any, has_value: np.ndarray, space: Space) -> str:
         remark(runs.on_bound, "On a bound, and so without a standard error: {}")
         + remark(is_open, "The data do not determine {}")
         + remark(runs.undetermined & ~is_open, rough)
-        + remark(runs.at_a_constraint, "A constraint is active, and the standard errors ignore it")
+        + remark(
+            runs.at_a_constraint,
+            "A constraint is active, and the standard errors are those along it",
+        )
         + remark(runs.others.mask.any(axis=1), "Another minimum fits as well; see alternatives")
         + remark(~runs.is_measured & has_value, unmeasured)
         + remark(runs.is_on_a_slope, falling)
+        + remark(
+            runs.is_flat, "The residuals do not depend on the parameters here, so this is no fit"
+        )
     )
 
 

@@ -18,9 +18,9 @@ from udejax.optimize.search import Search
 from udejax.support.checks import array_module, is_traced
 
 _GOOD_ERROR = 0.01
-_SHARES = {"float64": (1e-4, 1e-2, 1e-7, 0.1, 1e-11), "float32": (3e-3, 3e-2, 1e-4)}
+_SHARES = {"float64": (1e-4, 1e-7, 1e-2, 1e-11, 0.1), "float32": (3e-3, 1e-4, 3e-2)}
 """The steps to try in turn, as shares of each parameter's size."""
-_SHORT, _ONE_SIDED_ERROR = 1e-7, 0.005
+_FINE_ERROR, _ONE_SIDED_ERROR = {"float64": 1e-3, "float32": 0.01}, 0.005
 NOISY_ROUNDS = 12
 
 
@@ -84,7 +84,7 @@ def compiled(search: Search) -> list[Local]:
             # JAX gives 0 for a table that is looked up, and NaN for the root of 0.
             local = local._replace(errors=np.where(columns.any(axis=1), local.errors, 1))
         here = _joined(residuals, outputs, constraints)
-        return _by_differences(local, values, x, here, space, objective.task.noisy)
+        return by_differences(local, values, x, here, space, objective.task.noisy)
 
     return [at(x) for x in points]
 
@@ -128,39 +128,59 @@ def _of_host_run(search: Search, run: HostRun, max_evals: int, stop: Stop) -> Lo
         _joined(task.outputs, outputs, constraints),
         Local.unmeasured(outputs, constraints, x),
     )
-    local = _by_differences(local, values, x, here, space, task.noisy)
+    local = by_differences(local, values, x, here, space, task.noisy)
     if not np.isnan(local.errors).all():
         run.differenced = [int(rows[0]), archive.end]
     row = run.row_with_outputs(best()[0])
     return local if row < 0 else local._replace(residuals=read(np.array([row]))[0][0])
 
 
-def _by_differences(
-    local: Local, values: Values, x: Any, here: Any, space: Space, noisy: bool
+def by_differences(
+    local: Local, values: Values, x: Any, here: Any, space: Space, noisy: bool = False
 ) -> Local:
     """Tries other steps for the columns whose two one-sided differences disagree."""
     xp, count, half = array_module(x, here), len(local.residuals), space.sizes(x)[1]
     measure = partial(_differences, values, x, here, space, count)
-    # A parameter near 0 may be so by chance, or have a tiny unit.
-    own, floor = xp.minimum(abs(x), 2 * half), 0.02 * xp.minimum(half, 50)
+    own, floor = xp.minimum(abs(x), 2 * half), 0.02 * half
     size = xp.maximum(own, floor if space.log is None else floor * ~space.log)
     if noisy:
-        return _averaged(local, partial(measure, size), space.is_free)
-    first, *others = _SHARES[x.dtype.name]
-    for sizes, share in [(size, first), (own, first), *((size, each) for each in others)]:
-        wanted = ~(local.errors <= _GOOD_ERROR) & ((own < size) & (own > 0) | (sizes is size))
-        if share == _SHORT and not is_traced(x):
-            # A short step has less error from curvature, which nearly parallel columns need.
-            wanted |= (local.errors > 1e-8) & _is_nearly_singular(local, count, space.is_free)
+        return _averaged(
+            local, partial(measure, xp.minimum(size, xp.maximum(own, 1))), space.is_free
+        )
+    (first, *others), steps = _SHARES[x.dtype.name], xp.zeros_like(size)
+
+    def attempt(sizes: Any, share: float, wanted: Any) -> None:
+        nonlocal local, steps
         if found := measure(sizes, share, wanted & space.is_free):
             columns, errors, edges = found
             is_better = wanted & space.is_free & ~(errors >= local.errors)
+            steps = xp.where(is_better, share * sizes, steps)
             local = local._replace(
                 columns=xp.where(is_better[:, None], columns, local.columns),
                 errors=xp.where(is_better, errors, local.errors),
                 edges=xp.where(is_better, edges, local.edges),
             )
+
+    # A parameter that is small beside its range may have a tiny unit, or be near 0 by chance.
+    attempt(xp.where(own > 0, own, size), first, ~(local.errors <= _GOOD_ERROR))
+    attempt(size, first, (own > 0) & (own < size) & _is_limited_by_rounding(local, x, steps, count))
+    for share in others:
+        attempt(size, share, ~(local.errors <= _GOOD_ERROR))
+    # A shorter step has less error from curvature, which nearly parallel columns need most.
+    is_coarse = local.errors > _FINE_ERROR[x.dtype.name]
+    if x.dtype == np.float64 and not is_traced(x):
+        is_coarse |= (local.errors > 1e-8) & _is_nearly_singular(local, count, space.is_free)
+    attempt(steps, 0.003, is_coarse & (local.errors <= _GOOD_ERROR) & (local.edges == 0))
     return local
+
+
+def _is_limited_by_rounding(local: Local, x: Any, steps: Any, count: int) -> Any:
+    xp = array_module(local, x)
+    with np.errstate(all="ignore"):
+        lengths = xp.linalg.norm(local.columns[:, :count], axis=1)
+        rounding = np.finfo(x.dtype).eps * (lengths * abs(x)).sum()
+        is_drowned = lengths * steps * _FINE_ERROR[x.dtype.name] ** 2 < rounding
+    return (local.errors > _GOOD_ERROR) | (is_drowned & (steps > 0))
 
 
 def _averaged(local: Local, measure: Callable[..., Any], is_free: Any) -> Local:

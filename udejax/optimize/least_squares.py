@@ -113,7 +113,9 @@ class _LeastSquares(FrontDoor):
         if objective.task.noisy:
             return pairs * int(np.clip(budget // (5 * pairs), 2, jacobians.NOISY_ROUNDS))
         # One more for the best point itself, in case the archive no longer has its residuals.
-        return 1 + pairs * int(np.clip(budget // (20 * pairs), 1, 3))
+        return 1 + pairs * int(
+            np.clip(max(min(budget // (5 * pairs), 2), budget // (20 * pairs)), 1, 4)
+        )
 
     def finish(self, search: Search, limits: Limits, stop: Stop) -> None:
         if not search.driver.compiled:

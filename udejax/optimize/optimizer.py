@@ -19,6 +19,7 @@ from udejax.engine.interrupts import Interrupts
 from udejax.engine.stopping import Limits, limits_of
 from udejax.objective.constraints import read_constraints
 from udejax.objective.domain import domain_of
+from udejax.objective.equalities import with_tolerances
 from udejax.objective.goals import Goals
 from udejax.objective.space import read_space
 from udejax.objective.told import ROUNDING, ToldObjective, matches
@@ -119,7 +120,9 @@ class Optimizer:
             )
             table = files.enter_context(closing(log_at(log, space, outputs))) if log else None
             domain = domain_of(space, np.float64, stored.x0 if stored else given)
-            objective = ToldObjective(domain, read_constraints(constraints), bool(noisy), outputs)
+            tolerances = stored.header["tolerances"] if stored else None
+            rules = with_tolerances(read_constraints(constraints), space, domain.given, tolerances)
+            objective = ToldObjective(domain, rules, bool(noisy), outputs)
             valued = (each for each in stored.done() if not np.isnan(each[1][0])) if stored else ()
             if latest := next(iter(valued), None):
                 objective.go_on_from(*latest)

@@ -31,6 +31,7 @@ _OF_THE_SEARCH = (
     ".batch.",
     ".outputs",
 )
+_IN_THE_SURVEY = "survey.has_begun"
 _COUNTS_X0 = re.compile(r"(\.search)+(\.members\[0\])?\.evaluations")
 
 
@@ -42,34 +43,36 @@ def refitted(stored: StoredRuns, driver: Driver, plan: Plan, domain: Domain) -> 
     names, spec = by_path(driver.run_shapes()), driver.start.spec
     missing = {".search.limits": np.asarray(spec.limits, domain.dtype)} if plan.noisy else {}
     arrays = [missing | run for run in stored.arrays]
-    if ".convergence.level" in names and not stored.has_evidence:
-        arrays = [_with_no_evidence(run, n, driver, plan) for n, run in enumerate(arrays)]
+    lacks_model = plan.noisy and ".archive.x" in names and ".archive.x" not in arrays[0]
+    if lacks_model or (".convergence.level" in names and not stored.has_evidence):
+        arrays = [_with_new_parts(run, n, driver, plan) for n, run in enumerate(arrays)]
     has_others = isinstance(plan.algorithm, Portfolio) and _members(names) != _members(arrays[0])
     if has_others or (".outputs" in names) != (".outputs" in arrays[0]):
         arrays = [_reseeded(run, n, driver, plan, domain) for n, run in enumerate(arrays)]
     return dataclasses.replace(stored, arrays=arrays)
 
 
-def _with_no_evidence(old: Arrays, number: int, driver: Driver, plan: Plan) -> Arrays:
-    """The search goes on inside the wrapper `Confirming`, which has seen nothing of it."""
+def _wrapped(old: Arrays, fresh: Arrays, outer: str, inner: str) -> Arrays:
+    """The state at the path `outer` goes on at `inner`, in a wrapper that is otherwise `fresh`."""
+    rest = {name: array for name, array in old.items() if not name.startswith(outer)}
+    moved = {inner + n.removeprefix(outer): a for n, a in old.items() if n.startswith(outer)}
+    own = {name: array for name, array in fresh.items() if not name.startswith(inner)}
+    counters = (outer + name for name in ("evaluations", "generations", "past_capacity"))
+    return own | rest | moved | {name: old[name] for name in counters if name in old}
+
+
+def _with_new_parts(old: Arrays, number: int, driver: Driver, plan: Plan) -> Arrays:
     parts = driver.algorithm, driver.start, np.asarray(plan.seed), np.uint32(number)
     fresh = by_path(jax.device_get(begin_compiled(devices.host(), *parts)))
-    wrapper = next(name for name in fresh if name.endswith(".survey.turn")).removesuffix(
-        "survey.turn"
+    if plan.noisy:  # CMA-ES goes on, as if the model had had its turn.
+        turn = {"member": np.ones((), np.int32), "left": np.full((), 2**30, np.int32)}
+        new = _wrapped(old, fresh, ".search.search.", ".search.search.members[1].")
+        return new | {f".search.search.schedule.{name}": array for name, array in turn.items()}
+    outer = next(name for name in fresh if name.endswith(_IN_THE_SURVEY)).removesuffix(
+        _IN_THE_SURVEY
     )
-    inner = {
-        f"{wrapper}search.{n.removeprefix(wrapper)}": a
-        for n, a in old.items()
-        if n.startswith(wrapper)
-    }
-    own = {
-        n: a
-        for n, a in fresh.items()
-        if n.startswith((wrapper, ".convergence.")) and not n.startswith(f"{wrapper}search.")
-    }
-    counters = (wrapper + name for name in ("evaluations", "generations", "past_capacity"))
-    rest = {name: array for name, array in old.items() if not name.startswith(wrapper)}
-    return rest | inner | own | {name: old.get(name, own[name]) for name in counters}
+    own = {n: a for n, a in fresh.items() if n.startswith((outer, ".convergence."))}
+    return _wrapped(old, own, outer, f"{outer}search.")
 
 
 def _members(names: Any) -> set[str]:

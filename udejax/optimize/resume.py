@@ -100,7 +100,8 @@ def check_call(
             for a, b in permutations((header["variables"], layout.keys))
         )
         raise CheckpointError(
-            f"{title} has the variables {', '.join(was)}, and these are {', '.join(now)}. Keep their names, or begin anew."
+            f"{title} has the variables {', '.join(was)}, and these are {', '.join(now)}. "
+            "Keep their names, or begin anew."
         )
 
 

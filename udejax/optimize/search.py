@@ -229,7 +229,8 @@ class Search:
             archives = tuple(run.stored_rows(rows) for run, rows in pairs)
             fingerprint = Fingerprint(self._first_samples())
         bounds = domain.exact.rounded_to(domain.dtype).pairs()
-        arrays = list(blocks), algorithm, seed, bounds, domain.given, fingerprint
+        tolerances = [each.tolerance for each in self.objective.task.constraints]
+        arrays = list(blocks), algorithm, seed, bounds, domain.given, fingerprint, tolerances
         settings = runs, name, bool(record), domain.space.scales(), noisy
         outputs = self.objective.task.outputs
         kind: Any = self.manner.call, outputs.count if outputs else 0, self._devices

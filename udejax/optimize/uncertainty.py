@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from udejax.objective.constraints import EQUALITY_TOLERANCE
 from udejax.objective.residuals import Residuals
 from udejax.objective.space import Space
 from udejax.operators.triangular import safe_triangle
@@ -19,7 +18,10 @@ _MARGIN = 4
 
 class Uncertainty(NamedTuple):
     covariance: Any
-    """As if there were no bounds, and 0 in the directions that the data leave open."""
+    """Along any active bounds and constraints, and 0 in the directions that the data leave open."""
+    is_held: Any
+    """Which parameters a bound keeps from going further."""
+    has_effect: Any
     is_undetermined: Any
     is_rough: Any
     """Which parameters have an effect that differences could not measure."""
@@ -38,11 +40,12 @@ def uncertainty_of(
     residuals: Residuals,
     space: Space,
     limits: np.ndarray,
+    is_equality: Any,
     absolute_sigma: bool,
 ) -> Uncertainty:
     """`limits` has the least and the greatest value of each constraint."""
     xp, count, eps = array_module(local, x), len(local.residuals), np.finfo(x.dtype).eps
-    is_free, is_equality = space.is_free, are_equalities(limits)
+    is_free = space.is_free
     weighted = residuals.weighted(local.residuals.astype(float) if xp is np else local.residuals)
     dof = count - is_free.sum() + is_equality.sum()
     slopes, curvatures = residuals.influence(weighted, count - dof)
@@ -57,23 +60,29 @@ def uncertainty_of(
         # A direction that is forbidden gets a row of its own, so that it never looks open.
         return _inverse(xp.vstack([R @ allowed, xp.eye(len(x)) - allowed]), errors, projected)
 
-    allowed = _along(normals[:, is_equality])
+    allowed = _along(normals * is_equality)
     inverse, is_open, _ = within(allowed)
-    covariance = factor * allowed @ inverse @ allowed
-    spreads = xp.sqrt((normals * (xp.nan_to_num(covariance) @ normals)).sum(axis=0))
-    is_active = abs(local.constraints - limits).min(axis=0, initial=np.inf) <= 0.1 * spreads
+    spreads = xp.sqrt(factor * (normals * (allowed @ inverse @ allowed @ normals)).sum(axis=0))
+    gaps = abs(local.constraints - limits).min(axis=0, initial=np.inf)
+    is_active = gaps <= xp.nan_to_num(0.03 * spreads, posinf=0) + eps**0.5 * (
+        abs(normals).T @ (norms * abs(x))
+    )
 
     rounding = eps * (has_effect * norms * abs(x)).sum()
     play = 0.01 * xp.sqrt((slopes**2).mean()) / norms
     sides = xp.where(local.edges != 0, local.edges, bound_sides(x, space, play))
     is_held = sides * (projected @ R) < 0
     moving = xp.diag(1.0 * ~is_held).astype(R.dtype)
-    _, _, (sure, doubtful) = within(_along(moving @ (normals * (is_active | is_equality))) @ moving)
+    allowed = _along(moving @ (normals * (is_active | is_equality))) @ moving
+    inverse, _, (sure, doubtful) = within(allowed)
+    covariance = factor * allowed @ inverse @ allowed
     # Along a direction that only seems open, for lack of digits, most of the misfit can remain.
     is_stalled = (doubtful > 0.3 * (slopes**2).sum()) & (dof >= 20)
     gain = xp.where(is_stalled, sure + doubtful if x.dtype == np.float64 else np.inf, sure)
     return Uncertainty(
         covariance=covariance / norms / norms[:, None],
+        is_held=is_held,
+        has_effect=has_effect,
         is_undetermined=is_free & (is_open | ~has_effect),
         is_rough=is_free & (errors > _ROUGH),
         at_a_constraint=(is_active & ~is_equality).any(),
@@ -81,10 +90,6 @@ def uncertainty_of(
         rounding=rounding,
         gain=gain,
     )
-
-
-def are_equalities(limits: np.ndarray) -> np.ndarray:
-    return limits[1] - limits[0] <= 3 * EQUALITY_TOLERANCE
 
 
 def _scale(slopes: Any, curvatures: Any, dof: Any, absolute_sigma: bool) -> tuple[Any, Any]:

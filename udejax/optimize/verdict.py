@@ -31,10 +31,11 @@ def converged(outcome: Outcome, limits: Limits) -> Any:
     progress = outcome.progress
     if progress.convergence is None:
         return outcome.nfev < 0
+    xp, is_given = array_module(outcome, limits), limits.tol >= 0
     with np.errstate(invalid="ignore"):
-        usual = progress.convergence.usual_tolerance(outcome.fun)
-    tol = array_module(outcome, limits).where(limits.tol >= 0, limits.tol, usual)
-    return progress.agrees_within(tol, limits.rtol) & (progress.value < np.inf)
+        usual, nearby = progress.convergence.usual_tolerances(outcome.fun)
+    tolerances = xp.where(is_given, limits.tol, usual), limits.rtol, nearby * ~is_given
+    return progress.agrees_within(*tolerances) & (progress.value < np.inf)
 
 
 def ending_of(progress: Progress, limits: Limits) -> Any:

@@ -7,46 +7,14 @@ import numpy as np
 from jax import Array
 
 from udejax.support.checks import array_module
-from udejax.support.pytree import tree_where
 
 _HITS, _MORE_HITS = 8, 4
-"""The starts that must end on the best value; and at most so many more, one for each minimum."""
-_CHECKS = 3
-"""If all minima are probably known, so many descents show that the best has been reached."""
-_FEW_MINIMA = 4
+"""So many starts must end on the best value, and one more for each other minimum up to so many."""
+_HITS_UNDER_NOISE = 6
+"""Descents then stop anywhere and populations never end, so two of those must do."""
+CHECKS = 3
+"""If all minima are probably known, so many ends on the best value are enough."""
 _ROWS = 16
-
-
-class Convergence(NamedTuple):
-    """What the evidence comes to, whatever the tolerance."""
-
-    level: Any
-    """Enough searches have got this low; minus infinity once every point has been evaluated."""
-    drop: Any
-    """The most that any search has gained."""
-    start: Any
-    """The lowest value from which one began."""
-    starts: Any
-    samples: Any
-    futile: Any
-    """The searches since the last gain that ended as low as any, but on no minimum."""
-
-    @classmethod
-    def none(cls, dtype: Any) -> "Convergence":
-        worst, zero = np.full((), np.inf, dtype), np.zeros((), np.int32)
-        return cls(worst, np.zeros((), dtype), worst, zero, zero, zero)
-
-    def scale(self, best: Any) -> Any:
-        """A small difference between the function's values, which no constant term changes."""
-        xp = array_module(self, best)
-        return xp.where(self.start < np.inf, xp.minimum(abs(self.start - best), self.drop), 0)
-
-    def floor(self, best: Any) -> Any:
-        """A tolerance for a value of 0, which has no digits to agree on."""
-        return 1e-3 * usual_share(np.result_type(best)) * self.scale(best)
-
-    def usual_tolerance(self, best: Any) -> Any:
-        return usual_share(np.result_type(best)) * abs(best) + self.floor(best)
 
 
 def usual_share(dtype: Any) -> float:
@@ -54,56 +22,109 @@ def usual_share(dtype: Any) -> float:
     return max(1e-6, 64 * float(np.finfo(dtype).eps))
 
 
-class Evidence(NamedTuple):
-    lowest: Array
-    """The best values on which searches have ended."""
-    weights: Array
-    """For how many independent starts each counts; 0 if it began beside the best point."""
-    minima: Array
-    """The first distinct values on which any have ended."""
-    distinct: Array
-    starts: Array
-    has_repeat: Array
-    """Whether two have ended on one value."""
+class Convergence(NamedTuple):
+    """What the evidence comes to, whatever the tolerance.
+
+    Attributes:
+        level: Enough searches have got this low. It is minus infinity once every point of the
+            space has been evaluated.
+        level_nearby: The same for the searches that ended beside the best point.
+        drop: The most that any search has gained.
+        start: The lowest value from which an independent one began.
+        noise: The most by which the best value has changed when its point came again.
+        starts, samples: How many there have been.
+        futile: The searches since the last gain that ended as low as any, but on no minimum.
+    """
+
+    level: Any
+    level_nearby: Any
+    drop: Any
+    start: Any
+    noise: Any
+    starts: Any
+    samples: Any
+    futile: Any
 
     @classmethod
-    def none(cls, dtype: Any) -> "Evidence":
-        worst, zero = jnp.full(_ROWS, jnp.inf, dtype), jnp.int32(0)
-        return cls(worst, jnp.zeros(_ROWS, jnp.int32), worst, zero, zero, jnp.bool_(False))
+    def none(cls, dtype: Any) -> "Convergence":
+        worst, zero = np.full((), np.inf, dtype), np.zeros((), np.int32)
+        return cls(worst, worst, np.zeros((), dtype), worst, np.zeros((), dtype), zero, zero, zero)
 
-    def after(self, fitness: Array, weight: Array, is_minimum: Array, slack: Array) -> "Evidence":
-        """Once a search has ended. One that ended on a plateau shows only that there is one."""
-        row = jnp.arange(_ROWS)
-        is_new = (fitness < jnp.inf) & ~(jnp.abs(self.minima - fitness) <= slack).any()
-        takes = is_minimum & (row == self.lowest.argmax()) & (fitness < self.lowest)
-        lowest, weights = tree_where(takes, (fitness, weight), (self.lowest, self.weights))
-        return Evidence(
-            lowest=lowest,
-            weights=weights,
-            minima=jnp.where(is_new & (row == self.distinct), fitness, self.minima),
-            distinct=self.distinct + is_new,
-            starts=self.starts + (is_minimum & (weight > 0)),
-            has_repeat=self.has_repeat | (is_minimum & ~is_new),
+    def holds(self, best: Any, tol: Any, tol_nearby: Any = 0) -> Any:
+        """Searches that ended beside the best point may be further off, by `tol_nearby`."""
+        agrees = (self.level <= best + tol) | (self.level_nearby <= best + tol + tol_nearby)
+        # If no search has gained more than the tolerance, all that was seen is a plateau.
+        return agrees & (self.drop > tol)
+
+    def scale(self, best: Any) -> Any:
+        """A modest difference between the function's values, which no constant term changes."""
+        xp = array_module(self, best)
+        is_known = (self.start < np.inf) & xp.isfinite(best)
+        return xp.where(is_known, xp.minimum(abs(self.start - best), self.drop), 0)
+
+    def usual_tolerances(self, best: Any) -> tuple[Any, Any]:
+        """For `holds`. A value of 0 has no digits to agree on, so there is a share of the scale.
+
+        It is tiny unless the searches ended in one place, since descents stall along a ledge.
+        """
+        xp, dtype, scale = array_module(best), np.result_type(best), self.scale(best)
+        size, share = xp.where(xp.isfinite(best), abs(best), 0), usual_share(dtype)
+        return share * size + float(np.finfo(dtype).eps) ** 1.5 * scale, 1e-3 * share * scale
+
+
+class Evidence(NamedTuple):
+    """The best ends of searches, and the distinct values on which any have ended.
+
+    Attributes:
+        x, fitness: Of those ends.
+        weights: For how many independent starts each counts; 0 if it began beside the best point.
+        minima: The first of the `distinct` values.
+        starts: The independent searches that have ended on a minimum.
+    """
+
+    x: Array
+    fitness: Array
+    weights: Array
+    minima: Array
+    distinct: Array
+    starts: Array
+
+    @classmethod
+    def none(cls, dim: int, dtype: Any) -> "Evidence":
+        worst, counts = jnp.full(_ROWS, jnp.inf, dtype), jnp.zeros(_ROWS, jnp.int32)
+        return cls(jnp.zeros((_ROWS, dim), dtype), worst, counts, worst, counts[0], counts[0])
+
+    def with_end(self, x: Array, fitness: Array, weight: Array, counts: Array) -> "Evidence":
+        takes = counts & (jnp.arange(_ROWS) == self.fitness.argmax()) & (fitness < self.fitness)
+        return self._replace(
+            x=jnp.where(takes[:, None], x, self.x),
+            fitness=jnp.where(takes, fitness, self.fitness),
+            weights=jnp.where(takes, weight, self.weights),
+            starts=self.starts + (counts & (weight > 0)),
         )
 
-    @property
-    def has_few_minima(self) -> Array:
-        return self.distinct <= _FEW_MINIMA
+    def with_value(self, fitness: Array, is_new: Array) -> "Evidence":
+        takes = is_new & (jnp.arange(_ROWS) == self.distinct)
+        minima = jnp.where(takes, fitness, self.minima)
+        return self._replace(minima=minima, distinct=self.distinct + is_new)
 
-    @property
-    def knows_all_minima(self) -> Array:
-        """Boender and Rinnooy Kan (1987): n starts that find w minima expect w (n-1) / (n-w-2)."""
-        w = jnp.clip(self.distinct, 1, 1000)
+    def knows_all(self, minima: Array) -> Array:
+        """Whether so many `minima` are probably all, by Boender and Rinnooy Kan's rule (1987).
+
+        If n starts have found w minima, w (n - 1) / (n - w - 2) are to be expected. That must be
+        under w + 1/2.
+        """
+        w = jnp.clip(minima, 1, 1000)
         return self.starts > 2 * w * w + 3 * w + 2
 
-    def hits(self, value: Array) -> Array:
-        return (self.weights * (self.lowest <= value)).sum()
+    def level(self, fitness: Array, weights: Array, is_noisy: Array) -> Array:
+        """The lowest value that enough of these searches have reached.
 
-    def level(self, present: Array, weights: Array) -> Array:
-        """The lowest value that enough searches have reached. Those still `present` count too."""
-        lowest, weights = jnp.append(self.lowest, present), jnp.append(self.weights, weights)
-        has_reached = lowest <= lowest[:, None]
-        needed = _HITS + jnp.clip(self.distinct - 1, 0, _MORE_HITS)
+        All minima at or below that value count as one, since a tolerance that wide joins them.
+        """
+        has_reached = fitness <= fitness[:, None]
+        others = self.distinct - jnp.maximum((self.minima <= fitness[:, None]).sum(axis=1), 1)
+        needed = jnp.where(is_noisy, _HITS_UNDER_NOISE, _HITS + jnp.clip(others, 0, _MORE_HITS))
         is_enough = (has_reached * weights).sum(axis=1) >= needed
-        is_enough |= self.knows_all_minima & (has_reached.sum(axis=1) >= _CHECKS)
-        return jnp.where(is_enough, lowest, jnp.inf).min()
+        is_enough |= self.knows_all(1 + others) & (has_reached.sum(axis=1) >= CHECKS)
+        return jnp.where(is_enough, fitness, jnp.inf).min()

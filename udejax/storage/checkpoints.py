@@ -31,6 +31,7 @@ _LATER_KEYS: dict[str, Any] = {
     "call": "minimize",
     "outputs": 0,
     "devices": [],
+    "tolerances": [],
     "variables": None,
     "output_keys": None,
 }

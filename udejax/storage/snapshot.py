@@ -25,6 +25,8 @@ class Snapshot:
     bounds: Any
     x0: Any
     fingerprint: Fingerprint
+    tolerances: list[Any]
+    """For each constraint, that of its equalities."""
     runs: int | None = static()
     name: str | None = static()
     record: bool = static()
@@ -77,6 +79,7 @@ class Snapshot:
             "call": self.call,
             "outputs": self.outputs,
             "devices": list(self.devices),
+            "tolerances": [np.asarray(each).tolist() for each in self.tolerances],
             "variables": list(self.variables),
             "output_keys": None if self.output_keys is None else list(self.output_keys),
             "witnesses": [[np.asarray(a).tolist() for a in sample] for sample in samples],

@@ -152,8 +152,8 @@ def _places(header: list[str], study: Study) -> dict[str, int]:
             places[name] = found[0]
         elif name in needed:
             raise ValueError(
-                f"there is no column {name} among {', '.join(header)[:1000]}. Rename the column, or "
-                "give the value its name, as with --minimize NAME"
+                f"there is no column {name} among {', '.join(header)[:1000]}. Rename the column, "
+                "or give the value its name, as with --minimize NAME"
             )
     return places
 

@@ -1,0 +1,120 @@
+"""What `auto` runs under noise: the model, and then CMA-ES from where that has got to.
+
+The model makes the most of a few values. CMA-ES follows ranks within a batch, and so is never
+trapped by a lucky point.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from udejax.algorithms import restarts
+from udejax.algorithms.auto import SETTINGS
+from udejax.algorithms.cma import cmaes, usual_population
+from udejax.algorithms.fitting import NoisyFitScheduler
+from udejax.algorithms.model import Model
+from udejax.algorithms.plus import ushade_plus
+from udejax.algorithms.portfolio import Portfolio, State
+from udejax.algorithms.protocol import Algorithm, ProblemSpec, Proposal
+from udejax.algorithms.restarts import Restarts
+from udejax.algorithms.wrapper import Wrapper
+from udejax.population.fixed_archive import FixedArchive
+from udejax.population.incumbent import Incumbent
+from udejax.support.pytree import part, tree_where
+
+_MODELLED = 60, 200, 600
+"""The model has this many evaluations for each variable, at least, and at most."""
+_SIGMA = 0.04
+"""The first step size after it, as a share of each range."""
+
+
+@part
+class Continuing(Restarts):
+    """CMA-ES, whose first search begins at the point that it receives, or else in the middle."""
+
+    def begin(self, key: Array, spec: ProblemSpec) -> restarts.State:
+        state = super().begin(key, spec)
+        return _from(
+            state, jnp.bool_(True), (0.5 * state.box).sum(axis=1), state.search.search.law.sigma
+        )
+
+    def receive(self, state: restarts.State, incumbent: Incumbent) -> restarts.State:
+        is_first = (state.evaluations == 0) & (incumbent.fitness < jnp.inf)
+        return _from(state, is_first, incumbent.x, _SIGMA)
+
+
+def _from(state: restarts.State, flag: Array, x: Array, sigma: Any) -> restarts.State:
+    search = state.search.search
+    moved = search._replace(mean=x, law=search.law._replace(sigma=sigma))
+    return state._replace(search=state.search._replace(search=tree_where(flag, moved, search)))
+
+
+@part
+class ModelFirst:
+    """A scheduler with two turns."""
+
+    model: Model
+    then: Algorithm
+    is_economical = False
+
+    def members(self, dim: int) -> tuple[Algorithm, ...]:
+        return self.model, self.then
+
+    def suited_to(self, spec: ProblemSpec) -> "ModelFirst":
+        return self
+
+    def has_spares(self, state: State) -> Any:
+        return state.schedule.member == 0
+
+    def shares(self, state: State) -> Array:
+        return jnp.array([0, 1], jnp.float32)
+
+    def turns(self, state: State) -> Array:
+        each, least, most = _MODELLED
+        return jnp.array([np.clip(each * len(state.best.x), least, most), 2**30], jnp.int32)
+
+    def credit(self, credits: Array, gain: Array, best: Array) -> Array:
+        return credits
+
+    def gives_up(self, state: State) -> Array:
+        return jnp.bool_(False)
+
+    def descender(self, state: State) -> Any:
+        raise NotImplementedError
+
+
+@part
+class MiddleFirst(Wrapper):
+    """Its first point is the middle of the box, which is on average the nearest to any other."""
+
+    middle: Any
+
+    def propose(self, state: Any, archive: FixedArchive | None) -> Proposal:
+        proposal = self.inner.propose(state, archive)
+        is_first = (state.evaluations == 0) & (jnp.arange(len(proposal.x)) == 0)
+        if archive and archive.pending:
+            return proposal
+        x = jnp.where(is_first[:, None], self.middle, proposal.x)
+        return proposal._replace(x=x, own=proposal.own & ~is_first)
+
+    def opener(self, dim: int) -> Algorithm:
+        return dataclasses.replace(self, inner=self.inner.opener(dim))
+
+
+def without_model(dim: int, least_batch: int) -> Algorithm:
+    if dim > SETTINGS.most_cma_dim:
+        return ushade_plus()
+    size = least_batch * -(-2 * usual_population(dim) // least_batch)
+    return Continuing(cmaes(population=size).schedule)
+
+
+def suited(search: Algorithm, spec: ProblemSpec, skips_model: bool) -> Algorithm:
+    """`search` is what `without_model` gave."""
+    if NoisyFitScheduler.suits(spec):
+        return Portfolio(NoisyFitScheduler.of(spec))
+    if not skips_model and len(spec.box) <= SETTINGS.most_model_dim:
+        search = Portfolio(ModelFirst(Model().suited_to(spec), search))
+    return MiddleFirst(search, (0.5 * spec.box).sum(axis=1)) if spec.x0 is None else search

@@ -1,0 +1,278 @@
+"""Gathering the evidence for convergence: noting each end, and choosing what to try next.
+
+Nothing here reads a tolerance, so `tol` changes only where a run stops.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from udejax.algorithms.protocol import REAL, Ending, Evaluations, Lineage
+from udejax.operators.draws import Draws
+from udejax.operators.starts import Prior
+from udejax.population.evidence import CHECKS, Convergence, Evidence
+from udejax.population.incumbent import Incumbent
+from udejax.population.samples import Samples
+from udejax.support.pytree import part, static, tree_where
+
+
+class Settings(NamedTuple):
+    samples: tuple[int, int] = 96, 32
+    """For each of the first `few_minima`: of a function; and of a fit, whose descents are short."""
+    few_minima: int = 4
+    """Among more, descents go on only while a quarter of them end on the best."""
+    most_numbers: int = 2**22
+    """In all the samples."""
+    starts_to_begin: int = 8
+    """The sampling begins after so many, or as soon as two have ended alike."""
+    suspects: int = 3
+    """Descents begin at so many of the most isolated samples, even if those are explained."""
+    most_starts: int = 100
+    most_checks: int = 6
+    """For each new best point."""
+    nearby: float = 0.02
+    """Points within this share of each likely range lie in one place."""
+
+
+SETTINGS = Settings()
+
+
+class Searches(NamedTuple):
+    """For each member of a portfolio, its present search."""
+
+    number: Array
+    weight: Array
+    first: Array
+    x: Array
+    lowest: Array
+
+    @classmethod
+    def none(cls, members: int, dim: int, dtype: Any) -> Searches:
+        counts, worst = jnp.zeros(members, jnp.int32), jnp.full(members, jnp.inf, dtype)
+        return cls(counts - 1, counts, worst, jnp.zeros((members, dim), dtype), worst)
+
+    def of(self, member: Any) -> Searches:
+        return jax.tree.map(lambda rows: rows[member], self)
+
+    def after(self, lineage: Lineage, told: Evaluations) -> Searches:
+        # A point from outside is no find of the search.
+        fitness = jnp.where(told.own, told.fitness, jnp.inf)
+        found = Incumbent.none(told.x[0]).after(told.x, fitness, told.size)
+        own = self._is(lineage.member) & (self.number == lineage.number) & (self.number >= 0)
+        gains = own & (found.fitness < self.lowest)
+        return self._replace(
+            first=jnp.where(gains & (self.first == jnp.inf), found.fitness, self.first),
+            x=jnp.where(gains[:, None], found.x, self.x),
+            lowest=jnp.where(gains, found.fitness, self.lowest),
+        )
+
+    def begun(self, flag: Array, lineage: Lineage) -> Searches:
+        worst: Any = jnp.inf
+        fresh = Searches(lineage.number, lineage.starts, worst, self.x, worst)
+        return tree_where(flag & self._is(lineage.member), fresh, self)
+
+    @property
+    def has_gained(self) -> Array:
+        """On a plateau all searches agree, so one counts only once it has left its first value."""
+        return self.lowest < self.first - 1000 * np.finfo(self.first.dtype).eps * abs(self.first)
+
+    def _is(self, member: Any) -> Array:
+        return jnp.arange(len(self.number)) == member
+
+
+class State(NamedTuple):
+    prior: Prior
+    samples: Samples
+    evidence: Evidence
+    convergence: Convergence
+    has_begun: Array
+    record: Array
+    """The best fitness at the last real gain, which was after `gained_at` evaluations."""
+    gained_at: Array
+    starts: Array
+    """Those that it has asked for, beside the ones at unexplained samples."""
+    checks: Array
+
+
+class Wish(NamedTuple):
+    """What the survey wants next, if anything."""
+
+    samples: Array
+    descent: Array
+    x: Array
+    """Where the descent is to begin; NaN for anywhere."""
+    is_check: Array
+    """Whether that is beside the best point, so that it is no independent start."""
+    may_join: Array
+    """Whether the best minimum is so well known that the descent can stop once it is near."""
+    slack: Array
+
+
+@part
+class Survey:
+    kinds: Any
+    tails: Any
+    has_gradients: Any
+    is_fit: bool = static()
+
+    def begin(self, prior: Prior) -> State:
+        dim, dtype, zero = len(prior.origin), prior.box.dtype, jnp.int32(0)
+        most = SETTINGS.few_minima * SETTINGS.samples[self.is_fit]
+        capacity = min(most, max(SETTINGS.most_numbers // dim, 32))
+        return State(
+            prior=prior,
+            samples=Samples.none(capacity, dim, dtype),
+            evidence=Evidence.none(dim, dtype),
+            convergence=jax.tree.map(jnp.asarray, Convergence.none(dtype)),
+            has_begun=jnp.bool_(False),
+            record=jnp.array(jnp.inf, dtype),
+            gained_at=zero,
+            starts=zero,
+            checks=zero,
+        )
+
+    def missing_samples(self, state: State) -> Array:
+        wanted = jnp.maximum(state.evidence.distinct, 1) * SETTINGS.samples[self.is_fit]
+        return jnp.minimum(wanted, state.samples.capacity) - state.samples.size
+
+    def with_samples(self, state: State, told: Evaluations) -> State:
+        counts = (jnp.arange(len(told.x)) < told.size) & told.own
+        samples = state.samples.with_samples(state.prior.to_unit(told.x), told.fitness, counts)
+        return state._replace(samples=samples)
+
+    def with_repeats(self, state: State, told: Evaluations, best: Incumbent) -> State:
+        """A descent that goes on from the best point evaluates it again, which shows any noise."""
+        is_repeat = (told.size > 0) & (told.x[0] == best.x).all() & (told.fitness[0] == told.fun[0])
+        gap = jnp.nan_to_num(abs(told.fitness[0] - best.fitness), posinf=0)
+        noise = jnp.maximum(state.convergence.noise, is_repeat * gap)
+        return state._replace(convergence=state.convergence._replace(noise=noise))
+
+    def with_end(self, state: State, end: Ending, search: Searches, best: Array) -> State:
+        """Nothing changes if the `end` has no value."""
+        known, evidence, has_value = state.convergence, state.evidence, end.fitness < jnp.inf
+        is_minimum = has_value & end.is_minimum & ~self._has_run_off(state, end.x)
+        known = _with_gains(known, search.first, end.fitness, is_minimum & (search.weight > 0))
+        tol, tol_nearby = known.usual_tolerances(best)
+        known = known._replace(futile=known.futile + (~is_minimum & (end.fitness <= best + tol)))
+
+        slack, (x, earlier) = tol + 1e-3 * abs(end.fitness - best), state.samples.minima
+        is_here = _is_near(state.prior, state.prior.from_unit(x), end.x)
+        is_known = (abs(evidence.minima - end.fitness) <= slack).any()
+        is_known |= (is_here & (abs(earlier - end.fitness) <= slack + tol_nearby)).any()
+        evidence = evidence.with_end(end.x, end.fitness, search.weight, is_minimum)
+        return state._replace(
+            samples=state.samples.with_end(state.prior.to_unit(end.x), end.fitness, has_value),
+            evidence=evidence.with_value(end.fitness, has_value & ~is_known),
+            convergence=known,
+            has_begun=state.has_begun | (is_minimum & is_known),
+        )
+
+    def joins(self, state: State, search: Searches, best: Incumbent) -> Array:
+        """Whether a descent is about to end on the best minimum."""
+        is_low = search.lowest - best.fitness < SETTINGS.nearby * (search.first - best.fitness)
+        return is_low & (search.lowest >= state.record) & _is_near(state.prior, search.x, best.x)
+
+    def judged(
+        self, state: State, searches: Searches, best: Incumbent, evaluations: Array, waits: Array
+    ) -> State:
+        """With the levels. It `waits` while a descent is under way that may find a new minimum."""
+        # A population goes on long after it has found its minimum, so it counts before its end.
+        is_present, evidence = searches.has_gained & (searches.weight > 1), state.evidence
+        present = jnp.where(is_present, searches.lowest, jnp.inf)
+        known = _with_gains(state.convergence, searches.first, present, is_present)
+        is_gain = best.fitness < state.record - sum(known.usual_tolerances(best.fitness))
+        gained_at = jnp.where(is_gain, evaluations, state.gained_at)
+        is_noisy = (known.noise > 1e-3 * known.scale(best.fitness)) & (known.drop > 0)
+        # With gradients the survey costs little, so it begins as soon as the search stalls.
+        is_stalled = self.has_gradients & (evidence.starts > 0) & (evaluations // 3 > gained_at)
+        begins = (
+            is_stalled
+            | (is_noisy & is_present.any())
+            | (evidence.starts >= SETTINGS.starts_to_begin)
+        )
+
+        fitness = jnp.append(evidence.fitness, present)
+        weights = jnp.append(evidence.weights, searches.weight)
+        is_nearby = _is_near(state.prior, jnp.vstack([evidence.x, searches.x]), best.x)
+        is_early = waits | (self.missing_samples(state) > 0) | self._has_unexplained(state)
+        level, level_nearby = (
+            evidence.level(jnp.where(counts & ~is_early, fitness, jnp.inf), weights, is_noisy)
+            for counts in (True, is_nearby)
+        )
+        return state._replace(
+            convergence=known._replace(
+                level=level,
+                level_nearby=level_nearby,
+                starts=evidence.starts,
+                samples=state.samples.size,
+                futile=jnp.where(is_gain, 0, known.futile),
+            ),
+            has_begun=state.has_begun | begins,
+            record=jnp.where(is_gain, best.fitness, state.record),
+            gained_at=gained_at,
+            checks=jnp.where(is_gain, 0, state.checks),
+        )
+
+    def wish(
+        self, state: State, best: Incumbent, draws: Draws, may_ask: Array
+    ) -> tuple[State, Wish]:
+        """First samples; then descents from the unexplained ones, from anywhere, and as checks."""
+        known, evidence, prior = state.convergence, state.evidence, state.prior
+        tolerances, slack = known.usual_tolerances(best.fitness), 1e-4 * known.scale(best.fitness)
+        lacks_samples = may_ask & state.has_begun & (self.missing_samples(state) > 0)
+        may_descend = may_ask & state.has_begun & ~lacks_samples & self._can_move(state)
+        is_open = may_descend & ~known.holds(best.fitness, *tolerances)
+        is_open &= state.starts < SETTINGS.most_starts
+
+        hits = (evidence.weights * (evidence.fitness <= best.fitness + 10 * slack)).sum()
+        is_promising = (evidence.distinct <= SETTINGS.few_minima) | (4 * hits >= evidence.starts)
+        knows_all = evidence.knows_all(evidence.distinct)
+        explains = may_descend & self._has_unexplained(state)
+        starts = ~explains & is_open & ~knows_all & is_promising
+        checks = ~explains & is_open & knows_all & (state.checks < SETTINGS.most_checks)
+
+        is_suspect = (state.starts < SETTINGS.suspects) & (state.samples.distance.max() > 0)
+        takes_sample = explains | (starts & is_suspect)
+        samples, sample = state.samples.most_isolated(takes_sample)
+        # Gauss-Newton knows better where the parameters of a fit may lie.
+        anywhere = jnp.nan if self.is_fit else prior.spread_out(draws, jnp.arange(1))[0]
+        beside = prior.beside(draws, best.x, 0.5 * SETTINGS.nearby * (self.kinds == REAL))
+        x = jnp.where(takes_sample, prior.from_unit(sample), jnp.where(checks, beside, anywhere))
+        is_sure = (evidence.fitness <= best.fitness + sum(tolerances)).sum() >= CHECKS
+        may_join = is_sure & (explains | starts) & (not self.is_fit)
+        wish = Wish(lacks_samples, explains | starts | checks, x, checks, may_join, slack)
+        counts = {"starts": state.starts + starts, "checks": state.checks + checks}
+        return state._replace(samples=samples, **counts), wish
+
+    def _can_move(self, state: State) -> Array:
+        return ((self.kinds == REAL) & (state.prior.box[0] < state.prior.box[1])).any()
+
+    def _has_unexplained(self, state: State) -> Array:
+        return self._can_move(state) & state.samples.has_unexplained()
+
+    def _has_run_off(self, state: State, x: Array) -> Array:
+        """Whether it lies far out towards an open bound, where no earlier search has ended."""
+        if self.tails is None:
+            return jnp.bool_(False)
+        (low, high), rates, (lower, upper) = self.tails.ends, self.tails.rates, state.prior.box
+        rate = jnp.where(x < low, rates[0], jnp.where(x > high, rates[1], 0))
+        earlier, fitness = state.samples.minima
+        is_repeat = (rate * abs(state.prior.from_unit(earlier) - x) < 0.01).all(axis=1)
+        is_at_the_end = (rate > 0) & (rate * jnp.minimum(x - lower, upper - x) < 1)
+        return is_at_the_end.any() | ((rate > 0).any() & ~(is_repeat & (fitness < jnp.inf)).any())
+
+
+def _with_gains(known: Convergence, first: Array, lowest: Array, counts: Array) -> Convergence:
+    return known._replace(
+        drop=jnp.maximum(known.drop, jnp.where(counts, first - lowest, 0).max()),
+        start=jnp.minimum(known.start, jnp.where(counts, first, jnp.inf).min()),
+    )
+
+
+def _is_near(prior: Prior, points: Array, x: Array) -> Array:
+    return (abs(points - x) <= SETTINGS.nearby * 4 * prior.spread).all(axis=-1)
