@@ -14,7 +14,7 @@ from optuna.distributions import CategoricalDistribution, FloatDistribution, Int
 from optuna.testing import pytest_samplers
 from optuna.trial import TrialState
 
-from udejax.compat import OptunaSampler, optuna_space
+from udejax.compat import OptunaSampler, optuna_search, optuna_space
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 long, slow = pytest.mark.long, pytest.mark.slow
@@ -102,6 +102,76 @@ def test_failed_pruned_and_enqueued_trials():
     assert [trial.params["x"] for trial in study.trials[:4]] == [4, 0, 0, 2]
     assert study.best_value < 1e-3
     assert len(study.get_trials(states=[TrialState.COMPLETE])) > 40
+
+
+def crash(trial):
+    raise ZeroDivisionError
+
+
+def give_up(trial):
+    raise optuna.TrialPruned
+
+
+@pytest.mark.parametrize(
+    ("spell", "failure"),
+    [
+        (range(40), crash),
+        (range(1, 80), crash),
+        (range(8, 11), crash),
+        (range(8, 14), give_up),
+        (range(1, 40), lambda trial: math.inf),
+    ],
+)
+def test_an_outage_costs_only_its_own_trials(spell, failure):
+    def objective(trial):
+        value = bowl(trial)
+        return failure(trial) if trial.number in spell else value
+
+    assert studied(objective, len(spell) + 25).best_value < 1e-6
+
+
+def test_an_outage_under_another_sampler_is_forgotten():
+    study = studied(
+        lambda t: bowl(t) / (t.number < 2), 80, sampler=optuna.samplers.TPESampler(seed=0)
+    )
+    study.sampler = OptunaSampler(seed=0)
+    study.optimize(bowl, 25)
+    assert study.best_value < 1e-6
+
+
+@pytest.fixture
+def optimizers(monkeypatch):
+    made, make = [], optuna_search.Optimizer
+    monkeypatch.setattr(optuna_search, "Optimizer", lambda *a, **k: made.append(a) or make(*a, **k))
+    return made
+
+
+def test_a_space_that_mostly_fails_is_no_outage(optimizers):
+    def objective(trial):
+        value = bowl(trial)
+        return value if value < 3 else crash(trial)
+
+    study = optuna.create_study(sampler=OptunaSampler(seed=0))
+    study.enqueue_trial({"x": 2, "y": -1})
+    study.optimize(objective, 50, catch=ZeroDivisionError)
+    assert study.best_value < 1e-6 and len(optimizers) == 1
+    assert 47 <= len(set(params_of(study))) < 50, "a few controls repeat a trial"
+    assert len(study.get_trials(states=[TrialState.FAIL])) < 25, "random search would have 45"
+
+
+def test_under_hyperband_it_learns_from_every_bracket(optimizers):
+    def objective(trial):
+        value = bowl(trial)
+        for step in range(27):
+            trial.report(value + 10 / (step + 1), step)
+            if trial.should_prune():
+                raise optuna.TrialPruned
+        return value
+
+    sampler, pruner = OptunaSampler(seed=0), optuna.pruners.HyperbandPruner(1, 27)
+    study = studied(objective, 60, sampler=sampler, pruner=pruner, study_name="brackets")
+    assert study.best_value < 1e-3 and study.get_trials(states=[TrialState.PRUNED])
+    assert len(optimizers) == 1 and list(sampler._searches["brackets"].asked) == [59]
 
 
 @long

@@ -83,7 +83,9 @@ class OptunaSampler(BaseSampler):
         return random_value(param_distribution, rng)
 
     def _search(self, study: Study) -> StudySearch:
-        trials, search = study.get_trials(deepcopy=False), self._searches.get(study.study_name)
+        # `HyperbandPruner` hands over a subclass whose own method shows only one bracket's trials.
+        trials = Study.get_trials(study, deepcopy=False)
+        search = self._searches.get(study.study_name)
         if search is None or not search.is_of(trials):
             search = self._searches[study.study_name] = StudySearch(study.directions, self._seed)
         search.read(trials)

@@ -9,6 +9,7 @@ import numpy as np
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
+from udejax.compat.optuna_outages import Outages
 from udejax.compat.optuna_space import (
     SearchSpace,
     bounds_of,
@@ -41,6 +42,7 @@ class StudySearch:
         self._finished: dict[int, FrozenTrial] = {}
         self._untold: list[FrozenTrial] = []
         self._running: list[FrozenTrial] = []
+        self._outages = Outages()
         self._partial: list[tuple[dict[str, Any], FrozenTrial]] = []
         """The completed trials that used only some of the searched parameters, with those."""
         self._completed_values: list[float] = []
@@ -65,6 +67,7 @@ class StudySearch:
         """Take note of the trials that have finished since the last call."""
         unknown = [trial for trial in trials if trial.number not in self._finished]
         self._running = [trial for trial in unknown if trial.state == TrialState.RUNNING]
+        running = {trial.number for trial in self._running}
         for trial in (trial for trial in unknown if trial.state.is_finished()):
             self._finished[trial.number] = trial
             self._untold.append(trial)
@@ -75,6 +78,8 @@ class StudySearch:
                 self._completed_values.append(self._signs[0] * trial.values[0])
             if new := trial.constraints.keys() - self._constraints:
                 self._constraints, self._optimizer = [*self._constraints, *sorted(new)], None
+            if self._outages.ends_with(trial, running):
+                self._optimizer = None  # It cannot forget the failures that it was told.
         if self._may_have_changed and len(self._finished) >= self._may_change_at:
             self._update_space()
 
@@ -88,6 +93,8 @@ class StudySearch:
                 self._tell(self._optimizer, point, trial)
                 self._note_if_partial(trial)
         self._untold = []
+        if control := self._outages.control(number):
+            return {name: value for name, value in control.items() if name in space}
         # Another process may be at the same point. Its result will then settle ours.
         elsewhere = [t.params for t in self._running if t.number not in self.asked and t.params]
         for _ in range(len(elsewhere) + 1):
@@ -138,7 +145,8 @@ class StudySearch:
         self._optimizer = Optimizer(list(map(bounds_of, space.values())), seed=seed, **goals)
         self._searched, self.asked, self._partial = dict(space), {}, []
         # With the best last, the search neither takes the past for a stall nor forgets its best.
-        self._untold = sorted(self._finished.values(), key=self._rank, reverse=True)
+        trials = (t for t in self._finished.values() if t.number not in self._outages.trials)
+        self._untold = sorted(trials, key=self._rank, reverse=True)
 
     def _rank(self, trial: FrozenTrial) -> tuple[float, float]:
         value = self._values(trial)[0]
