@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from udejax.compat import curve_fit
+from udejax.compat.curve_start import DataStart
 
 T = np.linspace(0.1, 4, 40)
 NOISE = np.random.default_rng(0).normal(0, 0.05, len(T))
@@ -42,6 +43,7 @@ def test_the_signature_is_scipys():
         {"sigma": COVARIANCE, "jac": decay_jacobian},
         {"maxfev": 100_000, "ftol": 1e-12},
         {"maxfev": 100},
+        {"method": "trf", "max_nfev": np.inf, "x_scale": "jac", "kwargs": {}, "workers": map},
         {"method": "trf", "loss": "soft_l1", "f_scale": 0.05},
         pytest.param({"bounds": (0, [10, 0.5])}, marks=pytest.mark.long),
         pytest.param({"bounds": optimize.Bounds([0, 0], [10, 2])}, marks=pytest.mark.slow),
@@ -90,6 +92,58 @@ def test_it_finds_the_frequency_that_scipy_misses():
 def test_of_equally_good_fits_it_keeps_the_one_that_p0_leads_to(model, truth, seed):
     popt, _ = curve_fit(model, T, model(T, *truth) + NOISE, seed=seed)
     np.testing.assert_allclose(popt, truth, rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "trf", "p0": [3, 0.7], "max_nfev": 6}, {"jac": decay_jacobian, "maxfev": 10}],
+)
+def test_differences_are_free_where_scipy_does_not_count_them(options):
+    ours, theirs = (fit(decay, T, Y, **options)[0] for fit in (curve_fit, optimize.curve_fit))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-4)
+
+
+def test_both_kinds_of_callback():
+    points, results = [], []
+
+    def stopping(intermediate_result):
+        results.append(intermediate_result)
+        if intermediate_result.nit == 2:
+            raise StopIteration
+
+    popt, _ = curve_fit(decay, T, Y, bounds=(0, 9), callback=points.append)
+    np.testing.assert_allclose(points[-1], popt)
+    for fit in curve_fit, optimize.curve_fit:
+        with pytest.raises(RuntimeError, match="StopIteration"):
+            fit(decay, T, Y, bounds=(0, 9), callback=stopping)
+    assert len(results) == 4 and results[0].keys() == results[-1].keys()
+    for each in results:
+        np.testing.assert_allclose(each.fun, decay(T, *each.x) - Y)
+        assert each.cost == pytest.approx(each.fun @ each.fun / 2)
+
+
+@pytest.mark.parametrize(("second", "ampere"), [(1, 1e-12), (1e-9, 1e-12), (1, 1e12)])
+def test_without_p0_the_units_do_not_matter(second, ampere):
+    popt, pcov = curve_fit(decay, second * T, ampere * Y)
+    right, units = optimize.curve_fit(decay, T, Y), np.array([ampere, 1 / second])
+    np.testing.assert_allclose(popt / units, right[0], rtol=1e-4)
+    np.testing.assert_allclose(pcov / np.outer(units, units), right[1], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("origin", "second", "unit"), [(650e-9, 1e-9, 1e-12), (1.7e9, 3600, -1)])
+@pytest.mark.parametrize(
+    "shape", [lambda u: np.exp(-(u**2)), lambda u: 1 / (1 + u**2), lambda u: np.tanh(u)]
+)
+def test_the_data_give_a_start_on_any_axis(shape, origin, second, unit):
+    t, y = origin + second * T, unit * (3 * shape((T - 1.3) / 0.3) + 10 + NOISE)
+
+    def residuals(p):
+        return p[0] * shape((t - p[1]) / p[2]) + p[3] - y
+
+    with np.errstate(all="ignore"):
+        guess = DataStart(residuals, y, np.outer([-np.inf, np.inf], np.ones(4)))
+        start = guess.best(t, y, np.ones(4), np.inf)
+    assert np.linalg.norm(residuals(start) / unit) < np.linalg.norm(NOISE)
 
 
 def test_nan_is_omitted_with_its_sigma():

@@ -1,3 +1,4 @@
+import collections
 import inspect
 from functools import partial
 
@@ -94,12 +95,18 @@ def test_the_polish_ends_on_the_feasible_side_of_an_active_limit(seed):
     assert "jac" in result
 
 
-def test_a_looser_tolerance_stops_sooner():
-    counts = [
-        differential_evolution(lambda x: 1 + x @ x, BOX, rng=0, **t).nfev
-        for t in ({"atol": 9}, {}, {"tol": 1e-9})
-    ]
-    assert counts[0] < counts[1] < counts[2]
+def test_a_looser_tolerance_stops_sooner_where_searches_differ():
+    """On a bowl all searches end alike, so every tolerance needs the same evidence."""
+
+    def counts(f):
+        runs = [differential_evolution(f, BOX, rng=0, **t) for t in ({"atol": 9}, {"tol": 1e-6})]
+        assert all(run.success for run in runs)
+        return [run.nfev for run in runs]
+
+    loose, tight = counts(lambda x: 1 + x @ x)
+    assert loose == tight < 1000
+    loose, tight = counts(lambda x: np.sum(x**2 + 1 - np.cos(9 * x)))
+    assert loose < tight
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
@@ -149,6 +156,45 @@ def test_workers_and_a_users_polish():
     )
     assert calls
     assert result.fun < 1e-12
+
+
+def test_a_users_polish_gets_what_scipy_hands_it():
+    seen = []
+
+    def polish(func, x0, **options):
+        seen.append((func, x0.shape, options["bounds"].ub.tolist(), options["constraints"]))
+        return so.OptimizeResult(x=np.ones(3), fun=0.0, success=True, nfev=1000)
+
+    for solve in differential_evolution, so.differential_evolution:
+        result = solve(so.rosen, BOX, maxiter=0, polish=polish, rng=0)
+        assert result.fun == 0 and 1045 <= result.nfev <= 1046
+    assert seen[0] == seen[1]
+
+
+@pytest.mark.parametrize("own", [{}, {"args": (2,)}])
+def test_a_users_polish_may_bring_args_or_leave_them_out(own):
+    options = {"polish": partial(so.minimize, **own), "maxiter": 0, "rng": 0}
+    result = differential_evolution(lambda x, c: np.sum((x - c) ** 2), BOX, (2,), **options)
+    np.testing.assert_allclose(result.x, 2, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:::scipy")
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"bounds": [range(-5, 6, 10)] * 3},
+        {"integrality": []},
+        {"x0": 1},
+        {"maxiter": -1, "popsize": -1},
+        {"constraints": collections.deque([so.NonlinearConstraint(np.sum, -np.inf, 9)])},
+        {"constraints": so.NonlinearConstraint(np.sum, -np.inf, np.inf)},
+    ],
+    ids=" ".join,
+)
+def test_what_scipy_accepts_is_accepted(option):
+    for solve in differential_evolution, so.differential_evolution:
+        result = solve(lambda x: x @ x, **{"bounds": BOX, "maxiter": 0, "rng": 0} | option)
+        np.testing.assert_allclose(result.x, 0, atol=1e-3)
 
 
 @pytest.mark.parametrize(

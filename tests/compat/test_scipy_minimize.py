@@ -1,5 +1,6 @@
 """`scipy_method`, through SciPy's `minimize`. The problems have three variables, to share code."""
 
+import collections
 import math
 
 import numpy as np
@@ -99,6 +100,49 @@ def test_both_kinds_of_callback():
 def test_a_spent_budget_is_no_success(fun, status):
     result = minimize(fun, options={"maxfev": 30})
     assert (result.success, result.status, result.nfev) == (False, status, 30)
+
+
+@pytest.mark.parametrize("where", ["fun", "jac", "constraints"])
+@pytest.mark.parametrize("budget", [1, 1000])
+def test_an_error_at_x0_reaches_the_caller(where, budget):
+    def broken(x):
+        return math.log(x[1])
+
+    given = {"fun": rosen, where: {"type": "ineq", "fun": broken} if where[0] == "c" else broken}
+    with pytest.raises(ValueError, match=r"math domain|expected a positive"):
+        minimize(**given, options={"maxfev": budget + 3 * (where == "jac")})
+
+
+def test_an_error_in_a_descent_with_jac_is_a_failed_point():
+    def fun(x):
+        return sum(100 * each - math.log(each) for each in x)
+
+    result = minimize(fun, [0.0101] * 3, jac=lambda x: 100 - 1 / x, options={"maxfev": 400})
+    np.testing.assert_allclose(result.x, 0.01, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"options": {"ftol": 1e-9, "eps": 1e-8, "iprint": 2, "finite_diff_rel_step": None}},
+        {"options": {"maxiter": 20.5, "workers": map}},
+        {"bounds": [(np.array([-5]), np.array([5])), (np.nan, 5), (None, np.array([5.0]))]},
+        {"constraints": [collections.UserDict(type="INEQ", fun=lambda x: 9 - x[0])]},
+        {"constraints": {"type": "ineq", "fun": lambda x: []}},
+    ],
+)
+def test_what_slsqp_accepts_is_accepted(arguments):
+    assert optimize.minimize(lambda x: x @ x, X0, method="SLSQP", **arguments).fun < 1e-6
+    options = arguments.get("options", {}) | {"maxfev": 100}
+    assert minimize(lambda x: x @ x, **arguments | {"options": options}).fun < 1e-6
+
+
+def test_slsqps_usual_maxiter_suffices():
+    points = []
+    result = minimize(rosen, callback=points.append, options={"maxiter": 100})
+    assert result.success and result.fun < 1e-12
+    assert len(points) == result.nit and points[-1].tolist() == result.x.tolist()
 
 
 def test_ctrl_c_reaches_the_caller():

@@ -3,16 +3,18 @@
 import inspect
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.stats import qmc
 
-from udejax.objective.space import Space
+from udejax.objective.space import Space, read_space
 from udejax.support.checks import whole, within
 
+NO_VALUE = ArithmeticError, ValueError
+"""A search goes further from its start than SciPy's solvers, and may leave a function's domain."""
 _BASES = ("best1", "rand1", "rand2", "randtobest1", "currenttobest1", "best2")
 _STRATEGIES = [base + crossover for base in _BASES for crossover in ("bin", "exp")]
 _SAMPLERS = {"latinhypercube": qmc.LatinHypercube, "sobol": qmc.Sobol, "halton": qmc.Halton}
@@ -44,6 +46,25 @@ def generator(rng: Any, seed: Any) -> np.random.Generator:
     return np.random.default_rng(source)
 
 
+def finite_space(bounds: Any, integrality: Any) -> Space:
+    if isinstance(bounds, Iterable) and not isinstance(bounds, Mapping | np.ndarray):
+        bounds = [tuple(pair) if isinstance(pair, Iterable) else pair for pair in bounds]
+    space = read_space(bounds)
+    if np.any(integrality):
+        space = read_space(bounds, np.broadcast_to(integrality, space.layout.dim).astype(bool))
+    space.layout.refuse(space.is_open, lambda i: "its bounds are infinite; they must be finite")
+    return space
+
+
+def listed(constraints: Any) -> list[Any]:
+    """SciPy takes one constraint, or any collection of them."""
+    if constraints is None:
+        return []
+    is_one = isinstance(constraints, dict | str) or not isinstance(constraints, Iterable)
+    many = [constraints] if is_one else constraints
+    return [dict(each) if isinstance(each, Mapping) else each for each in many]
+
+
 def first_population(
     space: Space, init: Any, popsize: int, x0: Any, rng: np.random.Generator
 ) -> np.ndarray:
@@ -53,9 +74,8 @@ def first_population(
             raise ValueError(
                 f"init must be an array or one of {', '.join(_SAMPLERS)}, random; not {init!r}"
             )
-        size = max(
-            5, whole("popsize", popsize, 0, 10**6) * max(1, int((space.lower < space.upper).sum()))
-        )
+        free = max(1, int((space.lower < space.upper).sum()))
+        size = max(5, whole("popsize", max(popsize, 0), 0, 10**6) * free)
         size = 2 ** math.ceil(math.log2(size)) if init == "sobol" else size
         unit = (
             rng.random((size, dim))
@@ -71,6 +91,7 @@ def first_population(
     points = np.clip(_rounded(space, points), space.lower, space.upper)
     if x0 is not None:
         guess = np.asarray(x0, float)
+        guess = np.full(dim, guess.item()) if guess.size == 1 else guess
         points[0] = space.checked_points(
             _rounded(space, guess) if guess.shape == (dim,) else guess, "x0"
         )[0]

@@ -1,6 +1,6 @@
 """Polishing the drop-in's best point, with SciPy's minimiser or the user's."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,32 @@ from udejax.compat.objective import ScipyObjective
 from udejax.compat.population import BestPoints
 from udejax.objective.constraints import Constraint
 
+Solver = Callable[[np.ndarray, optimize.Bounds], OptimizeResult]
 _PLAY = 1e-8
 """The share of a variable's size to which a local solver places it."""
 
 
+def users_solver(
+    polish: Callable[..., Any], func: Callable[..., Any], args: tuple[Any, ...], constraints: Any
+) -> Solver:
+    """It gets `func` itself, as from SciPy. Should it leave `args` out, they are added."""
+
+    def with_args(x: Any, *own: Any, **named: Any) -> Any:
+        return func(x, *own, **named) if own or named else func(x, *args)
+
+    def solve(start: np.ndarray, bounds: optimize.Bounds) -> OptimizeResult:
+        found = polish(with_args if args else func, start, bounds=bounds, constraints=constraints)
+        if not isinstance(found, OptimizeResult):
+            raise ValueError(
+                "The result from a user defined polishing function should be an OptimizeResult."
+            )
+        return found
+
+    return solve
+
+
 def polished(
-    polish: Any, best: BestPoints, objective: ScipyObjective, constraints: Any, disp: bool
+    solver: Solver | None, best: BestPoints, objective: ScipyObjective, disp: bool
 ) -> dict[str, Any]:
     """Adds the polished point to `best`; returns `jac` if that helped."""
     space, start = objective.domain.space, best.points[0].copy()
@@ -35,44 +55,31 @@ def polished(
     def inside(x: Any) -> np.ndarray:
         return np.clip(np.where(np.isnan(x), start, x), lower, upper)
 
-    def energy(x: np.ndarray, *args: Any) -> float:
-        """A solver of the user's may bring `args`, which are then the function's, as in SciPy."""
-        if not args:
-            return objective.energies(x[None])[0]
-        objective.calls += 1
-        task = objective.task._replace(args=args)
-        return np.ravel(task.value(x[None] if task.vectorized else x))[0]
-
-    def solve(solver: Any, x: np.ndarray, **options: Any) -> tuple[np.ndarray, Any]:
+    def solve(**options: Any) -> OptimizeResult:
+        if disp:
+            print(f"Polishing solution with '{options['method']}'")
         with np.errstate(invalid="ignore"):
-            found = solver(
-                lambda x, *args: energy(inside(x), *args),
-                x.copy(),
-                bounds=optimize.Bounds(lower, upper),
-                **options,
+            return optimize.minimize(
+                lambda x: objective.energies(inside(x)[None])[0], start, bounds=bounds, **options
             )
-        if not isinstance(found, OptimizeResult):
-            raise ValueError(
-                "The result from a user defined polishing function should be an OptimizeResult."
-            )
-        return inside(np.asarray(found.x, float)), found.get("jac")
 
-    if disp and not callable(polish):
-        print(f"Polishing solution with '{'SLSQP' if objective.whole.constraints else 'L-BFGS-B'}'")
-    if callable(polish):
-        point, jac = solve(polish, start, constraints=constraints)
-    elif not objective.whole.constraints:
-        point, jac = solve(optimize.minimize, start, method="L-BFGS-B")
+    bounds, constraints = optimize.Bounds(lower.copy(), upper.copy()), objective.whole.constraints
+    # SLSQP refuses a constraint that has no limit.
+    limits = [_for_scipy(c) for c in constraints if any(np.isfinite(x).any() for x in c.limits)]
+    if solver:
+        found = solver(start.copy(), bounds)
+        objective.calls += found.get("nfev", 0)
+    elif limits:
+        found = solve(method="SLSQP", jac="3-point", tol=1e-14, constraints=limits)
     else:
-        limits = list(map(_for_scipy, objective.whole.constraints))
-        options = {"method": "SLSQP", "jac": "3-point", "tol": 1e-14, "constraints": limits}
-        point, jac = solve(optimize.minimize, start, **options)
-        if not is_feasible(point):
-            nudged = map(inside, _nudges(point, limits, lower, upper))
-            point = next((x for x in nudged if is_feasible(x)), point)
+        found = solve(method="L-BFGS-B")
+    point = inside(np.asarray(found.x, float))
+    if limits and not (solver or is_feasible(point)):
+        nudged = map(inside, _nudges(point, limits, lower, upper))
+        point = next((x for x in nudged if is_feasible(x)), point)
     if _is_nearly_feasible(point, objective):
         best.add(point[None], objective.energies(point[None]), np.zeros(1))
-    return {} if (best.points[0] == start).all() else {"jac": jac}
+    return {} if (best.points[0] == start).all() else {"jac": found.get("jac")}
 
 
 def _for_scipy(constraint: Constraint) -> optimize.NonlinearConstraint:

@@ -34,7 +34,8 @@ class BestPoints:
         if not np.isfinite(value := progress.value):
             return bool(value < 0)
         # The cap keeps a constant that is added to the objective from loosening the tolerance.
-        relative = self.tol * min(abs(value), progress.convergence.scale(value))
+        size = min(abs(value), progress.convergence.scale(value))
+        relative = self.tol * size if size else 0
         usual, nearby = progress.convergence.usual_tolerances(value)
         return bool(
             progress.agrees_within(

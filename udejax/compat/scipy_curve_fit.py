@@ -1,6 +1,7 @@
 """`curve_fit`: SciPy's signature and results, around `udejax.least_squares`."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -9,22 +10,26 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from udejax.compat.arguments import NO_VALUE
 from udejax.compat.curve_data import checked_data, start_and_box, weighting
+from udejax.compat.curve_start import DataStart
+from udejax.compat.iterations import Iterations
+from udejax.engine.history import MOST_EVALS
 from udejax.engine.stopping import INTERRUPTED
 from udejax.objective.space import read_space
 from udejax.optimize.fit import Fit
 from udejax.optimize.jacobians import Local, by_differences
 from udejax.optimize.least_squares import least_squares
+from udejax.optimize.result import Result
 from udejax.support.checks import whole
 
 _TIE = 1e-6
-_NO_VALUE = ArithmeticError, ValueError
 _OF_THE_LOSS = "loss", "f_scale"
 _PASSED_ON = *_OF_THE_LOSS, "seed", "workers"
 _BUDGETS = "maxfev", "max_nfev"
 _OF_SCIPYS_SOLVERS = (
     *("ftol", "xtol", "gtol", "epsfcn", "factor", "diag", "col_deriv", "x_scale", "diff_step"),
-    *("tr_solver", "tr_options", "jac_sparsity", "verbose"),
+    *("tr_solver", "tr_options", "jac_sparsity", "verbose", "kwargs"),
 )
 
 
@@ -47,12 +52,14 @@ def curve_fit(
     """Fit `f(xdata, *params)` to `ydata` from many starts, as SciPy's function does from one.
 
     Args:
-        f, xdata, ydata, p0, sigma, absolute_sigma, check_finite, bounds, nan_policy: As in SciPy.
+        f, xdata, ydata, sigma, absolute_sigma, check_finite, bounds, nan_policy: As in SciPy.
+        p0: The first start. Without it, starts are also taken from the units of the data.
         method: Checked as in SciPy, but the search is always that of `udejax.least_squares`.
         jac: A function for the Jacobian, which serves only for `pcov`.
         full_output: Also return SciPy's `infodict`, a message, and the flag 1.
-        kwargs: `maxfev` or `max_nfev`, `loss` and `f_scale` are as in SciPy, and `seed` and
-            `workers` as in `udejax.minimize`. The settings of SciPy's solvers have no effect.
+        kwargs: `maxfev` or `max_nfev`, `loss`, `f_scale` and `callback` are as in SciPy, and
+            `seed` and `workers` as in `udejax.minimize`. An iteration finds a new best fit. The
+            settings of SciPy's solvers have no effect.
 
     Returns:
         `popt` and `pcov`. If the data leave a parameter open, `pcov` is infinite, and there is an
@@ -60,7 +67,7 @@ def curve_fit(
 
     Raises:
         ValueError: The data, `sigma`, `p0` or the bounds are not valid.
-        RuntimeError: No fit was found.
+        RuntimeError: No fit was found, or `callback` raised `StopIteration`.
 
     Example:
         >>> import numpy as np
@@ -70,7 +77,7 @@ def curve_fit(
         >>> popt.round(3), np.sqrt(np.diag(pcov)).round(3)
         (array([3.029, 0.506]), array([0.056, 0.018]))
     """
-    p0, box = start_and_box(f, p0, bounds)
+    has_p0, (p0, box) = p0 is not None, start_and_box(f, p0, bounds)
     is_lm = _is_lm(method, bool(np.isfinite(box).any()))
     _check_options(kwargs, jac)
     xdata, ydata, sigma = checked_data(xdata, ydata, sigma, check_finite, nan_policy)
@@ -91,20 +98,30 @@ def curve_fit(
         rows = np.asarray(jac(xdata, *params), float)
         return weighted(rows.T if kwargs.get("col_deriv") else rows)
 
+    def fields(so_far: Result) -> dict[str, Any]:
+        return {"fun": residuals(so_far.x.copy()), "cost": so_far.fun / 2, "nfev": so_far.nfev}
+
+    # SciPy counts the evaluations for differences only under Levenberg-Marquardt without `jac`.
+    budget = _budget(kwargs) * (1 if is_lm and not callable(jac) else len(p0) + 1)
+    watch, data = Iterations(kwargs.get("callback"), fields), weighted(ydata.ravel())
+    guess = DataStart(residuals, data, box)
     # Any error at p0 is the caller's to see. Elsewhere it may only mean that f has no value.
     first = residuals(p0.copy())
     if not (is_lm or np.isfinite(first).all()):
         raise ValueError("Residuals are not finite in the initial point.")
     with np.errstate(all="ignore"):
-        fit = _fitted(partial(_searched, residuals, p0, first), p0, box, kwargs, absolute_sigma)
-        popt, pcov = _nearest_tie(fit, p0, weighted(ydata.ravel())), np.array(fit.covariance)
+        start = p0 if has_p0 else guess.best(xdata, ydata, p0, budget / 2)
+        searched = partial(_searched, residuals, p0, first)
+        search = _search(searched, box, kwargs, absolute_sigma)
+        fit = _fitted(search, start, budget - guess.nfev, watch)
+        popt, pcov = _nearest_tie(fit, start, data), np.array(fit.covariance)
         is_other = not np.array_equal(popt, fit.x)
         fvec = residuals(popt.copy()) if is_other else fit.residuals[: len(first)]
         loss = {name: kwargs[name] for name in _OF_THE_LOSS if name in kwargs}
         # A `Fit` has no errors on a bound, and other ones than SciPy's under a robust loss.
         if (callable(jac) or loss or is_other or fit.on_bound.any()) and not np.isinf(pcov).any():
             columns = (
-                jacobian(popt).T if callable(jac) else _columns(residuals, popt, fvec, p0, box)
+                jacobian(popt).T if callable(jac) else _columns(residuals, popt, fvec, start, box)
             )
             pcov = _inverse_curvature(columns.T, fvec, loss)
             if not absolute_sigma:
@@ -115,7 +132,7 @@ def curve_fit(
         warnings.warn(message, optimize.OptimizeWarning, stacklevel=2)
     if not full_output:
         return popt, pcov
-    details = {"nfev": fit.nfev + is_other, "fvec": fvec}
+    details = {"nfev": guess.nfev + fit.nfev + is_other, "fvec": fvec}
     if is_lm:  # The factors of the Jacobian at popt, in MINPACK's form.
         minpack = optimize.leastsq(residuals, popt, full_output=True, maxfev=1)[2]
         details |= {name: minpack[name] for name in ("fjac", "ipvt", "qtf")}
@@ -136,7 +153,9 @@ def _check_options(options: dict[str, Any], jac: Any) -> None:
         raise ValueError("'args' is not a supported keyword argument.")
     if not (callable(jac) or jac in (None, "2-point", "3-point", "cs")):
         raise ValueError(f"`jac` must be '2-point', '3-point', 'cs' or callable, not {jac!r}")
-    for name in options.keys() - {*_PASSED_ON, *_BUDGETS, *_OF_SCIPYS_SOLVERS}:
+    if options.get("kwargs"):
+        raise TypeError("f gets no keyword arguments; bind them with functools.partial")
+    for name in options.keys() - {*_PASSED_ON, *_BUDGETS, *_OF_SCIPYS_SOLVERS, "callback"}:
         raise TypeError(f"curve_fit() got an unexpected keyword argument {name!r}")
 
 
@@ -146,25 +165,31 @@ def _searched(residuals: Any, p0: np.ndarray, first: np.ndarray, params: np.ndar
     return found if len(found) >= len(params) else np.pad(found, (0, len(params) - len(found)))
 
 
-def _fitted(
-    residuals: Any, p0: np.ndarray, box: np.ndarray, options: dict[str, Any], absolute_sigma: bool
-) -> Fit:
+def _budget(options: dict[str, Any]) -> float:
+    given = [name for name in _BUDGETS if options.get(name) not in (None, 0, math.inf)]
+    return min((whole(name, options[name], 1) for name in given), default=math.inf)
+
+
+def _search(
+    residuals: Any, box: np.ndarray, options: dict[str, Any], absolute_sigma: bool
+) -> Callable[..., Fit]:
     passed = {name: options[name] for name in _PASSED_ON if name in options}
-    passed |= {
-        "jit": False,
-        "absolute_sigma": bool(absolute_sigma),
-        "catch": _NO_VALUE,
-    }
-    search = partial(least_squares, residuals, box.T, **passed)
-    budgets = [whole(name, options[name], 1) for name in _BUDGETS if options.get(name)]
-    if not budgets:
-        fit = search(x0=p0)
+    passed |= {"jit": False, "absolute_sigma": bool(absolute_sigma), "catch": NO_VALUE}
+    return partial(least_squares, residuals, box.T, **passed)
+
+
+def _fitted(search: Callable[..., Fit], start: np.ndarray, budget: float, watch: Iterations) -> Fit:
+    # With `max_evals` it would not stop by itself, so that is only for a search that runs long.
+    most = int(np.clip(budget - 1, 1, MOST_EVALS))
+    if budget == math.inf and not watch.callback:
+        fit = search(x0=start)
     else:
-        # With `max_evals` it would not stop by itself, so that is only for a search that runs long.
-        most = max(min(budgets) - 1, 1)
-        fit = search(x0=p0, callback=lambda so_far: so_far.nfev >= most // 2)
-        if fit.nfev >= most // 2:
-            fit = search(resume=fit, max_evals=most, on_change="continue")
+        fit = search(x0=start, callback=lambda so_far: watch(so_far) or so_far.nfev >= most // 2)
+    if fit.nfev >= most // 2 and not watch.is_called_off:
+        fit = search(resume=fit, max_evals=most, on_change="continue", callback=watch)
+    watch.note(fit)
+    if watch.is_called_off:
+        raise RuntimeError("Optimal parameters not found: `callback` raised `StopIteration`.")
     if INTERRUPTED in fit.message:
         raise KeyboardInterrupt
     is_unchecked = np.isnan(np.diag(fit.covariance)[~fit.on_bound]).any() and not fit.converged
@@ -189,7 +214,7 @@ def _columns(
     def values(points: np.ndarray) -> np.ndarray:
         rows = np.full((len(points), len(here)), np.nan)
         for row, point in zip(rows, points, strict=True):
-            with contextlib.suppress(*_NO_VALUE):
+            with contextlib.suppress(*NO_VALUE):
                 row[:] = residuals(point)
         return rows
 

@@ -12,19 +12,20 @@ from scipy.optimize import OptimizeResult
 from udejax.algorithms.auto import Allowance, AutoScheduler
 from udejax.algorithms.portfolio import Portfolio
 from udejax.compat.arguments import (
+    finite_space,
     first_population,
     generator,
+    listed,
     stop_asker,
     warn_of_unused,
 )
 from udejax.compat.objective import ScipyObjective
-from udejax.compat.polish import polished
+from udejax.compat.polish import polished, users_solver
 from udejax.compat.population import BestPoints
 from udejax.engine.history import MOST_EVALS
 from udejax.engine.stopping import Limits, Progress, Stop, limits_of
 from udejax.objective.constraints import read_constraints
 from udejax.objective.domain import domain_of
-from udejax.objective.space import read_space
 from udejax.objective.workers.pools import pool_of
 from udejax.optimize.plan import Plan
 from udejax.optimize.search import Manner, Search
@@ -103,11 +104,8 @@ def differential_evolution(
     warn_of_unused(strategy, mutation, recombination)
     if vectorized and workers != 1:
         warnings.warn("the 'workers' keyword overrides the 'vectorized' keyword", stacklevel=2)
-    iterations = 1000 if maxiter is None else whole("maxiter", maxiter, 0)
-    if integrality is not None:
-        integrality = np.broadcast_to(integrality, read_space(bounds).layout.dim)
-    space, random = read_space(bounds, integrality), generator(rng, seed)
-    space.layout.refuse(space.is_open, lambda i: "its bounds are infinite; they must be finite")
+    iterations = 1000 if maxiter is None else whole("maxiter", max(maxiter, 0), 0)
+    space, random = finite_space(bounds, integrality), generator(rng, seed)
     first = first_population(space, init, popsize, x0, random)
     best = BestPoints(len(first), space.layout.dim, tol, atol)
     asks_to_stop = callback and stop_asker(callback)
@@ -115,7 +113,7 @@ def differential_evolution(
     extra, domain = () if args is None else tuple(args), domain_of(space, np.float64, first)
 
     with contextlib.ExitStack() as stack:
-        problem = func, extra, read_constraints(constraints, extra), domain
+        problem = func, extra, read_constraints(listed(constraints), extra), domain
         pool = stack.enter_context(pool_of(workers))
         objective = ScipyObjective(*problem, vectorized and workers == 1, pool)
         stack.enter_context(objective.errors_in_scipys_words())
@@ -139,7 +137,8 @@ def differential_evolution(
             if best.has_converged(_progress(search)):
                 message = _SUCCESS
                 break
-        extras = polished(polish, best, objective, constraints, disp) if polish else {}
+        solver = users_solver(polish, func, extra, constraints) if callable(polish) else None
+        extras = polished(solver, best, objective, disp) if polish else {}
         return _result(best, objective, nit, message, **extras)
 
 
@@ -174,7 +173,7 @@ def _result(
     )
     if objective.is_constrained:
         result.constr = objective.excesses(result.x)
-        result.constr_violation = result.maxcv = np.concatenate(result.constr).max()
+        result.constr_violation = result.maxcv = np.concatenate(result.constr).max(initial=0)
     if best.violations[0] > 0:
         result.update(
             success=False,

@@ -1,6 +1,5 @@
 """A descent by SciPy's own local solvers, which can use a `jac` that runs on the host."""
 
-import contextlib
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from udejax.compat.arguments import NO_VALUE
 from udejax.objective.constraints import Constraint
 from udejax.objective.space import Space
 
@@ -25,24 +25,32 @@ class JacobianDescent:
     jac: Callable[..., Any] | None
     args: tuple[Any, ...]
     space: Space
+    x0: np.ndarray
     constraints: Any
     limits: tuple[Constraint, ...]
     nfev: int = 0
     njev: int = 0
+
+    def check_x0(self) -> None:
+        """An error there is the caller's to see. Elsewhere it may only mean there is no value."""
+        self.nfev += 1
+        self.fun(self.x0.copy(), *self.args)
+        for each in self.limits:
+            each.value(self.x0.copy())
 
     def best_from(self, start: np.ndarray, budget: int) -> optimize.OptimizeResult | None:
         """The best point that it evaluates, if any has a value. Integers stay as they are."""
         jac, is_free, most = self.jac, self.space.is_free, self.nfev + budget
         if jac is None or not is_free.any():
             return None
-        box, best = np.where(is_free, self.space.pairs().T, start), None
+        box, best, x_now = np.where(is_free, self.space.pairs().T, start), None, start
 
         def value(x: np.ndarray) -> float:
-            nonlocal best
+            nonlocal best, x_now
             if self.nfev >= most or not np.isfinite(x).all():
                 raise _Spent
             self.nfev += 1
-            x = np.clip(x, *box)
+            x = x_now = np.clip(x, *box)
             fun = float(np.asarray(self.fun(x.copy(), *self.args)).item())
             violation = sum(each.excess(each.value(x.copy())).sum() for each in self.limits)
             if fun < np.inf and (best is None or (violation, fun) < (best.violation, best.fun)):
@@ -56,16 +64,22 @@ class JacobianDescent:
                 raise ValueError(f"jac gave {len(found)} numbers for {len(x)} variables")
             return found
 
-        with contextlib.suppress(_Spent, OverflowError), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="scipy")
-            optimize.minimize(
-                value,
-                start,
-                method="SLSQP" if self.limits else "L-BFGS-B",
-                jac=gradient,
-                bounds=box.T,
-                constraints=self.constraints or (),
-                tol=1e-14,
-                options={"maxiter": budget},
-            )
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module="scipy")
+                optimize.minimize(
+                    value,
+                    start,
+                    method="SLSQP" if self.limits else "L-BFGS-B",
+                    jac=gradient,
+                    bounds=box.T,
+                    constraints=self.constraints,
+                    tol=1e-14,
+                    options={"maxiter": budget},
+                )
+        except _Spent:
+            pass
+        except NO_VALUE:
+            if np.array_equal(x_now, self.x0):
+                raise
         return best

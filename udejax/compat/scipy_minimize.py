@@ -1,6 +1,5 @@
 """`scipy_method`: a method for `scipy.optimize.minimize`, around `udejax.minimize`."""
 
-import inspect
 import math
 import warnings
 from collections.abc import Callable
@@ -10,6 +9,8 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from udejax.algorithms.auto import auto
+from udejax.compat.arguments import NO_VALUE, listed
+from udejax.compat.iterations import Iterations
 from udejax.compat.scipy_descent import JacobianDescent
 from udejax.engine.history import MOST_EVALS
 from udejax.engine.stopping import INTERRUPTED
@@ -22,8 +23,8 @@ from udejax.support.checks import whole, within
 
 _PASSED_ON = "seed", "workers", "integrality"
 _BUDGETS = "max_evals", "maxfev", "maxfun"
-_NO_VALUE = ArithmeticError, ValueError
-"""The search goes further from `x0` than SciPy's solvers, so it may leave a function's domain."""
+_OF_SLSQP = "ftol", "eps", "finite_diff_rel_step", "iprint"
+"""The search chooses its own differences, and where each descent ends."""
 CONVERGED, AT_A_LIMIT, NO_ANSWER, CALLED_OFF = 0, 1, 2, 99
 """The result's `status`. The last is SciPy's own for a `StopIteration`."""
 
@@ -40,14 +41,14 @@ def scipy_method(
     constraints: Any = (),
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
-    maxiter: int | None = None,
+    maxiter: float | None = None,
     disp: bool = False,
     **options: Any,
 ) -> OptimizeResult:
     """Search for the global minimum, as the `method` of `scipy.optimize.minimize`.
 
     It succeeds once independent searches agree on the best value.
-    An iteration is a batch of evaluations that finds a new best point.
+    An iteration ends on a new best point, and later ones take more evaluations.
 
     Args:
         fun, x0, args, bounds, constraints: As in SciPy.
@@ -60,7 +61,8 @@ def scipy_method(
         maxiter: The most iterations.
         disp: Print why it stopped.
         options: `maxfev` is the most evaluations, by default 10,000 for each variable. `seed`,
-            `workers` and `integrality` are as in `udejax.minimize`.
+            `workers` and `integrality` are as in `udejax.minimize`. SLSQP's `ftol`, `eps` and
+            `finite_diff_rel_step` have no effect, and `iprint=0` turns `disp` off.
 
     Returns:
         SciPy's `OptimizeResult`, with `maxcv` if there are constraints.
@@ -71,6 +73,7 @@ def scipy_method(
         >>> minimize(rosen, [-1, 2, 0], method=scipy_method).x.round(3)
         array([1., 1., 1.])
     """
+    constraints = listed(constraints)
     _warn_of_unused(hess is not None or hessp is not None, constraints, options)
     x0 = np.atleast_1d(np.asarray(x0, float))
     box = _box(bounds, len(x0))
@@ -80,23 +83,21 @@ def scipy_method(
     given = [options[name] for name in _BUDGETS if options.get(name) is not None]
     budget = whole("maxfev", min(min(given, default=10_000 * len(x0)), MOST_EVALS), 1)
     within("tol", 0 if tol is None else tol, 0)
-    watch = _Iterations(callback, math.inf if maxiter is None else whole("maxiter", maxiter, 0))
-    if not (
-        constraints is None
-        or isinstance(constraints, dict)
-        or hasattr(constraints, "lb")
-        or callable(constraints)
-    ):
-        constraints = list(constraints)
+    most = math.inf if maxiter is None else maxiter
+    watch = Iterations(callback, lambda so_far: {"fun": so_far.fun}, np.floor(most))
     limits = with_tolerances(read_constraints(constraints, args), space, starts)
-    descent = JacobianDescent(fun, jac, args, space, constraints, limits)
+    descent = JacobianDescent(fun, jac, args, space, starts[0], constraints, limits)
     share = budget // 4 if jac else 0
 
     # Far from x0 many a function overflows, which only shows that the minimum is elsewhere.
     with np.errstate(all="ignore"):
+        # A search of one evaluation makes it at x0, and is then its own check.
+        if budget > 1:
+            descent.check_x0()
+            passed["catch"] = NO_VALUE
         if first := descent.best_from(starts[0], share):
             starts = np.array([first.x])
-        passed |= {"args": args, "constraints": constraints, "catch": _NO_VALUE, "tol": tol}
+        passed |= {"args": args, "constraints": constraints, "tol": tol}
         result = minimize(
             fun,
             box,
@@ -109,7 +110,9 @@ def scipy_method(
         )
         if INTERRUPTED in result.message:
             raise KeyboardInterrupt
-        status, message = _verdict(result, watch)
+        is_cut_short = watch.is_spent
+        watch.note(result)
+        status, message = _verdict(result, watch.is_called_off, is_cut_short)
         found = OptimizeResult(x=result.x, fun=result.fun)
         if status == CONVERGED and (last := descent.best_from(result.x, share // 2)):
             found = last if last.violation <= 0 and last.fun < found.fun else found
@@ -117,47 +120,17 @@ def scipy_method(
     answer.update(success=status == CONVERGED, status=status)
     answer.update(nfev=result.nfev + descent.nfev, njev=descent.njev)
     if limits:
-        answer.maxcv = max(each.excess(each.value(found.x.copy())).max() for each in limits)
-    if disp:
+        excesses = [each.excess(each.value(found.x.copy())) for each in limits]
+        answer.maxcv = np.concatenate(excesses).max(initial=0)
+    if disp and options.get("iprint", 1) > 0:
         print(f"{message}\nValue: {answer.fun}. Evaluations: {answer.nfev}.")
     return answer
 
 
-class _Iterations:
-    """The callback of `udejax.minimize`, which calls SciPy's at each new best point."""
-
-    def __init__(self, callback: Callable[..., Any] | None, most: float) -> None:
-        self._callback, self._most, self._best = callback, most, np.empty(0)
-        names = set(inspect.signature(callback).parameters) if callback else set()
-        self._takes_result = names == {"intermediate_result"}
-        self.nit, self.is_called_off = 0, False
-
-    @property
-    def is_spent(self) -> bool:
-        return self.nit >= self._most
-
-    @property
-    def is_over(self) -> bool:
-        return self.is_spent or self.is_called_off
-
-    def __call__(self, result: Result) -> bool:
-        if not (self.is_over or np.array_equal(result.x, self._best)):
-            self._best, self.nit = result.x.copy(), self.nit + 1
-            try:
-                if self._callback and self._takes_result:
-                    so_far = OptimizeResult(x=result.x.copy(), fun=result.fun, nit=self.nit)
-                    self._callback(intermediate_result=so_far)
-                elif self._callback:
-                    self._callback(result.x.copy())
-            except StopIteration:
-                self.is_called_off = True
-        return self.is_over
-
-
-def _verdict(result: Result, watch: _Iterations) -> tuple[int, str]:
-    if watch.is_called_off:
+def _verdict(result: Result, is_called_off: bool, is_cut_short: bool) -> tuple[int, str]:
+    if is_called_off:
         return CALLED_OFF, "`callback` raised `StopIteration`."
-    if watch.is_spent:
+    if is_cut_short:
         return AT_A_LIMIT, "Maximum number of iterations has been exceeded."
     if result.success and result.converged:
         return CONVERGED, result.message
@@ -171,19 +144,19 @@ def _box(bounds: Any, dim: int) -> np.ndarray:
     if bounds is None or isinstance(bounds, Bounds):
         pairs = np.column_stack((-np.inf, np.inf) if bounds is None else (bounds.lb, bounds.ub))
     else:
-        ends = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
-        pairs = np.array(ends, float).reshape(len(ends), 2)
+        ends = [[np.asarray(end, float).item() for end in pair] for pair in bounds]
+        pairs = np.array(ends).reshape(len(ends), 2)
     if len(pairs) not in (1, dim):
         raise ValueError(f"There are {len(pairs)} pairs of bounds, but x0 has {dim} variables")
-    return np.broadcast_to(pairs, (dim, 2)).astype(float)
+    pairs = np.broadcast_to(pairs, (dim, 2)).astype(float)
+    return np.where(np.isnan(pairs), (-np.inf, np.inf), pairs)  # None has become NaN.
 
 
-def _warn_of_unused(has_hessian: bool, constraints: Any, options: dict[str, Any]) -> None:
+def _warn_of_unused(has_hessian: bool, constraints: list[Any], options: dict[str, Any]) -> None:
     """At the caller of SciPy's `minimize`, and with the categories that SciPy uses."""
     if has_hessian:
         warnings.warn("udejax does not use Hessian information.", RuntimeWarning, stacklevel=4)
-    if unknown := [name for name in options if name not in _PASSED_ON + _BUDGETS]:
+    if unknown := [name for name in options if name not in _PASSED_ON + _BUDGETS + _OF_SLSQP]:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 4)
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-    if any(np.any(getattr(each, "keep_feasible", False)) for each in listed):
+    if any(np.any(getattr(each, "keep_feasible", False)) for each in constraints):
         warnings.warn("udejax ignores a constraint's keep_feasible.", OptimizeWarning, 4)
