@@ -22,6 +22,7 @@ nav:
   - Reference:
       - reference.md
       - api.md
+      - convergence.md
       - algorithms.md
       - formats.md
       - architecture.md

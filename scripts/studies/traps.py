@@ -253,6 +253,10 @@ def easy() -> list[Trap]:
         for function, dims in sizes.items()
         for dim in dims
     ]
+    found += [
+        Trap("easy", f"{f.__name__} in {len(x0)}, open", f, [OPEN] * len(x0), np.ones(len(x0)), x0)
+        for f, x0 in ((bowl, [2.0, -1, 0, 3]), (rosenbrock, [-1.2, 1]))
+    ]
     found.append(Trap("easy", "camel", camel, [(-3, 3), (-2, 2)], [0.09, -0.71]))
     t, noise = np.linspace(0, 10, 40), np.random.default_rng(0).normal(0, 0.05, 40)
     for model, bounds, truth in [

@@ -91,8 +91,20 @@ def test_flat_pits_of_one_level_stay_apart():
 
 
 def test_minima_in_a_corner_of_a_generous_box_are_no_valley():
-    found = optima(lambda x: np.sum(equations(50 * x) ** 2), SQUARE, max_evals=6000)
-    assert len(found.fun) >= 3 and not found.is_flat.any()
+    found = optima(lambda x: np.sum(equations(50 * x) ** 2), SQUARE, max_evals=3000)
+    assert_points(50 * found.x, ROOTS)
+    assert not found.is_flat.any()
+
+
+@pytest.mark.parametrize("floor", [np.sin, lambda x: 0.7 * x, lambda x: 0.3 * x**2])
+def test_a_kinked_valley_has_one_minimum(floor):
+    found = optima(lambda x: 50 * abs(x[1] - floor(x[0])) + abs(1 - x[0]), SQUARE, max_evals=4000)
+    assert_points(found.x, [[1, floor(1)]], 1e-3)
+
+
+def test_a_ring_of_minus_infinity_is_one_answer():
+    found = optima(lambda x: -np.inf if 3 < x @ x < 5 else abs(x @ x - 4), SQUARE, max_evals=2500)
+    assert found.fun.tolist() == [-np.inf] and found.is_flat.all()
 
 
 def test_a_row_of_equal_minima_is_no_valley():

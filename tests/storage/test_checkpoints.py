@@ -97,18 +97,18 @@ def test_damage_anywhere_is_refused_or_harmless(saved, place, cut):
 
 
 def test_a_later_version_is_refused(tmp_path):
-    np.savez(tmp_path / "c.npz", header=json.dumps({"format": "udejax-checkpoint", "version": 5}))
-    with pytest.raises(CheckpointError, match=r"version 5.*upgrade"):
+    np.savez(tmp_path / "c.npz", header=json.dumps({"format": "udejax-checkpoint", "version": 6}))
+    with pytest.raises(CheckpointError, match=r"version 6.*upgrade"):
         minimize(sphere, BOX, resume=tmp_path / "c.npz")
 
 
 def test_a_failed_write_leaves_the_last_checkpoint(saved, tmp_path, monkeypatch):
-    def full_disk(file, **arrays):
+    def full_disk(file, array, **options):
         file.write(b"half")
         raise OSError(28, "No space left on device")
 
     path = Path(shutil.copy(saved, tmp_path))
-    monkeypatch.setattr(np, "savez", full_disk)
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
     with pytest.raises(OSError, match="No space"):
         minimize(Spy(), BOX, jit=False, checkpoint=path)
     assert path.read_bytes() == saved.read_bytes()

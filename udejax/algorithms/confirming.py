@@ -207,7 +207,7 @@ class Confirming(Wrapper):
 
     def _samples(self, state: State, n: int) -> Proposal:
         count, own = min(n, _MOST_SAMPLES), state.survey
-        x = own.prior.spread_out(state.draws, own.samples.size + jnp.arange(count))
+        x = self.survey.points(own, state.draws, own.samples.size + jnp.arange(count))
         return widened(Proposal.of(x, self.survey.missing_samples(own).clip(1, count)), n)
 
     def _joins(self, state: State, member: Array) -> Array:

@@ -215,6 +215,7 @@ class Niching(Algorithm):
         x = lower + draws.uniform("sample", (n, len(lower))) * (upper - lower)
         if spec.spread is not None:
             x = Prior.of(spec.box, spec.x0, spec.spread).where_open(draws, x)
+        x = jnp.where(state.samples.drawn // n % 2 == 1, self._among_minima(state, draws, x), x)
         places = jnp.cumsum(self._is_best(state))
         picks = draws.integers("parents", (2, n), jnp.maximum(places[-1], 1))
         first, second = take(
@@ -231,6 +232,21 @@ class Niching(Algorithm):
         is_due = (places[-1] > 0) & (state.samples.drawn // n % SETTINGS.recombined == 0)
         is_new = (bred != first).any(axis=1) & (bred != second).any(axis=1)
         return jnp.where((is_due & is_new)[:, None] & (lower <= bred) & (bred <= upper), bred, x)
+
+    def _among_minima(self, state: State, draws: Draws, x: Array) -> Array:
+        """Around the known minima in place of `x`, if they fill little of a generous box."""
+        (lower, upper), is_known = self._box, (state.minima.fitness < jnp.inf)[:, None]
+        low = jnp.where(is_known, state.minima.x, upper).min(axis=0)
+        high = jnp.where(is_known, state.minima.x, lower).max(axis=0)
+        extent = ((high - low) / self._widths).max()
+        # One minimum does not show how far off the others may be.
+        guess = 10 ** (-0.7 - 2.3 * draws.uniform("extent", ()))
+        extent = jnp.where(is_known.sum() == 1, guess, extent)
+        steps = extent * (upper - lower) * (2 * draws.uniform("among", x.shape) - 1)
+        near = (low + high) / 2 + steps
+        return jnp.where(
+            (extent > 0) & (extent < 0.25) & (lower <= near) & (near <= upper), near, x
+        )
 
     def _sampled(self, state: State, told: Evaluations) -> State:
         rounds, fitness, n = state.rounds, told.fitness, len(told.x)
@@ -279,7 +295,7 @@ class Niching(Algorithm):
         is_interim = own.stage == stages.EVOLVE
         interim = state._replace(phase=jnp.where(shares.any(), CHOOSE, REFINE).astype(jnp.int32))
 
-        is_level = jnp.abs(minima.fitness - best.fitness) <= tolerance.level(best.fitness)
+        is_level = stages.are_within(minima.fitness, best.fitness, tolerance.level(best.fitness))
         is_same = ((jnp.arange(self.capacity)[:, None] == rows) & shares).any(axis=1)
         # No straight line follows a curved valley, so flat minima of one level count as one.
         is_flat, is_own_flat = (each >= stages.PATCH for each in (state.extents, own.extent))
@@ -376,9 +392,8 @@ class Niching(Algorithm):
 
 
 def _branch(state: State) -> Array:
-    stage = jnp.where(
-        state.refinement.stage == stages.ISOLATE, stages.DESCEND, state.refinement.stage
-    )
+    stage = state.refinement.stage
+    stage = jnp.where((stage == stages.ISOLATE) | (stage == stages.FOLLOW), stages.DESCEND, stage)
     return jnp.where(state.phase == REFINE, REFINE + stage, state.phase)
 
 

@@ -2,7 +2,8 @@
 
 CMA-ES follows a rugged funnel, and the local solver a smooth slope to the last digits. Either can
 stall, so neighbours of the end point are tried. A last descent from beside the minimum tells a
-point, to which it comes back, from a flat valley.
+point, to which it comes back, from a flat valley. If it stalls elsewhere, as in a kinked valley,
+the valley is followed by strides along its floor (the ravine method of Gelfand and Tsetlin).
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ from udejax.operators.gaussian import Gaussian
 from udejax.population.incumbent import Incumbent
 from udejax.support.pytree import part, tree_where
 
-EVOLVE, DESCEND, CHECK, ISOLATE, DONE, GIVEN_UP = range(6)
+EVOLVE, DESCEND, CHECK, ISOLATE, DONE, GIVEN_UP, FOLLOW = range(7)
 MOST_DOUBLINGS = 3
 _NUDGE, _FAR_NUDGE = 3e-3, 0.05
 """The shares of each range by which the last descents begin beside the minimum."""
@@ -44,12 +45,17 @@ class Tolerance(NamedTuple):
     scale: Array
 
     def rounding(self, fitness: Array) -> Array:
-        eps = np.finfo(fitness.dtype).eps
-        return 64 * eps * jnp.abs(fitness) + max(1e-14, eps**1.5) * self.scale
+        eps, size = np.finfo(fitness.dtype).eps, jnp.where(fitness == -jnp.inf, 0, abs(fitness))
+        return 64 * eps * size + max(1e-14, eps**1.5) * self.scale
 
     def level(self, fitness: Array) -> Array:
         """Minima within this much are equally good."""
         return 1e-7 * self.scale + 100 * self.rounding(fitness)
+
+
+def are_within(first: Array, second: Array, tolerance: Array) -> Array:
+    """Also where both are minus infinity."""
+    return (first <= second + tolerance) & (second <= first + tolerance) & (first < jnp.inf)
 
 
 class State(NamedTuple):
@@ -72,6 +78,8 @@ class State(NamedTuple):
     """How many such descents have come back."""
     extent: Array
     nudge: Array
+    stride: Array
+    """From the best point to where the next descent along a valley begins."""
 
 
 @part
@@ -89,6 +97,7 @@ class Refinement:
             evolution=self._evolution(0).begin(key, self.spec),
             descent=self._descent(x, x[0] * 0),
             is_new=no,
+            stride=0 * x,
             has_evolved=no,
             **dict.fromkeys(["reach", "rise", "nudge"], jnp.zeros((), x.dtype)),
             **dict.fromkeys(["doublings", "spent", "gained_at", "isolations", "extent"], zero),
@@ -112,6 +121,8 @@ class Refinement:
             (lower, upper), x = self._box, state.best.x
             moved = x + nudge * (upper - lower)
             moved = jnp.where((moved < lower) | (moved > upper), 2 * x - moved, moved)
+            moved = jnp.where(state.stage == FOLLOW, x + state.stride, moved)
+            moved = jnp.clip(moved, lower, upper)
             law = Gaussian.round(state.reach, len(x), x.dtype)
             search = cma.Search.begun(x, law)
             after = state._replace(
@@ -156,18 +167,20 @@ class Refinement:
         return state._replace(stage=jnp.where(trails & (law.age > 5), GIVEN_UP, state.stage))
 
     def descended(self, state: State, told: Evaluations, tolerance: Tolerance) -> State:
-        """In the stage `DESCEND` or `ISOLATE`."""
+        """In the stage `DESCEND`, `ISOLATE` or `FOLLOW`."""
         descent = observed_in_part(Local(), told, state.descent)
         (lower, upper), end, dim = self._box, descent.best, len(state.best.x)
         rise = jnp.where(state.spent == 0, told.fitness[0] - state.best.fitness, state.rise)
         spent, before = state.spent + told.size, state.best
         cost = jnp.where(descent.has_gradients, 1, dim + 1)
-        is_endless = spent > (100 + 20 * dim) * cost
+        # A stride needs only to get down to the valley's floor.
+        is_endless = spent > jnp.where(state.stage == FOLLOW, 20 + 4 * dim, 100 + 20 * dim) * cost
         # Near a value of 0 a descent by differences can gain a little for ever.
         gain = state.descent.best.fitness - end.fitness
         gained_at = jnp.where(gain > 0.01 * tolerance.rounding(end.fitness), spent, state.gained_at)
         gap = jnp.linalg.norm((end.x - before.x) / jnp.where(upper > lower, upper - lower, 1))
         is_back = (state.stage == ISOLATE) & (gap < 0.03 * state.nudge)
+        is_back &= ~(end.fitness - before.fitness > 3e-3 * rise)
         is_over = (
             (descent.generations > 0) | is_endless | is_back | (spent > gained_at + 20 + 8 * cost)
         )
@@ -182,10 +195,13 @@ class Refinement:
         after_descent = tree_where(is_boxed, further, _in_stage(moved, CHECK, 0))
 
         # Far lower ground so near means that this was a ledge, or one of many ripples.
-        is_ledge = (end.fitness < before.fitness - tolerance.level(before.fitness)) & (
-            state.extent < PATCH
-        )
-        after_isolation = tree_where(is_ledge, further, _isolated(state, end, gap, tolerance))
+        is_ledge = end.fitness < before.fitness - tolerance.level(before.fitness)
+        isolated = _isolated(state, end, gap, tolerance)
+        after_isolation = tree_where(is_ledge & (state.extent < PATCH), further, isolated)
+        has_stalled = ~is_back & (isolated.stage == DONE) & (state.extent == POINT)
+        follows = has_stalled | (state.stage == FOLLOW)
+        followed = _followed(state, end, gap, tolerance)
+        after_isolation = tree_where(follows, followed, after_isolation)
         after = tree_where(state.stage == DESCEND, after_descent, after_isolation)
         return tree_where(is_over, after, state)
 
@@ -259,8 +275,8 @@ def _isolated(state: State, end: Incumbent, gap: Array, tolerance: Tolerance) ->
     one tells a patch from a valley.
     """
     best, extent = state.best, state.extent
-    allowed = 1e-3 * jnp.minimum(state.rise, 1e-3 * tolerance.scale)
-    is_level = jnp.abs(end.fitness - best.fitness) <= allowed + tolerance.rounding(best.fitness)
+    allowed = 1e-3 * jnp.fmin(state.rise, 1e-3 * tolerance.scale)
+    is_level = are_within(end.fitness, best.fitness, allowed + tolerance.rounding(best.fitness))
     extends = is_level & (gap > jnp.where(extent == PATCH, 0.25, 0.03) * state.nudge)
     tries = jnp.where(extends, 0, state.isolations + 1)
     state = state._replace(
@@ -272,6 +288,23 @@ def _isolated(state: State, end: Incumbent, gap: Array, tolerance: Tolerance) ->
     nudge = jnp.where(extends, jnp.where(extent == POINT, shorter, _FAR_NUDGE), state.nudge)
     is_done = tries >= jnp.array(_TRIES)[state.extent]
     return tree_where(is_done, state._replace(stage=jnp.int32(DONE)), _nudged(state, nudge))
+
+
+def _followed(state: State, end: Incumbent, gap: Array, tolerance: Tolerance) -> State:
+    """After a descent that stalled a `gap` away. A gain doubles the stride, a loss turns it."""
+    best, is_first = state.best, state.stage == ISOLATE
+    gains = end.fitness < best.fitness - 100 * tolerance.rounding(best.fitness)
+    factor = jnp.where(gains, 2, jnp.where(is_first, -1, -0.4)).astype(gap.dtype)
+    # The nudge has done its work, so from here on 0 marks a stride that has gained.
+    nudge, length = jnp.where(gains, 0, state.nudge), abs(factor) * gap
+    state = state._replace(
+        best=tree_where(gains, end, best), stride=factor * (end.x - best.x), nudge=nudge
+    )
+    is_over = ~is_first & (length < 0.3 * _NUDGE)
+    over = tree_where(
+        nudge == 0, _in_stage(state, EVOLVE, 0.3 * _NUDGE), state._replace(stage=jnp.int32(DONE))
+    )
+    return tree_where(is_over, over, _in_stage(state, FOLLOW, jnp.clip(length, _NUDGE, 1)))
 
 
 def _in_stage(state: State, stage: Any, reach: Any) -> State:

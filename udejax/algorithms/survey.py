@@ -142,7 +142,7 @@ class Survey:
 
     def with_samples(self, state: State, told: Evaluations) -> State:
         counts = (jnp.arange(len(told.x)) < told.size) & told.own
-        samples = state.samples.with_samples(state.prior.to_unit(told.x), told.fitness, counts)
+        samples = state.samples.with_samples(self._to_unit(state, told.x), told.fitness, counts)
         return state._replace(samples=samples)
 
     def with_repeats(self, state: State, told: Evaluations, best: Incumbent) -> State:
@@ -161,12 +161,12 @@ class Survey:
         known = known._replace(futile=known.futile + (~is_minimum & (end.fitness <= best + tol)))
 
         slack, (x, earlier) = tol + 1e-3 * abs(end.fitness - best), state.samples.minima
-        is_here = _is_near(state.prior, state.prior.from_unit(x), end.x)
+        is_here = _is_near(state.prior, self._from_unit(state, x), end.x)
         is_known = (abs(evidence.minima - end.fitness) <= slack).any()
         is_known |= (is_here & (abs(earlier - end.fitness) <= slack + tol_nearby)).any()
         evidence = evidence.with_end(end.x, end.fitness, search.weight, is_minimum)
         return state._replace(
-            samples=state.samples.with_end(state.prior.to_unit(end.x), end.fitness, has_value),
+            samples=state.samples.with_end(self._to_unit(state, end.x), end.fitness, has_value),
             evidence=evidence.with_value(end.fitness, has_value & ~is_known),
             convergence=known,
             has_begun=state.has_begun | (is_minimum & is_known),
@@ -240,14 +240,29 @@ class Survey:
         takes_sample = explains | (starts & is_suspect)
         samples, sample = state.samples.most_isolated(takes_sample)
         # Gauss-Newton knows better where the parameters of a fit may lie.
-        anywhere = jnp.nan if self.is_fit else prior.spread_out(draws, jnp.arange(1))[0]
+        anywhere = jnp.nan if self.is_fit else self.points(state, draws, jnp.arange(1))[0]
         beside = prior.beside(draws, best.x, 0.5 * SETTINGS.nearby * (self.kinds == REAL))
-        x = jnp.where(takes_sample, prior.from_unit(sample), jnp.where(checks, beside, anywhere))
+        x = jnp.where(
+            takes_sample, self._from_unit(state, sample), jnp.where(checks, beside, anywhere)
+        )
         is_sure = (evidence.fitness <= best.fitness + sum(tolerances)).sum() >= CHECKS
         may_join = is_sure & (explains | starts) & (not self.is_fit)
         wish = Wish(lacks_samples, explains | starts | checks, x, checks, may_join, slack)
         counts = {"starts": state.starts + starts, "checks": state.checks + checks}
         return state._replace(samples=samples, **counts), wish
+
+    def points(self, state: State, draws: Draws, numbers: Array) -> Array:
+        return state.prior.spread_out(draws, numbers, self._is_curved(state))
+
+    def _is_curved(self, state: State) -> Array:
+        """Isolation means something only among even samples. A fit needs them at many scales."""
+        return state.prior.is_open & (not self.is_fit)
+
+    def _to_unit(self, state: State, x: Array) -> Array:
+        return state.prior.to_unit(x, self._is_curved(state))
+
+    def _from_unit(self, state: State, shares: Array) -> Array:
+        return state.prior.from_unit(shares, self._is_curved(state))
 
     def _can_move(self, state: State) -> Array:
         return ((self.kinds == REAL) & (state.prior.box[0] < state.prior.box[1])).any()
@@ -262,7 +277,7 @@ class Survey:
         (low, high), rates, (lower, upper) = self.tails.ends, self.tails.rates, state.prior.box
         rate = jnp.where(x < low, rates[0], jnp.where(x > high, rates[1], 0))
         earlier, fitness = state.samples.minima
-        is_repeat = (rate * abs(state.prior.from_unit(earlier) - x) < 0.01).all(axis=1)
+        is_repeat = (rate * abs(self._from_unit(state, earlier) - x) < 0.01).all(axis=1)
         is_at_the_end = (rate > 0) & (rate * jnp.minimum(x - lower, upper - x) < 1)
         return is_at_the_end.any() | ((rate > 0).any() & ~(is_repeat & (fitness < jnp.inf)).any())
 

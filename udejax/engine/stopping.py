@@ -72,10 +72,8 @@ class Progress(NamedTuple):
         """Whether enough independent searches have come that near the best value."""
         if self.convergence is None:
             return False
-        xp, eps = array_module(self, tol), np.finfo(np.result_type(self.value)).eps
-        size = xp.where(xp.isfinite(self.value), abs(self.value), np.nan)
-        holds = self.convergence.holds(self.value, tol + (16 * eps + rtol) * size, tol_nearby)
-        return holds | self.is_exhausted
+        holds = self.convergence.holds(self.value, tol, tol_nearby, rtol)
+        return (holds & (self.value < np.inf)) | self.is_exhausted
 
     @property
     def is_exhausted(self) -> Any:

@@ -63,7 +63,10 @@ def _measured(constraint: Constraint, space: Space, x0: Any) -> Constraint:
     least = xp.minimum(near, far)
     # Near 0, a constraint with no constant term is small in any unit.
     most = _MOST_SHARE * xp.where(offset >= 0.1 * near, least, far)
-    tolerance = xp.clip(USUAL_TOLERANCE, _LEAST_SHARE * least, most)
+    # Far from its origin, as with a Unix time, a variable moves in coarse steps.
+    widths = xp.where(space.is_open | (upper <= lower), np.inf, upper - lower)
+    step = np.finfo(float).eps * (abs(centre) / widths).max()
+    tolerance = xp.clip(USUAL_TOLERANCE, xp.maximum(_LEAST_SHARE, 2 * step) * least, most)
     return replace(
         constraint,
         tolerance=xp.where((tolerance > 0) & (tolerance < np.inf), tolerance, USUAL_TOLERANCE),

@@ -36,13 +36,18 @@ class Prior(NamedTuple):
             spread = jnp.where(is_generous, jnp.minimum(1.5 * scale, spread), spread)
         return cls(box, origin, spread, jnp.asarray(is_generous))
 
-    def to_unit(self, x: Array) -> Array:
-        lower, upper = self.box
+    def to_unit(self, x: Array, is_curved: Any = False) -> Array:
+        """Shares of each range; or where it `is_curved`, of a Cauchy law around the origin."""
+        (lower, upper), x = (self._curved(each, is_curved) for each in (self.box, x))
         return (0.5 * x - 0.5 * lower) / jnp.where(upper > lower, 0.5 * upper - 0.5 * lower, 1)
 
-    def from_unit(self, shares: Array) -> Array:
-        lower, upper = self.box
-        return jnp.clip(lower - lower * shares + upper * shares, lower, upper)
+    def from_unit(self, shares: Array, is_curved: Any = False) -> Array:
+        lower, upper = self._curved(self.box, is_curved)
+        x = lower - lower * shares + upper * shares
+        return jnp.clip(jnp.where(is_curved, self.origin + self.spread * jnp.tan(x), x), *self.box)
+
+    def _curved(self, x: Array, where: Any) -> Array:
+        return jnp.where(where, jnp.arctan((x - self.origin) / self.spread), x)
 
     def units(self, x: Array, start: Any = 0) -> Array:
         """Each parameter's size, within what its range, `x0` and the `start` make likely."""
@@ -115,7 +120,7 @@ class Prior(NamedTuple):
         around = jax.vmap(lambda i: self.anywhere(draws.at(i)))(jnp.arange(len(even)))
         return jnp.where(self.is_open, around, even)
 
-    def spread_out(self, draws: Draws, numbers: Array) -> Array:
+    def spread_out(self, draws: Draws, numbers: Array, is_curved: Any) -> Array:
         """These points of a sequence that covers the likely part of the box.
 
         In few variables it is Roberts's additive sequence, which leaves smaller gaps than chance.
@@ -127,7 +132,8 @@ class Prior(NamedTuple):
             share = own.uniform("sample", (dim,))
             if dim <= _MOST_EVEN_DIM:
                 share = (draws.uniform("sample", (dim,)) + number * _strides(dim)) % 1
-            return jnp.where(self.is_open, self.anywhere(own), self.from_unit(share))
+            even = self.from_unit(share, is_curved)
+            return jnp.where(self.is_open & ~is_curved, self.anywhere(own), even)
 
         return jax.vmap(point)(numbers)
 

@@ -163,13 +163,18 @@ def _run_of(
     is_vague = ~has_none & (stderr > space.upper - space.lower) & (known.variance < np.inf)
 
     noise = xp.where(known.variance < np.inf, known.variance, 0)
-    resolution = 64 * np.finfo(x.dtype).eps * fun + (_ROUNDINGS[x.dtype.name] * known.rounding) ** 2
+
+    def resolution(points: Any) -> Any:
+        rounding = _ROUNDINGS[x.dtype.name] * (known.rounding * abs(points)).sum(axis=-1)
+        return 64 * np.finfo(x.dtype).eps * fun + rounding**2
+
     closeness = xp.where(stderr < np.inf, _APART * stderr, 0) + 1e-3 * xp.minimum(abs(x), half)
     closeness = xp.where(is_free, xp.where(is_open, np.inf, closeness + 1e-9 * half), 0)
-    most = xp.where(is_measured, fun + _AS_WELL * noise + resolution, -np.inf)
+    sizes = x if minima is None else xp.maximum(abs(x), abs(minima.x))
+    most = xp.where(is_measured, fun + _AS_WELL * noise + resolution(sizes), -np.inf)
     # At a kink a minimum keeps some slope, so a search that has settled is believed sooner.
     allowed = xp.where(noise > 0, noise, 0.01 * fun) * xp.where(is_settled, _APART**2, 1)
-    is_on_a_slope = is_measured & (known.gain > allowed + resolution)
+    is_on_a_slope = is_measured & (known.gain > allowed + resolution(x))
     is_rough = known.is_rough & is_open
     is_flat = is_measured & is_free.any() & ~known.has_effect.any() & (fun > 0)
     return _Run(
@@ -195,7 +200,7 @@ def _alternatives(minima: Minima | None, x: Any, closeness: Any, most: Any) -> A
     points, fun = minima.x[rank], minima.fitness[rank]
     is_same = (abs(points[:, None] - xp.vstack([x, points])) <= closeness).all(axis=-1)
     is_repeat = (is_same & (np.tri(*is_same.shape) > 0)).any(axis=1)
-    counts = (fun <= most) & (fun < np.inf) & ~is_repeat
+    counts = (fun <= most[rank]) & (fun < np.inf) & ~is_repeat
     order = xp.argsort(~counts, stable=True)
     points, fun = xp.where(counts[:, None], points, x), xp.where(counts, fun, np.inf)
     return Alternatives(points[order], fun[order], counts[order])

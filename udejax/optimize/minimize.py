@@ -50,7 +50,7 @@ def minimize(
 ) -> Result:
     """Minimise `fun(x, *args)` in a box.
 
-    docs/api.md has the rules for bounds, constraints, convergence, compiling and resuming.
+    docs/api.md has the rules for bounds, constraints, compiling and resuming.
 
     Args:
         fun: Maps one point to one number. A JAX function is compiled, and plain Python runs on
@@ -123,8 +123,9 @@ def minimize(
             workers busy in a run that stays reproducible. For `auto` and `model` the default is the
             number of `workers`, which therefore changes the run; 1 gives the run of one worker.
             With a map function or `vectorized`, give it yourself.
-        tol: Stop once independent searches agree on the best value within this much. It works
-            with `auto`, `model`, `local`, `cmaes`, `ushade-max`, `ushade-plus` and any `Restarts`.
+        tol: Stop once independent searches agree on the best value within this much, by the rule
+            of docs/convergence.md. It works with `auto`, `model`, `local`, `cmaes`, `ushade-max`,
+            `ushade-plus` and any `Restarts`.
 
     Returns:
         A `Result`. If `fun` raises, the exception has the result so far as `udejax_result`.

@@ -93,8 +93,8 @@ class _Optima(FrontDoor):
     def result(self, search: Search, result: Result, limits: Limits) -> Optima:
         outcome, minima = search.outcome(), search.minima()
         assert minima is not None
-        is_flat, last_found = search.gathered(
-            lambda state: (state.extents >= PATCH, state.last_found)
+        is_flat, last_found, scale = search.gathered(
+            lambda state: (state.extents >= PATCH, state.last_found, state.tolerance.scale)
         )
         xp, fun = checks.array_module(minima, self._within), minima.fitness
         counts = is_feasible(fun) if search.objective.is_constrained else fun < np.inf
@@ -108,7 +108,9 @@ class _Optima(FrontDoor):
         message = result.message
         if not checks.is_traced(counts, outcome.fun):
             with np.errstate(invalid="ignore"):
-                is_behind = outcome.progress.value < best[:, 0] - 1e-3 * (abs(best[:, 0]) + 1e-3)
+                is_behind = (
+                    outcome.progress.value < best[:, 0] - 1e-3 * abs(best[:, 0]) - 1e-7 * scale
+                )
             message += " No minimum has been refined yet." * bool((~has_any).any())
             message += " A better point is not refined yet; see best." * bool(
                 (is_behind & has_any).any()

@@ -42,7 +42,7 @@ class Result:
         state: What `resume` reads.
         stderr: With `noisy`, the standard error of `fun`. Otherwise it is None. A budget under
             22 evaluations in 3 variables, or 28 in 10, is too small to give one.
-        converged: Whether independent searches agree on `fun`: within `tol`, or without one to
+        converged: Whether the rule of docs/convergence.md holds: within `tol`, or without one to
             about six digits. Also true once a discrete space is used up. Without `tol`, only
             `auto` and `model` judge this.
 

@@ -29,7 +29,7 @@ class Uncertainty(NamedTuple):
     variance: Any
     """Of one weighted residual."""
     rounding: Any
-    """The length of the residuals' vector that rounding alone can explain."""
+    """By how much rounding a parameter of size 1 moves the residuals' vector."""
     gain: Any
     """By how much the sum of squares would fall in one more step, within bounds and constraints."""
 
@@ -68,7 +68,6 @@ def uncertainty_of(
         abs(normals).T @ (norms * abs(x))
     )
 
-    rounding = eps * (has_effect * norms * abs(x)).sum()
     play = 0.01 * xp.sqrt((slopes**2).mean()) / norms
     sides = xp.where(local.edges != 0, local.edges, bound_sides(x, space, play))
     is_held = sides * (projected @ R) < 0
@@ -87,7 +86,7 @@ def uncertainty_of(
         is_rough=is_free & (errors > _ROUGH),
         at_a_constraint=(is_active & ~is_equality).any(),
         variance=variance,
-        rounding=rounding,
+        rounding=eps * has_effect * norms,
         gain=gain,
     )
 

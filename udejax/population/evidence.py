@@ -50,11 +50,15 @@ class Convergence(NamedTuple):
         worst, zero = np.full((), np.inf, dtype), np.zeros((), np.int32)
         return cls(worst, worst, np.zeros((), dtype), worst, np.zeros((), dtype), zero, zero, zero)
 
-    def holds(self, best: Any, tol: Any, tol_nearby: Any = 0) -> Any:
+    def holds(self, best: Any, tol: Any, tol_nearby: Any = 0, rtol: Any = 0) -> Any:
         """Searches that ended beside the best point may be further off, by `tol_nearby`."""
-        agrees = (self.level <= best + tol) | (self.level_nearby <= best + tol + tol_nearby)
+        xp, dtype = array_module(best, rtol), np.result_type(best)
+        size = xp.where(xp.isfinite(best), abs(best), 0)
+        tol = tol + 16 * np.finfo(dtype).eps * size
+        most = best + tol + rtol * size
+        agrees = (self.level <= most) | (self.level_nearby <= most + tol_nearby)
         # If no search has gained more than the tolerance, all that was seen is a plateau.
-        return agrees & (self.drop > tol)
+        return agrees & (self.drop > tol + xp.minimum(rtol, usual_share(dtype)) * size)
 
     def scale(self, best: Any) -> Any:
         """A modest difference between the function's values, which no constant term changes."""

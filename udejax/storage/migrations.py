@@ -109,6 +109,8 @@ def _from_4(header: dict[str, Any], arrays: Arrays) -> Arrays:
         new |= {f"{own}records.{field}": array for field, array in added.items()}
     for name in [name for name in new if name.endswith(".descent.radius")]:
         new[name.removesuffix("radius") + "slack"] = np.zeros_like(new[name])
+    for name in [name for name in new if name.endswith(".refinement.best.x")]:
+        new[name.removesuffix("best.x") + "stride"] = np.zeros_like(new[name])
     return new
 
 
