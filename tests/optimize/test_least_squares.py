@@ -226,7 +226,7 @@ def test_integers_options_and_fixed_parameters_get_no_errors():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("low", [3, -np.inf])
-def test_an_active_constraint_is_met_and_an_equality_narrows_the_errors(low):
+def test_an_active_constraint_is_met_and_narrows_the_errors(low):
     total = 3 if low == 3 else 2
     fit = least_squares(
         misfit, BOX, constraints=optimize.NonlinearConstraint(lambda p: p[0] + p[2], low, total)
@@ -234,8 +234,7 @@ def test_an_active_constraint_is_met_and_an_equality_narrows_the_errors(low):
     x, covariance = optimize.curve_fit(lambda _, a, k: decay([a, k, total - a]), T, Y, [2, 1])
     np.testing.assert_allclose(fit.x[:2], x, 2e-3)
     assert fit.success and fit.nfev < 10_000 and ("is active" in fit.message) == (low < 0)
-    if low == 3:
-        np.testing.assert_allclose(fit.covariance[:2, :2], covariance, 0.01)
+    np.testing.assert_allclose(fit.covariance[:2, :2], covariance, 0.01)
 
 
 @pytest.mark.long

@@ -132,3 +132,17 @@ def test_a_space_is_not_used_up_while_a_point_is_out():
     optimizer.tell(slow, -100.0)
     assert optimizer.done and optimizer.result.fun == -100
     assert optimizer.result.message.startswith("Every point")
+
+
+@pytest.mark.parametrize("point", [1e-9, 1.001])
+def test_a_told_point_is_not_moved_into_the_bounds(point):
+    with pytest.raises(ValueError, match="bounds"):
+        udejax.Optimizer([udejax.LogScale(1e-6, 1)], algorithm="de").tell([point], 1.0)
+
+
+def test_renamed_variables_are_refused(tmp_path):
+    options = {"algorithm": "de", "checkpoint": tmp_path / "run.npz"}
+    with udejax.Optimizer({"a": (0, 1), "b": (0, 1)}, **options) as optimizer:
+        optimizer.tell({"a": 0.1, "b": 0.9}, 1.0)
+    with pytest.raises(udejax.CheckpointError, match=r"'a'.*these are.*'c'"):
+        udejax.Optimizer({"c": (0, 1), "b": (0, 1)}, **options)

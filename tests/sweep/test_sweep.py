@@ -271,7 +271,7 @@ def test_xla_is_not_asked_for_the_memory_again_at_each_run(tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize("is_earlier", [True, False])
-def test_a_sweep_says_if_its_folder_holds_an_earlier_auto(tmp_path, capsys, is_earlier):
+def test_runs_of_an_earlier_auto_are_kept_but_not_added_to(tmp_path, is_earlier):
     (study,) = sweep.plan(suite="bbob", dim=2, functions=1, algorithm="auto", runs=1)
     (row,) = pq.read_table(DATA / "results-v2/bbob_d2_f1_de_runs0-0.parquet").to_pylist()
     settings = study.settings(study.subjects[0])
@@ -279,4 +279,8 @@ def test_a_sweep_says_if_its_folder_holds_an_earlier_auto(tmp_path, capsys, is_e
         del settings["edition"]
     results.write_part(tmp_path / "part.parquet", [row | {"algorithm": "auto"}], settings, {})
     assert sweep.run([study], tmp_path) == 0
-    assert ("had other members" in capsys.readouterr().err) == is_earlier
+    if is_earlier:
+        with pytest.raises(ValueError, match="label"):
+            sweep.run(
+                sweep.plan(suite="bbob", dim=2, functions=1, algorithm="auto", runs=2), tmp_path
+            )

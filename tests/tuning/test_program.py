@@ -88,6 +88,42 @@ def test_writing_to_a_shared_file_is_noticed(named):
         program("sh", "run", named, "{w}")({"w": 1})
 
 
+@pytest.mark.parametrize("script", ["echo 1 > data/a", "rm data/a", "touch data/b"])
+def test_a_write_through_a_link_names_the_file(script):
+    write("data/a", "0")
+    with pytest.raises(ValueError, match=r"data/[ab] changed while"):
+        program("sh", "-c", f"{script}; echo 1", links=["data"], keep_going=True)({"w": 1})
+
+
+@pytest.mark.parametrize("way", ["absolute", "folder", "flag", "copy", "link"])
+def test_an_edit_shows_however_the_file_is_given(way):
+    write("data/a", "0")
+    word = {"absolute": str(Path("data/a").resolve()), "folder": "data", "flag": "--in=data/a"}
+    copies, links = (["data"] * (way == each) for each in ("copy", "link"))
+    inputs = Inputs(["true", word.get(way, "")], [], copies, links, [])
+    before = inputs.digests([{"w": 1}])
+    assert inputs.digests([{"w": 1}]) == before
+    write("data/a", "1")
+    assert inputs.digests([{"w": 1}]) != before
+
+
+@pytest.mark.parametrize(("name", "is_killed"), [("SEGV", False), ("FPE", False), ("TERM", True)])
+def test_only_a_signal_from_outside_is_a_kill(name, is_killed):
+    with pytest.raises(ChildProcessError):
+        program("sh", "-c", f"ulimit -c 0; kill -{name} $$")({"w": 1})
+    (records := Records(Path("study").resolve())).refresh()
+    assert [each.is_killed for each in records.all.values()] == [is_killed]
+
+
+def test_a_unit_that_changes_is_refused():
+    run = program(
+        "sh", "-c", "echo t = 5 $([ $0 = 1 ] && echo ms || echo s)", "{w}", minimize=["t"]
+    )
+    assert run({"w": 1}) == 5
+    with pytest.raises(ValueError, match="in s, and earlier was in ms"):
+        run({"w": 2})
+
+
 def test_goals_and_constraints_as_the_front_doors_take_them():
     roles = {"minimize": ["a"], "maximize": ["b"], "constraint": ["1<=c<=5", "a>=3"]}
     goals, excess = program("echo", "a={w} b=2 c=7", **roles)({"w": 1})

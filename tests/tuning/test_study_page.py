@@ -65,6 +65,6 @@ def test_a_study_with_no_evaluation_and_one_of_a_later_release(tmp_path, capsys)
     study(tmp_path, "", minimize=["a"])
     assert main(["report", str(tmp_path), "--out", str(tmp_path / "page")]) == 0
     assert "No evaluation has given a value" in (tmp_path / "page/report.html").read_text()
-    save(tmp_path, {"version": 2})
+    save(tmp_path, {"version": 3})
     assert main(["report", str(tmp_path)]) == 2
     assert "upgrade udejax" in capsys.readouterr().err

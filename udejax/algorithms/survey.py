@@ -158,7 +158,8 @@ class Survey:
         is_minimum = has_value & end.is_minimum & ~self._has_run_off(state, end.x)
         known = _with_gains(known, search.first, end.fitness, is_minimum & (search.weight > 0))
         tol, tol_nearby = known.usual_tolerances(best)
-        known = known._replace(futile=known.futile + (~is_minimum & (end.fitness <= best + tol)))
+        is_futile = has_value & ~is_minimum & (end.fitness <= best + tol)
+        known = known._replace(futile=known.futile + is_futile)
 
         slack, (x, earlier) = tol + 1e-3 * abs(end.fitness - best), state.samples.minima
         is_here = _is_near(state.prior, self._from_unit(state, x), end.x)

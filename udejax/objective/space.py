@@ -212,7 +212,7 @@ class Space:
         last_digit = 10.0 ** int(decimal.Decimal(str(value)).normalize().as_tuple().exponent)
         gap = abs(value - bound)
         return bool(
-            gap <= min(last_digit, most)
+            gap <= min(0.99 * last_digit, most)
             or gap <= np.finfo(np.float32).eps * min(abs(bound), width) + 8 * np.spacing(abs(bound))
         )
 
