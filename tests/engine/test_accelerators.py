@@ -55,7 +55,7 @@ def test_members_with_loops_of_their_own_give_the_same_runs(as_accelerator, x64)
     as_accelerator()
     together = minimize(stairs, BOX, **options)
     (block,) = together.state.blocks
-    assert all(member.evaluations.any() for member in block.search.members)
+    assert all(member.evaluations.any() for member in block.search.search.members)
     assert together.nfev.tolist() == [2900] * 3
     np.testing.assert_allclose(together.history.best, one_by_one.history.best, rtol=1e-6)
 
@@ -120,7 +120,7 @@ def test_members_that_factorise_wait_for_the_end_of_a_lap(monkeypatch, as_accele
     monkeypatch.setattr(compiling, "_entries", collections.OrderedDict())
     monkeypatch.setattr(Evaluator, "outlasts_a_wait", True)
     without_laps = minimize(rastrigin, box, **options)
-    ours, theirs = (each.state.blocks[0].search.members for each in (in_laps, without_laps))
+    ours, theirs = (each.state.blocks[0].search.search.members for each in (in_laps, without_laps))
     assert np.ptp(ours[2].search.search.law.scales, axis=1).all()
     assert ours[3].search.crossing.axes.covariance.any(axis=(1, 2)).all()
     jax.tree.map(np.testing.assert_array_equal, ours, theirs)

@@ -46,7 +46,7 @@ def test_a_long_run_compiles_ahead_and_proposes_what_the_whole_portfolio_does(
     seen = []
     options = {"algorithm": TWO_MEMBERS, "max_evals": 600, "jit": False}
     result = minimize(lambda x: seen.append(x.copy()) or steps(x), BOX, **options)
-    assert {(0, True), (1, False), (1, True)} == set(prepared_solos)
+    assert {(0, True), (1, False), (1, True), (2, False)} == set(prepared_solos)
 
     state = TWO_MEMBERS.init(jax.random.fold_in(jax.random.key(0), 0), np.array(BOX, float))
     ask, tell, whole = jax.jit(TWO_MEMBERS.ask), jax.jit(TWO_MEMBERS.tell), []

@@ -33,6 +33,19 @@ def test_open_bounds_converge_unless_the_function_falls_for_ever():
     assert not udejax.minimize(lambda x: np.exp(-np.log1p(x @ x)), **options).converged
 
 
+@pytest.mark.long
+def test_infeasible_starts_do_not_loosen_the_tolerance():
+    def waves(x):
+        return np.sin(3 * x[0]) * np.cos(5 * x[1]) + 0.05 * x[0]
+
+    rule, angles = {"type": "eq", "fun": lambda x: x @ x - 9}, np.linspace(0, 7, 10**5)
+    least = waves(3 * np.array([np.cos(angles), np.sin(angles)])).min()
+    for budget in (600, 1200, 30_000):
+        result = udejax.minimize(waves, SQUARE, constraints=rule, max_evals=budget, seed=1)
+        assert not result.converged or result.fun < least + 1e-4
+    assert result.converged
+
+
 def test_a_fit_whose_parameters_have_no_effect_is_no_success():
     fit = udejax.least_squares(lambda p: np.arange(40.0), [(0, 10), (0, 5), (-5, 5)])
     assert not fit.converged and not fit.success and fit.nfev < 5000

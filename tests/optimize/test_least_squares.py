@@ -263,7 +263,7 @@ def test_a_diffrax_model_has_exact_jacobians(x64):
     order, (x, covariance) = [0, 2, 1], scipys()
     np.testing.assert_allclose(list(fit.x.values()), x[order], 1e-3)
     np.testing.assert_allclose(list(fit.x_stderr.values()), np.diag(covariance)[order] ** 0.5, 1e-3)
-    assert fit.njev == fit.nfev
+    assert fit.njev == fit.nfev - 32  # The scattered points need none.
 
 
 @pytest.mark.slow

@@ -232,6 +232,10 @@ class GaussNewton(Algorithm):
         norms = jnp.where(before.begun, site.model.norms, 0)
         secant = secant.moved(moves, site.x - before.site.x, residuals[0], norms)
         descent = descent._replace(site=descent.site._replace(model=secant.linearization()))
+        # Only a descent that leads can show that the function is smooth after all.
+        is_proven &= (descent.least_difference > state.least_difference) | (
+            descent.lowest <= state.best.fitness
+        )
         least = jnp.where(is_proven, descent.least_difference, state.least_difference)
         state = state._replace(descent=descent, secant=secant, least_difference=least)
         # Differences may turn out to have been so long that they stepped over a peak.

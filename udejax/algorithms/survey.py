@@ -48,13 +48,15 @@ class Searches(NamedTuple):
     number: Array
     weight: Array
     first: Array
+    first_fun: Array
+    """The function's first finite value. The `first` fitness may be that of a violation."""
     x: Array
     lowest: Array
 
     @classmethod
     def none(cls, members: int, dim: int, dtype: Any) -> Searches:
         counts, worst = jnp.zeros(members, jnp.int32), jnp.full(members, jnp.inf, dtype)
-        return cls(counts - 1, counts, worst, jnp.zeros((members, dim), dtype), worst)
+        return cls(counts - 1, counts, worst, worst, jnp.zeros((members, dim), dtype), worst)
 
     def of(self, member: Any) -> Searches:
         return jax.tree.map(lambda rows: rows[member], self)
@@ -65,7 +67,10 @@ class Searches(NamedTuple):
         found = Incumbent.none(told.x[0]).after(told.x, fitness, told.size)
         own = self._is(lineage.member) & (self.number == lineage.number) & (self.number >= 0)
         gains = own & (found.fitness < self.lowest)
+        counts = told.own & (jnp.arange(len(told.x)) < told.size) & jnp.isfinite(told.fun)
+        fun = jnp.where(counts, told.fun, jnp.inf).min()
         return self._replace(
+            first_fun=jnp.where(own & (self.first_fun == jnp.inf), fun, self.first_fun),
             first=jnp.where(gains & (self.first == jnp.inf), found.fitness, self.first),
             x=jnp.where(gains[:, None], found.x, self.x),
             lowest=jnp.where(gains, found.fitness, self.lowest),
@@ -73,7 +78,7 @@ class Searches(NamedTuple):
 
     def begun(self, flag: Array, lineage: Lineage) -> Searches:
         worst: Any = jnp.inf
-        fresh = Searches(lineage.number, lineage.starts, worst, self.x, worst)
+        fresh = Searches(lineage.number, lineage.starts, worst, worst, self.x, worst)
         return tree_where(flag & self._is(lineage.member), fresh, self)
 
     @property
@@ -156,7 +161,7 @@ class Survey:
         """Nothing changes if the `end` has no value."""
         known, evidence, has_value = state.convergence, state.evidence, end.fitness < jnp.inf
         is_minimum = has_value & end.is_minimum & ~self._has_run_off(state, end.x)
-        known = _with_gains(known, search.first, end.fitness, is_minimum & (search.weight > 0))
+        known = _with_gains(known, search, end.fitness, is_minimum & (search.weight > 0))
         tol, tol_nearby = known.usual_tolerances(best)
         is_futile = has_value & ~is_minimum & (end.fitness <= best + tol)
         known = known._replace(futile=known.futile + is_futile)
@@ -175,7 +180,9 @@ class Survey:
 
     def joins(self, state: State, search: Searches, best: Incumbent) -> Array:
         """Whether a descent is about to end on the best minimum."""
-        is_low = search.lowest - best.fitness < SETTINGS.nearby * (search.first - best.fitness)
+        is_low = search.lowest - best.fitness < SETTINGS.nearby * abs(
+            search.first_fun - best.fitness
+        )
         return is_low & (search.lowest >= state.record) & _is_near(state.prior, search.x, best.x)
 
     def judged(
@@ -185,7 +192,7 @@ class Survey:
         # A population goes on long after it has found its minimum, so it counts before its end.
         is_present, evidence = searches.has_gained & (searches.weight > 1), state.evidence
         present = jnp.where(is_present, searches.lowest, jnp.inf)
-        known = _with_gains(state.convergence, searches.first, present, is_present)
+        known = _with_gains(state.convergence, searches, present, is_present)
         is_gain = best.fitness < state.record - sum(known.usual_tolerances(best.fitness))
         gained_at = jnp.where(is_gain, evaluations, state.gained_at)
         is_noisy = (known.noise > 1e-3 * known.scale(best.fitness)) & (known.drop > 0)
@@ -283,10 +290,10 @@ class Survey:
         return is_at_the_end.any() | ((rate > 0).any() & ~(is_repeat & (fitness < jnp.inf)).any())
 
 
-def _with_gains(known: Convergence, first: Array, lowest: Array, counts: Array) -> Convergence:
+def _with_gains(known: Convergence, of: Searches, lowest: Array, counts: Array) -> Convergence:
     return known._replace(
-        drop=jnp.maximum(known.drop, jnp.where(counts, first - lowest, 0).max()),
-        start=jnp.minimum(known.start, jnp.where(counts, first, jnp.inf).min()),
+        drop=jnp.maximum(known.drop, jnp.where(counts, of.first - lowest, 0).max()),
+        start=jnp.minimum(known.start, jnp.where(counts, of.first_fun, jnp.inf).min()),
     )
 
 

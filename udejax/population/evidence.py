@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from udejax.population.feasibility import is_feasible
 from udejax.support.checks import array_module
 
 _HITS, _MORE_HITS = 8, 4
@@ -73,7 +74,10 @@ class Convergence(NamedTuple):
         """
         xp, dtype, scale = array_module(best), np.result_type(best), self.scale(best)
         size, share = xp.where(xp.isfinite(best), abs(best), 0), usual_share(dtype)
-        return share * size + float(np.finfo(dtype).eps) ** 1.5 * scale, 1e-3 * share * scale
+        # Searches that came from infeasible points make more or less use of an equality's play.
+        was_feasible = is_feasible(xp.asarray(self.drop, dtype))
+        nearby = xp.where(was_feasible, 1e-3, 10).astype(dtype) * share * scale
+        return share * size + float(np.finfo(dtype).eps) ** 1.5 * scale, nearby
 
 
 class Evidence(NamedTuple):
