@@ -27,7 +27,7 @@ def _figures(program: gpu.Program, most: float, members: int = 1) -> Figures:
 
 
 def of_algorithm(name: str, most: int) -> Figures:
-    """51 runs on Rastrigin's function. Each member of `auto` has a lap, and so a count."""
+    """51 runs on Rastrigin's function. Each member of `auto` has a lap, and so do its samples."""
     algorithm = algorithm_called(name)
 
     def best(seed: jax.Array) -> Any:
@@ -36,7 +36,7 @@ def of_algorithm(name: str, most: int) -> Figures:
     with jax.enable_x64(True):
         program = gpu.Program.of_seeds(best, RUNS)
     require(program.largest_copy() < RUNS * 900 * DIM, "it copies a store of points")
-    return _figures(program, most, 4 if name.startswith("auto") else 1)
+    return _figures(program, most, 5 if name.startswith("auto") else 1)
 
 
 def compiles(name: str) -> Figures:

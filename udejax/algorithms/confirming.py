@@ -257,8 +257,12 @@ class Confirming(Wrapper):
 
     def _with_end(self, state: State) -> State:
         lineage, turn = self._lineage(state), state.turn
-        search = state.searches.of(lineage.member)
-        has_ended = turn.is_over & (search.number != lineage.number)
+        # A descent that crawls has had its whole turn. It counts where it has got to.
+        is_cut = turn.is_over & (turn.asked != _NOBODY) & (lineage.member != turn.asked)
+        is_cut &= not self.survey.is_fit
+        search = state.searches.of(jnp.where(is_cut, turn.asked, lineage.member))
+        lineage = tree_where(is_cut, Lineage(turn.asked, search.number, 0), lineage)
+        has_ended = is_cut | (turn.is_over & (search.number != lineage.number))
         joins = turn.is_over & ~has_ended & self._joins(state, lineage.member)
         end = Ending(search.x, search.lowest, search.has_gained)
         if own := self.inner.ending(state.search):
@@ -268,8 +272,9 @@ class Confirming(Wrapper):
         # A descent that has joined may go on, but does not count again.
         following = lineage._replace(starts=jnp.where(joins, 0, lineage.starts))
         is_done = (has_ended | joins) & (lineage.member == turn.asked)
+        own = state.survey._replace(has_crawled=state.survey.has_crawled | is_cut)
         return state._replace(
-            survey=self.survey.with_end(state.survey, end, search, state.best.fitness),
+            survey=self.survey.with_end(own, end, search, state.best.fitness),
             searches=state.searches.begun(has_ended | joins, following),
             turn=turn._replace(asked=jnp.where(is_done, _NOBODY, turn.asked)),
         )

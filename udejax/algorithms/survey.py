@@ -96,6 +96,8 @@ class State(NamedTuple):
     evidence: Evidence
     convergence: Convergence
     has_begun: Array
+    has_crawled: Array
+    """Whether a descent that it asked for has failed to end within its turn."""
     record: Array
     """The best fitness at the last real gain, which was after `gained_at` evaluations."""
     gained_at: Array
@@ -135,6 +137,7 @@ class Survey:
             evidence=Evidence.none(dim, dtype),
             convergence=jax.tree.map(jnp.asarray, Convergence.none(dtype)),
             has_begun=jnp.bool_(False),
+            has_crawled=jnp.bool_(False),
             record=jnp.array(jnp.inf, dtype),
             gained_at=zero,
             starts=zero,
@@ -198,8 +201,10 @@ class Survey:
         is_noisy = (known.noise > 1e-3 * known.scale(best.fitness)) & (known.drop > 0)
         # With gradients the survey costs little, so it begins as soon as the search stalls.
         is_stalled = self.has_gradients & (evidence.starts > 0) & (evaluations // 3 > gained_at)
+        is_alike = present.min() <= best.fitness + 1e-3 * known.scale(best.fitness)
         begins = (
             is_stalled
+            | (is_alike & (evidence.starts > 0))
             | (is_noisy & is_present.any())
             | (evidence.starts >= SETTINGS.starts_to_begin)
         )
@@ -208,8 +213,9 @@ class Survey:
         weights = jnp.append(evidence.weights, searches.weight)
         is_nearby = _is_near(state.prior, jnp.vstack([evidence.x, searches.x]), best.x)
         is_early = waits | (self.missing_samples(state) > 0) | self._has_unexplained(state)
+        descents_fail = is_noisy | state.has_crawled
         level, level_nearby = (
-            evidence.level(jnp.where(counts & ~is_early, fitness, jnp.inf), weights, is_noisy)
+            evidence.level(jnp.where(counts & ~is_early, fitness, jnp.inf), weights, descents_fail)
             for counts in (True, is_nearby)
         )
         return state._replace(

@@ -11,8 +11,8 @@ from udejax.support.checks import array_module
 
 _HITS, _MORE_HITS = 8, 4
 """So many starts must end on the best value, and one more for each other minimum up to so many."""
-_HITS_UNDER_NOISE = 6
-"""Descents then stop anywhere and populations never end, so two of those must do."""
+_HITS_WITHOUT_DESCENTS = 6
+"""Where descents crawl, or stop anywhere because of noise, two populations must do."""
 CHECKS = 3
 """If all minima are probably known, so many ends on the best value are enough."""
 _ROWS = 16
@@ -125,14 +125,16 @@ class Evidence(NamedTuple):
         w = jnp.clip(minima, 1, 1000)
         return self.starts > 2 * w * w + 3 * w + 2
 
-    def level(self, fitness: Array, weights: Array, is_noisy: Array) -> Array:
+    def level(self, fitness: Array, weights: Array, descents_fail: Array) -> Array:
         """The lowest value that enough of these searches have reached.
 
         All minima at or below that value count as one, since a tolerance that wide joins them.
         """
         has_reached = fitness <= fitness[:, None]
         others = self.distinct - jnp.maximum((self.minima <= fitness[:, None]).sum(axis=1), 1)
-        needed = jnp.where(is_noisy, _HITS_UNDER_NOISE, _HITS + jnp.clip(others, 0, _MORE_HITS))
+        needed = jnp.where(
+            descents_fail, _HITS_WITHOUT_DESCENTS, _HITS + jnp.clip(others, 0, _MORE_HITS)
+        )
         is_enough = (has_reached * weights).sum(axis=1) >= needed
         is_enough |= self.knows_all(1 + others) & (has_reached.sum(axis=1) >= CHECKS)
         return jnp.where(is_enough, fitness, jnp.inf).min()
