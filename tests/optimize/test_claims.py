@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import rosen
 
 import udejax
+from udejax.population.evidence import Convergence
 
 SQUARE = [(-5, 5)] * 2
 
@@ -19,6 +20,11 @@ def test_a_narrow_well_beside_a_wide_one_is_found(seed):
     result = udejax.minimize(wells, SQUARE, tol=1e-3, seed=seed)
     assert result.converged and result.fun < -1.9 and result.nfev < 5000
     assert " starts and " in result.message and "% of the space" in result.message
+
+
+def test_a_constant_term_does_not_loosen_the_usual_tolerance():
+    known = Convergence.none(float)._replace(level=1e6 + 0.5, drop=5.0, start=1e6 + 5)
+    assert not known.holds(1e6, *known.usual_tolerances(1e6))
 
 
 def test_a_plateau_does_not_converge():

@@ -9,6 +9,9 @@ from scipy import optimize
 
 import udejax
 from udejax import compat
+from udejax.objective.constraints import read_constraints
+from udejax.objective.equalities import with_tolerances
+from udejax.objective.space import read_space
 
 UNIX_TIME = 1.8e9
 BOX = np.array([(-2.0, 3.0), (-3.0, 2.0)])
@@ -139,6 +142,23 @@ def scipy_method(units):
     )
     assert found.success
     return found.x, [1, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("function", "bounds", "least", "most"),
+    [
+        (lambda x: x.sum() - 1, [(-5, 5)] * 2, 1e-6, 1e-6),
+        (lambda x: np.sum(x**4) - 1, [(-1000, 1000)] * 2, 1e-7, 1e-6),
+        (lambda x: np.exp(x[0]) + x[1] - 2, [(0, 100), (0, 1)], 1e-7, 1e-6),
+        (lambda x: 1e-9 * (np.sqrt(x).sum() - 1), [(-1, 1)] * 3, 1e-16, 1e-13),
+        (lambda x: x[0] - 1e-9, [udejax.LogScale(1e-12, 1)], 1e-16, 1e-11),
+        (lambda x: 1e12 * (x.sum() - 1), [(-5, 5)] * 2, 1e-3, 1),
+    ],
+)
+def test_the_tolerance_of_an_equality_suits_it(function, bounds, least, most):
+    given = read_constraints({"type": "eq", "fun": function})
+    (rule,) = with_tolerances(given, read_space(bounds), None)
+    assert least <= rule.tolerance <= most
 
 
 DOORS = minimize, constrained, infeasible, optimizer, least_squares, curve_fit, optima, pareto

@@ -107,6 +107,14 @@ def test_an_edit_shows_however_the_file_is_given(way):
     assert inputs.digests([{"w": 1}]) != before
 
 
+def test_a_folder_that_takes_outputs_is_still_followed():
+    write("data/input", "0")
+    run = program("sh", "-c", "echo > $0/log$1; echo 1", str(Path("data").resolve()), "{w}")
+    assert [run({"w": w}) for w in (1, 2, 3)] == [1, 1, 1]
+    (records := Records(Path("study").resolve())).refresh()
+    assert sorted(Path(each).name[:4] for each in records.outputs) == ["log1", "log2", "log3"]
+
+
 @pytest.mark.parametrize(("name", "is_killed"), [("SEGV", False), ("FPE", False), ("TERM", True)])
 def test_only_a_signal_from_outside_is_a_kill(name, is_killed):
     with pytest.raises(ChildProcessError):

@@ -272,9 +272,9 @@ class Confirming(Wrapper):
         # A descent that has joined may go on, but does not count again.
         following = lineage._replace(starts=jnp.where(joins, 0, lineage.starts))
         is_done = (has_ended | joins) & (lineage.member == turn.asked)
-        own = state.survey._replace(has_crawled=state.survey.has_crawled | is_cut)
+        known = state.survey._replace(has_crawled=state.survey.has_crawled | is_cut)
         return state._replace(
-            survey=self.survey.with_end(own, end, search, state.best.fitness),
+            survey=self.survey.with_end(known, end, search, state.best.fitness),
             searches=state.searches.begun(has_ended | joins, following),
             turn=turn._replace(asked=jnp.where(is_done, _NOBODY, turn.asked)),
         )

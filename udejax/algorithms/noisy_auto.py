@@ -27,6 +27,8 @@ from udejax.support.pytree import part, tree_where
 
 _MODELLED = 60, 200, 600
 """The model has this many evaluations for each variable, at least, and at most."""
+FOR_EVER = 2**30
+"""The turn of CMA-ES."""
 _SIGMA = 0.04
 """The first step size after it, as a share of each range."""
 
@@ -74,7 +76,7 @@ class ModelFirst:
 
     def turns(self, state: State) -> Array:
         each, least, most = _MODELLED
-        return jnp.array([np.clip(each * len(state.best.x), least, most), 2**30], jnp.int32)
+        return jnp.array([np.clip(each * len(state.best.x), least, most), FOR_EVER], jnp.int32)
 
     def credit(self, credits: Array, gain: Array, best: Array) -> Array:
         return credits
@@ -83,7 +85,7 @@ class ModelFirst:
         return jnp.bool_(False)
 
     def descender(self, state: State) -> Any:
-        raise NotImplementedError
+        return 0
 
 
 @part

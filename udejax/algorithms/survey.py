@@ -101,8 +101,8 @@ class State(NamedTuple):
     record: Array
     """The best fitness at the last real gain, which was after `gained_at` evaluations."""
     gained_at: Array
-    starts: Array
-    """Those that it has asked for, beside the ones at unexplained samples."""
+    asked: Array
+    """The starts that it has asked for, beside the ones at unexplained samples."""
     checks: Array
 
 
@@ -140,7 +140,7 @@ class Survey:
             has_crawled=jnp.bool_(False),
             record=jnp.array(jnp.inf, dtype),
             gained_at=zero,
-            starts=zero,
+            asked=zero,
             checks=zero,
         )
 
@@ -241,7 +241,7 @@ class Survey:
         lacks_samples = may_ask & state.has_begun & (self.missing_samples(state) > 0)
         may_descend = may_ask & state.has_begun & ~lacks_samples & self._can_move(state)
         is_open = may_descend & ~known.holds(best.fitness, *tolerances)
-        is_open &= state.starts < SETTINGS.most_starts
+        is_open &= state.asked < SETTINGS.most_starts
 
         hits = (evidence.weights * (evidence.fitness <= best.fitness + 10 * slack)).sum()
         is_promising = (evidence.distinct <= SETTINGS.few_minima) | (4 * hits >= evidence.starts)
@@ -250,7 +250,7 @@ class Survey:
         starts = ~explains & is_open & ~knows_all & is_promising
         checks = ~explains & is_open & knows_all & (state.checks < SETTINGS.most_checks)
 
-        is_suspect = (state.starts < SETTINGS.suspects) & (state.samples.distance.max() > 0)
+        is_suspect = (state.asked < SETTINGS.suspects) & (state.samples.distance.max() > 0)
         takes_sample = explains | (starts & is_suspect)
         samples, sample = state.samples.most_isolated(takes_sample)
         # Gauss-Newton knows better where the parameters of a fit may lie.
@@ -262,7 +262,7 @@ class Survey:
         is_sure = (evidence.fitness <= best.fitness + sum(tolerances)).sum() >= CHECKS
         may_join = is_sure & (explains | starts) & (not self.is_fit)
         wish = Wish(lacks_samples, explains | starts | checks, x, checks, may_join, slack)
-        counts = {"starts": state.starts + starts, "checks": state.checks + checks}
+        counts = {"asked": state.asked + starts, "checks": state.checks + checks}
         return state._replace(samples=samples, **counts), wish
 
     def points(self, state: State, draws: Draws, numbers: Array) -> Array:

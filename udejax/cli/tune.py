@@ -16,6 +16,7 @@ from udejax.tuning.program import Program, said
 from udejax.tuning.records import Records
 from udejax.tuning.seeding import read_seeds, read_start
 from udejax.tuning.study import Study, is_study, load, save, study_of
+from udejax.tuning.variables import listed_points
 
 _USUAL_BUDGET = 200
 
@@ -41,9 +42,7 @@ def tune(config: str | None, program: list[str], **flags: Any) -> int:
         "problem": study.described(),
         "search": manner,
         "command": inputs.command,
-        "files": inputs.digests(
-            first | {each.name: value} for each in study.variables for value in each.listed()
-        ),
+        "files": inputs.digests(listed_points(study.variables, inputs.command)),
         "max_evals": budget,
     }
 

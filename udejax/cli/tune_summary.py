@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from udejax.storage.files import unused_name
 from udejax.tuning.goals import Values
 from udejax.tuning.inputs import Inputs
 from udejax.tuning.program import plain
@@ -88,7 +89,6 @@ def _command(record: Record, inputs: Inputs, records: Records, study: Path) -> s
         return shlex.join(inputs.words(record.point))
     # The evaluation's own folder has its outputs, and the copies as it left them.
     place = study / "again" / records.folder(record.number).name
-    if not place.exists():
-        inputs.prepare(place, record.point)
+    inputs.prepare(place := unused_name(place) if place.exists() else place, record.point)
     folder = shlex.quote(os.path.join(os.curdir, place))
     return f"(cd {folder} && {shlex.join(inputs.arguments(record.point))})"

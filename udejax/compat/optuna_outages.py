@@ -15,7 +15,7 @@ _MOST_WAIT = 4
 class Outages:
     """After a spell of failures, one trial is a control: it repeats the last one that worked.
 
-    If that ends the spell, the points were to blame. Any other spell counts as an outage.
+    If the control succeeds, the failures were the points' own. Any other spell is an outage.
     """
 
     def __init__(self) -> None:

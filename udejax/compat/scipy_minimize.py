@@ -12,8 +12,8 @@ from udejax.algorithms.auto import auto
 from udejax.compat.arguments import NO_VALUE, listed
 from udejax.compat.iterations import Iterations
 from udejax.compat.scipy_descent import JacobianDescent
+from udejax.engine import stopping
 from udejax.engine.history import MOST_EVALS
-from udejax.engine.stopping import INTERRUPTED
 from udejax.objective.constraints import read_constraints
 from udejax.objective.equalities import with_tolerances
 from udejax.objective.space import read_space
@@ -108,7 +108,7 @@ def scipy_method(
             jit=False,
             **passed,
         )
-        if INTERRUPTED in result.message:
+        if stopping.INTERRUPTED in result.message:
             raise KeyboardInterrupt
         is_cut_short = watch.is_spent
         watch.note(result)
@@ -132,11 +132,13 @@ def _verdict(result: Result, is_called_off: bool, is_cut_short: bool) -> tuple[i
         return CALLED_OFF, "`callback` raised `StopIteration`."
     if is_cut_short:
         return AT_A_LIMIT, "Maximum number of iterations has been exceeded."
+    message = " ".join(
+        result.message.replace("max_evals", "maxfev").replace(stopping.CALLED_OFF, "").split()
+    )
     if result.success and result.converged:
-        return CONVERGED, result.message
-    message = result.message.replace("max_evals", "maxfev")
+        return CONVERGED, message
     if not result.success:
-        return NO_ANSWER, " ".join(message.replace("Stopped by the callback.", "").split())
+        return NO_ANSWER, message
     return AT_A_LIMIT, f"Independent searches did not yet agree on the best value. {message}"
 
 

@@ -165,11 +165,12 @@ class Task(NamedTuple):
 
     def are_equalities(self, limits: Any) -> Any:
         """For each column of `limits`."""
-        widths, each = (
-            limits[1] - limits[0],
-            [c.tolerance for c in self.constraints if c.has_equality],
-        )
-        return sum((widths <= 2.5 * array_module(own).max(own) for own in each), widths < 0) > 0
+        xp, found = array_module(limits), limits[0] > limits[1]
+        for each in (each for each in self.constraints if each.has_equality):
+            *sides, is_equal = xp.broadcast_arrays(*each.limits, np.equal(each.lower, each.upper))
+            own = xp.stack(sides).reshape(2, -1, 1).astype(limits.dtype)
+            found |= ((own == limits[:, None]).all(axis=0) & is_equal.reshape(-1, 1)).any(axis=0)
+        return found
 
     def with_tolerances(self, space: Space, x0: Any, stored: list[Any] | None) -> "Task":
         return self._replace(constraints=with_tolerances(self.constraints, space, x0, stored))

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from udejax.algorithms.noisy_auto import FOR_EVER
 from udejax.algorithms.portfolio import Portfolio
 from udejax.algorithms.protocol import Algorithm
 from udejax.backend import devices
@@ -38,7 +39,8 @@ _COUNTS_X0 = re.compile(r"(\.search)+(\.members\[0\])?\.evaluations")
 def refitted(stored: StoredRuns, driver: Driver, plan: Plan, domain: Domain) -> StoredRuns:
     """`auto` begins afresh from the best point if it now has other members, or other wrappers.
 
-    That is so for a file of version 2, and if exact gradients have come or gone.
+    That is so for a file of version 2, and if exact gradients have come or gone. A search that
+    lacks only the evidence for convergence, or the model under noise, is wrapped and goes on.
     """
     names, spec = by_path(driver.run_shapes()), driver.start.spec
     missing = {".search.limits": np.asarray(spec.limits, domain.dtype)} if plan.noisy else {}
@@ -65,7 +67,7 @@ def _with_new_parts(old: Arrays, number: int, driver: Driver, plan: Plan) -> Arr
     parts = driver.algorithm, driver.start, np.asarray(plan.seed), np.uint32(number)
     fresh = by_path(jax.device_get(begin_compiled(devices.host(), *parts)))
     if plan.noisy:  # CMA-ES goes on, as if the model had had its turn.
-        turn = {"member": np.ones((), np.int32), "left": np.full((), 2**30, np.int32)}
+        turn = {"member": np.ones((), np.int32), "left": np.full((), FOR_EVER, np.int32)}
         new = _wrapped(old, fresh, ".search.search.", ".search.search.members[1].")
         return new | {f".search.search.schedule.{name}": array for name, array in turn.items()}
     outer = next(name for name in fresh if name.endswith(_IN_THE_SURVEY)).removesuffix(

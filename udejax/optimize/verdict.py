@@ -18,6 +18,7 @@ _ENDINGS = (
     "Stagnated: no improvement in {patience:,} evaluations.",
     "Independent searches agree on the best value{evidence}",
     "Gave up; with max_evals it would try for longer.",
+    f"{CALLED_OFF} Independent searches agree on the best value{{evidence}}",
 )
 
 
@@ -114,7 +115,9 @@ def message(outcome: Outcome, limits: Limits, cause: str | None, ending: Any) ->
         may_have = ending is None and (cause is None or len(outcome.nfev) > 1)
         ending = ending_of(outcome.progress, limits) * may_have
 
-    evidence = _evidence(outcome.progress.convergence, np.isin(ending, (2, 4)))
+    if cause == CALLED_OFF:
+        ending = np.where((ending == 0) & converged(outcome, limits), 6, ending)
+    evidence = _evidence(outcome.progress.convergence, np.isin(ending, (2, 4, 6)))
 
     def why(fun: float, violation: float, nfev: int, has_reached: bool, ending: int) -> str:
         if has_reached and cause != INTERRUPTED:

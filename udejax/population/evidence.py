@@ -68,16 +68,17 @@ class Convergence(NamedTuple):
         return xp.where(is_known, xp.minimum(abs(self.start - best), self.drop), 0)
 
     def usual_tolerances(self, best: Any) -> tuple[Any, Any]:
-        """For `holds`. A value of 0 has no digits to agree on, so there is a share of the scale.
+        """For `holds`: six digits of the best value, or of the `drop` if that is less.
 
-        It is tiny unless the searches ended in one place, since descents stall along a ledge.
+        A value of 0 has no digits to agree on, so searches that ended in one place may also differ
+        by 1e-9 of the `scale`. That is 1e-5 if any began infeasible, since an equality's tolerance
+        lets them end a little lower or higher.
         """
-        xp, dtype, scale = array_module(best), np.result_type(best), self.scale(best)
-        size, share = xp.where(xp.isfinite(best), abs(best), 0), usual_share(dtype)
-        # Searches that came from infeasible points make more or less use of an equality's play.
-        was_feasible = is_feasible(xp.asarray(self.drop, dtype))
-        nearby = xp.where(was_feasible, 1e-3, 10).astype(dtype) * share * scale
-        return share * size + float(np.finfo(dtype).eps) ** 1.5 * scale, nearby
+        xp, dtype, scale = array_module(best, self), np.result_type(best), self.scale(best)
+        size, eps = xp.where(xp.isfinite(best), abs(best), 0), float(np.finfo(dtype).eps)
+        share, was_feasible = usual_share(dtype), is_feasible(xp.asarray(self.drop, dtype))
+        tol = share * xp.minimum(size, self.drop) + 64 * eps * size + eps**1.5 * scale
+        return tol, xp.where(was_feasible, 1e-3, 10).astype(dtype) * share * scale
 
 
 class Evidence(NamedTuple):

@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 from udejax.storage.files import signature
 from udejax.tuning.study import is_study
@@ -20,7 +19,7 @@ def files_in(path: Path) -> list[Path]:
     """The file itself, or those below a folder. A study's own are left out."""
 
     def below() -> Iterator[Path]:
-        for folder, inner, names in os.walk(path):
+        for folder, inner, names in os.walk(path, followlinks=True):
             is_own = is_study(Path(folder))
             inner[:] = [] if is_own else sorted(set(inner).difference(_BY_PRODUCTS))
             yield from () if is_own else (Path(folder, name) for name in sorted(names))
@@ -28,15 +27,7 @@ def files_in(path: Path) -> list[Path]:
     return [each for each in (path, *islice(below(), _MOST_FILES)) if each.is_file()]
 
 
-def signatures(path: Path) -> dict[Path, Any]:
-    """Quick enough to take before and after every run of the program."""
-    return {each: signature(each) for each in files_in(path)}
-
-
 def digest(path: Path) -> str:
-    if path.is_dir():
-        each = [(str(file.relative_to(path)), digest(file)) for file in files_in(path)]
-        return hashlib.sha256(ascii(each).encode()).hexdigest()
     if not os.access(path, os.R_OK):
         return str(signature(path))
     with path.open("rb") as file:

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from udejax.storage.files import signature
 from udejax.tuning import changes
 from udejax.tuning.variables import Point, filled, named_in
 
@@ -129,13 +130,24 @@ class Inputs:
     def digests(self, points: Iterable[Point]) -> dict[str, str]:
         """To notice an edit between two calls."""
         paths = dict.fromkeys(path for point in points for path in self.given(point))
-        return {str(path): changes.digest(self._home / path) for path in paths}
+        files = (file for path in paths for file in self._files_in(path))
+        return {str(file): changes.digest(self._home / file) for file in files}
 
     def signatures(self, point: Point) -> dict[Path, dict[Path, Any]]:
-        return {path: changes.signatures(self._home / path) for path in self.given(point)}
+        return {
+            path: {file: signature(self._home / file) for file in self._files_in(path)}
+            for path in self.given(point)
+        }
 
-    def written(self, point: Point, before: dict[Path, dict[Path, Any]]) -> list[str]:
-        """Those of the `given` that a run has changed. Raises if that must not happen."""
+    def _files_in(self, path: Path) -> list[Path]:
+        top = self._home / path
+        return [path / file.relative_to(top) for file in changes.files_in(top)]
+
+    def written(self, point: Point, before: dict[Path, dict[Path, Any]]) -> dict[str, bool]:
+        """The given files that a run has changed, and whether it made them.
+
+        Raises if that must not happen.
+        """
         after, copied = self.signatures(point), set(map(_place_of, self._copies))
         for path in before:
             was, now = before[path], after.get(path, {})
@@ -147,7 +159,12 @@ class Inputs:
                     f"{changed[0]} changed while the program ran, and all evaluations share it. If "
                     "the program writes there, move it away, or give each its own with --copy."
                 )
-        return [str(path) for path in after if after[path] != before.get(path)]
+        return {
+            str(file): file not in before.get(path, {})
+            for path, files in after.items()
+            for file in files
+            if files[file] != before.get(path, {}).get(file)
+        }
 
     @property
     def needs_a_folder(self) -> bool:

@@ -25,7 +25,8 @@ _GOES_ON = re.compile(
 """What follows the digits but belongs to the number, as in `1.5 x 10^-3` or `1 min 30 s`."""
 _ANOTHER_NUMBER = re.compile(r"[,;]?\s+(?!1/[^\W\d])[+-]?\.?\d")
 _UNIT = re.compile(
-    r"\S+\s+([pnu\u00b5\u03bcmckKMGT]?i?(?:[sbBmgAJNVW]|Hz|Pa|eV|Wh)|h|min|(?:second|minute|hour)s?)"
+    r"\S+\s+([pnu\u00b5\u03bcmckKMGT]?i?(?:[sbBmgAJNVW]|Hz|Pa|eV|Wh)|h|[KMG]"
+    r"|(?:[mun]?sec|min|hr|(?:milli|micro|nano)?second|minute|hour|day|byte)s?)"
     r"\b(?!\s*[=:])"
 )
 """After a number: the units among which programs choose by its size."""
@@ -102,7 +103,7 @@ class Source(NamedTuple):
             None if self.rule else _after_label([line.strip() for line in lines], self.name, False)
         )
         match = _UNIT.match(rest or "")
-        return match and re.sub("(?<=[a-z]{4})s$", "", match[1])
+        return match and re.sub("(?<=[a-z]{2})s$", "", match[1])
 
     def _by_name(self, lines: list[str], is_alone: bool, is_list: bool) -> list[float]:
         """As a JSON key, after a label, or as the last line. Those that are there must agree."""
@@ -167,7 +168,7 @@ def _last_rows(lines: list[str]) -> list[list[float]]:
 
 
 def _table(lines: list[str]) -> list[list[float]]:
-    """The same, if no line that is no heading breaks them off from others of their kind."""
+    """The last rows of numbers. They are refused if a stray line splits the table."""
     rows = _last_rows(lines) or [_row(lines[-1])]
     above, between = (["", "", *lines[: -len(rows)]])[-2:]
     is_heading = re.match(r"\W*[^\W\d]", between) and not re.match(r"#\s*[\d.+-]", between)

@@ -8,7 +8,7 @@ import contextlib
 import json
 import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,8 +32,8 @@ class Record(NamedTuple):
     """The table that a measurement came from."""
     is_killed: bool = False
     units: dict[str, str] | None = None
-    written: Sequence[str] = ()
-    """The user's files and folders that changed while it ran."""
+    written: dict[str, bool] | None = None
+    """The user's files that changed while it ran, and whether they were new."""
 
 
 def key_of(point: Point) -> tuple[Any, ...]:
@@ -61,12 +61,13 @@ class Records:
 
     @property
     def outputs(self) -> set[str]:
-        """The user's files that the program writes to, in at least half of its runs."""
+        """The user's files that the program has made, or writes to in at least half of its runs."""
         own = [
             each for each in self.all.values() if not each.origin and (each.values or each.error)
         ]
-        counts = Counter(path for each in own for path in each.written)
-        return {path for path, count in counts.items() if 2 * count >= len(own)}
+        counts = Counter(path for each in own for path in each.written or ())
+        made = {path for each in own for path, is_new in (each.written or {}).items() if is_new}
+        return made | {path for path, count in counts.items() if 2 * count >= len(own)}
 
     def folder(self, number: int) -> Path:
         return self.path.parent / "evaluations" / f"{number:05}"

@@ -1,8 +1,9 @@
 """The variables of a study, as `--var` spells them, and the placeholders that stand for them."""
 
+import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 NAME = r"[^\W\d][\w-]*"
@@ -93,3 +94,16 @@ def filled(text: str, point: Point) -> str:
             raise ValueError(f"The format in {match[0]} does not suit that variable") from None
 
     return _PLACEHOLDER.sub(value, text)
+
+
+def listed_points(variables: Sequence[Variable], words: Sequence[str]) -> Iterator[Point]:
+    """Enough to name any file: each variable's `listed` values, and those that share a word."""
+    first = {each.name: each.listed()[0] for each in variables}
+    groups = [[each] for each in variables]
+    groups += [[each for each in variables if "{" + each.name in word] for word in words]
+    for group in groups:
+        names = [each.name for each in group]
+        for values in itertools.islice(
+            itertools.product(*(each.listed() for each in group)), 10_000
+        ):
+            yield first | dict(zip(names, values, strict=True))
