@@ -27,7 +27,13 @@ def measure(out: Path, reference: Path) -> str:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", RuntimeWarning)
     nist = regressions.nist(reference)
-    return certified(out, nist) + rugged(out) + black_box(out, nist) + many(out)
+    return (
+        certified(out, nist)
+        + from_the_answer(out, nist)
+        + rugged(out)
+        + black_box(out, nist)
+        + many(out)
+    )
 
 
 def _target(problem: Regression) -> float:
@@ -69,6 +75,22 @@ def certified(out: Path, problems: list[Regression]) -> str:
     missed = {name: f"{e['error']:.1g}" for name, e in found.items() if not e["error"] < 1e-4}
     errors = f"Standard errors to four digits: {len(found) - len(missed)}. Missed: {missed}\n\n"
     return markdown("NIST, from no start", head, rows) + errors
+
+
+def _errors_from_the_answer(problem: Regression) -> float:
+    """In plain Python, so that they come from differences."""
+    options = {"x0": problem.best, "max_evals": 200}
+    fit = udejax.least_squares(problem.residuals, problem.bounds, args=(np,), **options)
+    return float(np.abs(fit.x_stderr / problem.stderr - 1).max())
+
+
+def from_the_answer(out: Path, problems: list[Regression]) -> str:
+    found = {
+        p.name: kept(out / "answer" / f"{p.name}.json", _errors_from_the_answer, p)
+        for p in problems
+    }
+    missed = {name: f"{error:.1g}" for name, error in found.items() if not error < 1e-4}
+    return f"The same from the certified values: {len(found) - len(missed)}. Missed: {missed}\n\n"
 
 
 def _from_the_truth(problem: Regression) -> float:

@@ -1,4 +1,4 @@
-"""The default at a few hundred evaluations, beside its peers, and its stops by `tol`."""
+"""The default at a few hundred evaluations, beside its peers."""
 
 import contextlib
 import itertools
@@ -148,29 +148,6 @@ def _plain_bbob(solver: str, name: str) -> list[float]:
     return (found[..., None] <= FINE_TARGETS).mean(axis=(0, 2)).tolist()
 
 
-def _stops(tol: str, name: str) -> list[float]:
-    """Of 72 runs: those that `tol` stopped, those of them that were not done, and their median."""
-    cases = [disguises.bbob(n, DIM, instance)[0] for n in range(1, 25) for instance in range(1, 4)]
-    runs = [_ours(c.error, c, seed, 50_000, tol=float(tol)) for seed, c in enumerate(cases)]
-    stopped = [run for run in runs if run.converged]
-    early = sum(run.fun > 10 * float(tol) for run in stopped)
-    return [len(stopped), early, float(np.median([run.nfev for run in stopped]))]
-
-
-def _drop_in_stops(dim: str, name: str) -> list[float]:
-    """Of 48 runs: successes short of a minimum that SciPy finds, and the cost over SciPy's."""
-    early, costs = 0, []
-    for number, seed in itertools.product(range(1, 25), range(2)):
-        case = disguises.bbob(number, int(dim), INSTANCE)[0]
-        ours, theirs = (
-            solve(lambda x, case=case: 1 + case.error(x), _box(case), maxiter=300, rng=seed)
-            for solve in (compat.differential_evolution, optimize.differential_evolution)
-        )
-        early += ours.success and theirs.fun < 1.01 < ours.fun
-        costs.append(ours.nfev / theirs.nfev)
-    return [int(early), float(np.median(costs))]
-
-
 def _noisy(solver: str, name: str) -> list[float]:
     """The geometric mean of the true errors, if a value is wrong by about 1 and by a tenth."""
     errors, rng = [], np.random.default_rng(0)
@@ -211,8 +188,6 @@ def measure(out: Path) -> str:
     jobs += [(_engineered, s, n) for n in engineering.PROBLEMS for s in ("auto", *PEERS)]
     jobs += [(_plain_bbob, solver, "") for solver in ("auto", "model", "local")]
     jobs += [(_noisy, solver, "") for solver in ("auto", "model", "random")]
-    jobs += [(_stops, tol, "") for tol in ("1e-2", "1e-6")]
-    jobs += [(_drop_in_stops, dim, "") for dim in ("2", "3", "5")]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         cells = zip(jobs, pool.map(partial(_cell, out), jobs), strict=True)
         found = {job: np.array(cell) for job, cell in cells}
@@ -234,8 +209,6 @@ def measure(out: Path) -> str:
         _engineered: "Median values at 50 and 150",
         _plain_bbob: "BBOB at 10, 20, 50 and 100 D",
         _noisy: f"Errors with noisy=True at {MARKS}",
-        _stops: "By tol: runs stopped, stopped too soon, median evaluations",
-        _drop_in_stops: "The drop-in, by D: runs of 48 that stopped too soon, cost over SciPy's",
     }
     for function, title in titles.items():
         rows = [[*job[1:], shown(cell, ".4g")] for job, cell in found.items() if job[0] is function]

@@ -36,6 +36,8 @@ def test_a_plateau_does_not_converge():
 def test_open_bounds_converge_unless_the_function_falls_for_ever():
     options = {"bounds": [(-np.inf, np.inf)] * 2, "x0": [-1.2, 1], "tol": 1e-6, "max_evals": 4000}
     assert udejax.minimize(rosen, **options).converged
+    far = udejax.minimize(lambda x: rosen(x - 1.7e9), **options | {"x0": 1.7e9 + np.array([3, -2])})
+    assert not far.converged or far.fun < 1e-5
     assert not udejax.minimize(lambda x: np.exp(-np.log1p(x @ x)), **options).converged
 
 

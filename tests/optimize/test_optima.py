@@ -102,6 +102,16 @@ def test_a_kinked_valley_has_one_minimum(floor):
     assert_points(found.x, [[1, floor(1)]], 1e-3)
 
 
+def test_a_hill_below_all_samples_still_parts_two_minima():
+    found = optima(lambda x: 1e6 * x[0] ** 2 + (x[1] ** 2 - 4) ** 2 + x[1], SQUARE, max_evals=3000)
+    assert_points(found.x, [[0, -2.03], [0, 1.97]], 0.01)
+
+
+def test_a_terrace_is_no_minimum():
+    found = optima(lambda x: np.sum(equations(x) ** 2).round(), SQUARE, max_evals=10_000)
+    assert found.fun.tolist() == [0] * 4
+
+
 def test_a_ring_of_minus_infinity_is_one_answer():
     found = optima(lambda x: -np.inf if 3 < x @ x < 5 else abs(x @ x - 4), SQUARE, max_evals=2500)
     assert found.fun.tolist() == [-np.inf] and found.is_flat.all()

@@ -30,7 +30,9 @@ class Units(NamedTuple):
         rng = np.random.default_rng(seed)
         scale, of_values = 10 ** rng.uniform(-12, 12, 2), 10 ** rng.uniform(-12, 12, 3)
         if seed % 2:
-            return cls(np.array([UNIX_TIME, 0]), np.array([600, scale[1]]), of_values)
+            return cls(
+                np.array([UNIX_TIME, 0]), np.array([10 ** rng.uniform(0, 4), scale[1]]), of_values
+            )
         return cls(np.zeros(2), scale, of_values)
 
     @property
@@ -152,6 +154,7 @@ def scipy_method(units):
         (lambda x: np.exp(x[0]) + x[1] - 2, [(0, 100), (0, 1)], 1e-7, 1e-6),
         (lambda x: 1e-9 * (np.sqrt(x).sum() - 1), [(-1, 1)] * 3, 1e-16, 1e-13),
         (lambda x: x[0] - 1e-9, [udejax.LogScale(1e-12, 1)], 1e-16, 1e-11),
+        (lambda x: x[0] * x[1] - 1e-8, [(0, 1)] * 2, 1e-14, 1e-11),
         (lambda x: 1e12 * (x.sum() - 1), [(-5, 5)] * 2, 1e-3, 1),
     ],
 )

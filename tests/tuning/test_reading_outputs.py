@@ -68,7 +68,15 @@ def test_where_a_value_is_found(text, rule, value):
         ("cost = 1,5", "", "not a number"),
         *[
             (f"cost = {number}", rule, "more than one plain number|takes only|not a number")
-            for number in ("1 234.5", "1\u202f234", "1.5 x 10^-3", "2 * 10**3", "1/3", "1 min 30 s")
+            for number in (
+                "1 234.5",
+                "1\u202f234",
+                "1.5 x 10^-3",
+                "2 * 10**3",
+                "1/3",
+                "1.5 +- 0.1 e-3",
+                "1 min 30 s",
+            )
             for rule in ("", r"regex:cost = ([\d.]+)")
         ],
         ("cost = 3\n17", "", "3.0 after its label but 17.0 at the end"),

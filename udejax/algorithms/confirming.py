@@ -267,7 +267,7 @@ class Confirming(Wrapper):
         end = Ending(search.x, search.lowest, search.has_gained)
         if own := self.inner.ending(state.search):
             end = tree_where((lineage.member == 0) & (search.lowest < jnp.inf), own, end)
-        end = tree_where(joins, Ending(*state.best, joins), end)
+        end = tree_where(joins, self.survey.joined_end(state.survey, state.best), end)
         end = end._replace(fitness=jnp.where(has_ended | joins, end.fitness, jnp.inf))
         # A descent that has joined may go on, but does not count again.
         following = lineage._replace(starts=jnp.where(joins, 0, lineage.starts))

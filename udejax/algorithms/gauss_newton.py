@@ -240,11 +240,14 @@ class GaussNewton(Algorithm):
         state = state._replace(descent=descent, secant=secant, least_difference=least)
         # Differences may turn out to have been so long that they stepped over a peak.
         most = jnp.maximum(15 * SETTINGS.differences[1], 2 * descent.least_difference)
-        shortest = 32 * np.finfo(fun.dtype).eps * jnp.abs(descent.site.x)
-        is_long = (jnp.abs(secant.steps) > most * self._units(state) + shortest).any()
-        is_long &= ~is_trial & ~secant.left.any()
+        is_long = self._has_steps_over(state, most) & ~is_trial & ~secant.left.any()
         state = self._differenced(state, (is_poor & ~secant.is_fresh) | is_long)
         return state, descent.site, cast(Secant, state.secant).left.any()
+
+    def _has_steps_over(self, state: State, share: Array) -> Array:
+        """Far from 0, rounding allows no short difference."""
+        steps, x = cast(Secant, state.secant).steps, state.descent.site.x
+        return (abs(steps) > share * self._units(state) + 32 * np.finfo(x.dtype).eps * abs(x)).any()
 
     def _differenced(self, state: State, flag: Array) -> State:
         descent = state.descent
@@ -309,7 +312,7 @@ class GaussNewton(Algorithm):
         """A descent ends only on fresh differences, and the leading one tries longer ones too."""
         descent, secant = state.descent, cast(Secant, state.secant)
         least, most = descent.least_difference, SETTINGS.differences[2]
-        is_coarse = (jnp.abs(secant.steps) > 30 * least * self._units(state)).any()
+        is_coarse = self._has_steps_over(state, 30 * least)
         is_stale = ~secant.is_fresh | (is_over & is_coarse)
         leads = descent.lowest <= state.best.fitness
         is_rough = is_over & ~is_stale & ~is_regular & leads & (least < most)

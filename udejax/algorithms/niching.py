@@ -41,6 +41,8 @@ class Settings(NamedTuple):
     kept_rugged: float = 0.3
     recombined: int = 4
     """One in so many batches of samples is bred from the best minima."""
+    untested: int = 3
+    """The best of two batches of a smooth round are roots in any case."""
     leading: int = 20
     """A new minimum is a success if it is as good as the best, or among so many of the best."""
     patience: float = 3
@@ -258,7 +260,11 @@ class Niching(Algorithm):
         ).sum(axis=1)
         keeps = ((rank < share * n) | ~told.own) & (fitness < jnp.inf)
         x = (cast(ProblemSpec, self.spec).rounded(told.x) - self._box[0]) / self._widths
-        samples = state.samples.added(x, fitness, keeps, jnp.where(told.own, OPEN, ROOT), told.size)
+        # A hill that is lower than all samples passes no test, so a few are refined untested.
+        batch = state.samples.drawn // n
+        is_untested = (rounds.kind == SMOOTH) & ((batch == 2) | (batch == 6))
+        is_root = ~told.own | (is_untested & (rank < SETTINGS.untested))
+        samples = state.samples.added(x, fitness, keeps, jnp.where(is_root, ROOT, OPEN), told.size)
         values = jnp.where(jnp.isfinite(told.fun), told.fun, jnp.nan)
         scale = jnp.nan_to_num(jnp.nanmedian(values) - jnp.nanmin(values))
         scale = jnp.where(state.tolerance.scale > 0, state.tolerance.scale, scale)

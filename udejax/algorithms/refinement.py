@@ -198,6 +198,11 @@ class Refinement:
         is_ledge = end.fitness < before.fitness - tolerance.level(before.fitness)
         isolated = _isolated(state, end, gap, tolerance)
         after_isolation = tree_where(is_ledge & (state.extent < PATCH), further, isolated)
+        # A terrace is flat too, but has lower ground beside it.
+        is_terrace = (isolated.stage == DONE) & (isolated.extent >= PATCH) & ~state.has_evolved
+        after_isolation = tree_where(
+            is_terrace, _in_stage(isolated, EVOLVE, 2 * _NUDGE), after_isolation
+        )
         has_stalled = ~is_back & (isolated.stage == DONE) & (state.extent == POINT)
         follows = has_stalled | (state.stage == FOLLOW)
         followed = _followed(state, end, gap, tolerance)

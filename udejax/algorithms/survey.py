@@ -188,6 +188,10 @@ class Survey:
         )
         return is_low & (search.lowest >= state.record) & _is_near(state.prior, search.x, best.x)
 
+    def joined_end(self, state: State, best: Incumbent) -> Ending:
+        """Such a descent counts as low as others have really got, which may be above the best."""
+        return Ending(best.x, jnp.sort(state.evidence.fitness)[CHECKS - 1], jnp.bool_(True))
+
     def judged(
         self, state: State, searches: Searches, best: Incumbent, evaluations: Array, waits: Array
     ) -> State:

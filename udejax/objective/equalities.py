@@ -1,7 +1,10 @@
 """How nearly an equality must hold. No random search lands exactly on one."""
 
 import contextlib
+import math
+import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,7 +21,11 @@ _PROBES = 6
 
 
 def with_tolerances(
-    constraints: tuple[Constraint, ...], space: Space, x0: Any, stored: list[Any] | None = None
+    constraints: tuple[Constraint, ...],
+    space: Space,
+    x0: Any,
+    stored: list[Any] | None = None,
+    deadline: float = math.inf,
 ) -> tuple[Constraint, ...]:
     """Each equality gets one that suits its units. A stored run keeps those that it had."""
     if stored == []:  # Earlier checkpoints have none.
@@ -27,22 +34,26 @@ def with_tolerances(
         pairs = zip(constraints, stored, strict=True)
         return tuple(replace(each, tolerance=np.array(known)) for each, known in pairs)
     return tuple(
-        replace(each, tolerance=_tolerance(each, space, x0)) if each.has_equality else each
+        replace(each, tolerance=_tolerance(each, space, x0, deadline))
+        if each.has_equality
+        else each
         for each in constraints
     )
 
 
-def _tolerance(constraint: Constraint, space: Space, x0: Any) -> Any:
+def _tolerance(constraint: Constraint, space: Space, x0: Any, deadline: float) -> Any:
     """The usual one; but at most 1e-5 of a small gap, and at least what rounding allows."""
     xp, (lower, upper) = array_module(space.lower, space.upper, x0), (space.lower, space.upper)
     centre, scale = centre_and_scale(x0, lower, upper)
     likely = xp.clip(xp.stack([centre - scale, centre + scale]), lower, upper)
     box = xp.where(space.is_open, likely, space.pairs().T)
-    near, far = (_gaps(constraint, space, _probes(each, space)) for each in (likely, box))
+    gaps = partial(_gaps, constraint, space, deadline)
+    far, near = (gaps(_probes(each, space)) for each in (box, likely))
     xp = array_module(near, far)
     # Wide bounds may be generous, or may only show a small unit. Near 0, a constraint with no
     # constant term is small in any unit.
-    has_constant = _gaps(constraint, space, [centre])[0] >= 0.1 * near[1]
+    at_0 = gaps([xp.clip(0 * centre, lower, upper)])[0]
+    has_constant = at_0 >= 0.1 * near[1]
     small = xp.where(has_constant, xp.minimum(near[1], far[1]), far[1])
     # Far from its origin, as with a Unix time, a variable moves in coarse steps.
     widths = xp.where(space.is_open | (upper <= lower), np.inf, upper - lower)
@@ -50,7 +61,9 @@ def _tolerance(constraint: Constraint, space: Space, x0: Any) -> Any:
     # The least gap, since a constraint may grow fast away from where it holds.
     least = xp.nan_to_num(xp.minimum(near[0], far[0]), posinf=0)
     floor = xp.maximum(_LEAST_SHARE, 30 * step) * least
-    return xp.minimum(xp.maximum(USUAL_TOLERANCE, floor), _MOST_SHARE * small)
+    # The gap at 0 is the constant term, as in `x * y = 1e-8`, unless it is a rounding error.
+    most = xp.minimum(_MOST_SHARE * small, xp.where(at_0 > 1e-12 * small, 1e-4 * at_0, np.inf))
+    return xp.maximum(xp.minimum(USUAL_TOLERANCE, most), floor)
 
 
 def _probes(box: Any, space: Space) -> Any:
@@ -65,12 +78,13 @@ def _probes(box: Any, space: Space) -> Any:
     return xp.where(space.log, lower ** (1 - shares) * upper**shares, points)
 
 
-def _gaps(constraint: Constraint, space: Space, points: Any) -> Any:
+def _gaps(constraint: Constraint, space: Space, deadline: float, points: Any) -> Any:
     """From holding, least first. One that is 0 or unknown shows no size, and counts as infinite."""
 
     def gap(x: Any) -> Any:
         x = x if space.integer is None else array_module(x).where(space.integer, x.round(), x)
-        for xp in (array_module(x), jnp):  # A JAX function may need a JAX array, as for `x.at`.
+        # A JAX function may need a JAX array, as for `x.at`.
+        for xp in (array_module(x), jnp) if time.monotonic() < deadline else ():
             # The search will show any error that matters.
             with (
                 contextlib.suppress(Exception),

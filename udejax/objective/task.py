@@ -172,8 +172,8 @@ class Task(NamedTuple):
             found |= ((own == limits[:, None]).all(axis=0) & is_equal.reshape(-1, 1)).any(axis=0)
         return found
 
-    def with_tolerances(self, space: Space, x0: Any, stored: list[Any] | None) -> "Task":
-        return self._replace(constraints=with_tolerances(self.constraints, space, x0, stored))
+    def with_tolerances(self, space: Space, x0: Any, *options: Any) -> "Task":
+        return self._replace(constraints=with_tolerances(self.constraints, space, x0, *options))
 
     @property
     def linear(self) -> Polytope | None:

@@ -133,7 +133,8 @@ def call(
         preferences = _preferences(_jit(jit, on_host, inline), pool, inline, plan, stored, log)
         table = stack.enter_context(closing(log_at(log, space, task.outputs))) if log else None
         starts = earlier.x0 if earlier else given
-        task = task.with_tolerances(space, starts, stored.header["tolerances"] if stored else None)
+        tolerances = stored.header["tolerances"] if stored else None
+        task = task.with_tolerances(space, starts, tolerances, stop.deadline)
         objective = make_objective(
             task, space, starts, preferences, partial(_first, task, plan, stored)
         )

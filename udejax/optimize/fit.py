@@ -9,6 +9,7 @@ import numpy as np
 from udejax.backend.settings import own_settings
 from udejax.engine.stopping import Limits
 from udejax.objective.space import Space
+from udejax.objective.task import Task
 from udejax.optimize import fit_display, verdict
 from udejax.optimize.jacobians import Local
 from udejax.optimize.result import Result, fields_of
@@ -120,6 +121,8 @@ def fit_of(
         unknown = np.full(max(residuals.count, 1), np.nan), np.nan * sides[0]
         local = local or Local.unmeasured(*unknown, x)
         known = uncertainty_of(local, x, residuals, space, sides, is_equality, absolute_sigma)
+        if _is_at_a_step(local, objective.task, x):
+            known = known._replace(covariance=np.nan * known.covariance, gain=0 * known.gain)
         half, own = (
             objective.domain.space.sizes(x)[1],
             minima and jax.tree.map(lambda a: a[i], minima),
@@ -137,6 +140,15 @@ def fit_of(
             result = dataclasses.replace(result, message=result.message + notes)
         parameters = space.is_free.sum() - is_equality.sum()
         return _fit(result, runs if search.plan.runs else each[0], space, residuals, parameters)
+
+
+def _is_at_a_step(local: Local, task: Task, x: Any) -> bool:
+    """A constraint that is only true or false shows no direction along which errors could lie."""
+    if is_traced(local, x):
+        return False
+    is_near = local.columns[:, len(local.residuals) :].any(axis=0) & (local.constraints == 0)
+    rules = (each for each in task.constraints if not each.is_returned)
+    return bool(is_near.any()) and any(c.value(task.layout.unpack(x)).dtype == bool for c in rules)
 
 
 def _run_of(
@@ -158,7 +170,8 @@ def _run_of(
         (verdict.bound_sides(x, space, play) != 0) | (local.edges != 0) | (known.is_held & ~is_open)
     )
     on_bound &= is_free & (fun < np.inf)
-    has_none = ~is_free | (on_bound & ~is_open) | ~is_measured
+    has_none = xp.isnan(known.covariance).all() & known.at_a_constraint
+    has_none |= ~is_free | (on_bound & ~is_open) | ~is_measured
     covariance = xp.where(is_open | is_open[:, None], np.inf, covariance)
     is_vague = ~has_none & (stderr > space.upper - space.lower) & (known.variance < np.inf)
 

@@ -37,7 +37,7 @@ def notes(runs: Any, has_value: np.ndarray, space: Space) -> str:
         + remark(runs.undetermined & ~is_open, rough)
         + remark(
             runs.at_a_constraint,
-            "A constraint is active, and the standard errors are those along it",
+            "A constraint is active, and any standard errors are those along it",
         )
         + remark(runs.others.mask.any(axis=1), "Another minimum fits as well; see alternatives")
         + remark(~runs.is_measured & has_value, unmeasured)

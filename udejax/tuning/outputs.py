@@ -17,15 +17,16 @@ _GOES_ON = re.compile(
     r"""\s*(?:
         [x*\u00b7\u00d7\u22c5]\s*10 | \\(?:times|cdot) | (?:\^|\*\*|/|[eEdD][+-]?)\s*[+-]?\d
         | [+-]\s*[\d.]+(?:[eE][+-]?\d+)?\s*(?:[ij]|im)\b
+        | (?:\u00b1|\+/?-)\s*[\d.]+\)?(?:\s+|(?<=\)))(?:[eE][+-]?\d|[x*\u00d7]\s*10)
         | (?:k|thousand|million|billion)\b(?!\s*[=:])
         | (?:d|days?|h|hrs?|hours?|m|mins?|minutes?|ft|lbs?),?\s+\d
     ) | [\u00a0\u2009\u202f'\u2019_]\d{3}""",
     re.VERBOSE,
 )
 """What follows the digits but belongs to the number, as in `1.5 x 10^-3` or `1 min 30 s`."""
-_ANOTHER_NUMBER = re.compile(r"[,;]?\s+(?!1/[^\W\d])[+-]?\.?\d")
+_ANOTHER_NUMBER = re.compile(r"[,;.]?\s+(?!1/[^\W\d])[+-]?\.?\d")
 _UNIT = re.compile(
-    r"\S+\s+([pnu\u00b5\u03bcmckKMGT]?i?(?:[sbBmgAJNVW]|Hz|Pa|eV|Wh)|h|[KMG]"
+    r"\S+\s+[(\[]?([pnu\u00b5\u03bcmckKMGT]?i?(?:[sbBmgAJNVW]|Hz|Pa|eV|Wh)|h|[KMG]"
     r"|(?:[mun]?sec|min|hr|(?:milli|micro|nano)?second|minute|hour|day|byte)s?)"
     r"\b(?!\s*[=:])"
 )
