@@ -108,7 +108,7 @@ class Refinement:
     ) -> State:
         """Call `prepared` before the next proposal."""
         no, zero = jnp.bool_(False), jnp.int32(0)
-        state = state._replace(best=root, doublings=zero + doublings, has_evolved=no)
+        state = state._replace(best=root, doublings=zero + doublings, has_evolved=no, extent=zero)
         return _in_stage(state, stage, reach)._replace(isolations=zero)
 
     def isolated_again(self, state: State) -> State:
@@ -173,8 +173,9 @@ class Refinement:
         rise = jnp.where(state.spent == 0, told.fitness[0] - state.best.fitness, state.rise)
         spent, before = state.spent + told.size, state.best
         cost = jnp.where(descent.has_gradients, 1, dim + 1)
-        # A stride needs only to get down to the valley's floor.
-        is_endless = spent > jnp.where(state.stage == FOLLOW, 20 + 4 * dim, 100 + 20 * dim) * cost
+        # Once a stride has gained, the next needs only to get near the valley's floor.
+        is_striding = (state.stage == FOLLOW) & (state.nudge == 0)
+        is_endless = spent > (100 + 20 * dim) * cost // jnp.where(is_striding, 5, 1)
         # Near a value of 0 a descent by differences can gain a little for ever.
         gain = state.descent.best.fitness - end.fitness
         gained_at = jnp.where(gain > 0.01 * tolerance.rounding(end.fitness), spent, state.gained_at)
@@ -192,18 +193,20 @@ class Refinement:
         is_gain = end.fitness < before.fitness - tolerance.rounding(before.fitness)
         is_boxed = (at_a_side & self._is_real).any() & is_gain
         further = _in_stage(moved, DESCEND, jnp.minimum(4 * state.reach, 1))
-        after_descent = tree_where(is_boxed, further, _in_stage(moved, CHECK, 0))
+        # Where a descent crawls, as in a kinked valley, CMA-ES would crawl too. A descent from
+        # beside it may come back by chance, so three must.
+        doubted = self.isolated_again(moved)._replace(isolations=jnp.int32(-2))
+        onward = tree_where(is_endless, doubted, _in_stage(moved, CHECK, 0))
+        after_descent = tree_where(is_boxed, further, onward)
 
         # Far lower ground so near means that this was a ledge, or one of many ripples.
         is_ledge = end.fitness < before.fitness - tolerance.level(before.fitness)
         isolated = _isolated(state, end, gap, tolerance)
         after_isolation = tree_where(is_ledge & (state.extent < PATCH), further, isolated)
         # A terrace is flat too, but has lower ground beside it.
-        is_terrace = (isolated.stage == DONE) & (isolated.extent >= PATCH) & ~state.has_evolved
-        after_isolation = tree_where(
-            is_terrace, _in_stage(isolated, EVOLVE, 2 * _NUDGE), after_isolation
-        )
-        has_stalled = ~is_back & (isolated.stage == DONE) & (state.extent == POINT)
+        is_flat = (isolated.stage == DONE) & (isolated.extent >= PATCH)
+        after_isolation = tree_where(is_flat, _in_stage(isolated, CHECK, 0), after_isolation)
+        has_stalled = ~is_back & (isolated.extent == POINT)
         follows = has_stalled | (state.stage == FOLLOW)
         followed = _followed(state, end, gap, tolerance)
         after_isolation = tree_where(follows, followed, after_isolation)
@@ -216,22 +219,28 @@ class Refinement:
         is_gain = best.fitness < before.fitness - 100 * tolerance.rounding(before.fitness)
         is_discrete = ((best.x != before.x) & ~self._is_real).any()
         is_over = spent >= 8 * len(best.x)
-        state = state._replace(spent=spent)
+        state, is_flat = state._replace(spent=spent), state.extent >= PATCH
+        lower = _in_stage(state._replace(best=best, extent=jnp.int32(POINT)), DESCEND, _NUDGE)
+        around_flat = state._replace(stage=jnp.where(spent >= 40 * len(best.x), DONE, state.stage))
+        around_flat = tree_where(is_gain, lower, around_flat)
         state = tree_where(is_over, self.isolated_again(state), state)
         moved = state._replace(best=best)
         # After CMA-ES, a real neighbour that is better shows only that the function is rough.
         evolving = tree_where(
             state.has_evolved, self.isolated_again(moved), _in_stage(moved, EVOLVE, 1e-3)
         )
-        return tree_where(
-            is_gain, tree_where(is_discrete, _in_stage(moved, DESCEND, 0.1), evolving), state
-        )
+        after = tree_where(is_discrete, _in_stage(moved, DESCEND, 0.1), evolving)
+        return tree_where(is_flat, around_flat, tree_where(is_gain, after, state))
 
     def _neighbours(self, state: State, draws: Draws, n: int) -> Array:
-        """Short moves of the real variables; in every other row, a step of one of the others."""
+        """Short moves of the real variables; in every other row, a step of one of the others.
+
+        From a flat patch the moves are longer, to reach its edge.
+        """
         (lower, upper), x = self._box, state.best.x
         least = math.log(30 * np.finfo(x.dtype).eps ** 0.5)
         lengths = jnp.exp(least + (math.log(1e-3) - least) * draws.uniform("length", (n, 1)))
+        lengths = jnp.where(state.extent >= PATCH, 0.02 * draws.uniform("length", (n, 1)), lengths)
         near = (
             x + lengths * draws.normal("neighbour", (n, len(x))) * (upper - lower) * self._is_real
         )
@@ -307,7 +316,9 @@ def _followed(state: State, end: Incumbent, gap: Array, tolerance: Tolerance) ->
     )
     is_over = ~is_first & (length < 0.3 * _NUDGE)
     over = tree_where(
-        nudge == 0, _in_stage(state, EVOLVE, 0.3 * _NUDGE), state._replace(stage=jnp.int32(DONE))
+        (nudge == 0) | ~state.has_evolved,
+        _in_stage(state, EVOLVE, 0.3 * _NUDGE),
+        state._replace(stage=jnp.int32(DONE)),
     )
     return tree_where(is_over, over, _in_stage(state, FOLLOW, jnp.clip(length, _NUDGE, 1)))
 
