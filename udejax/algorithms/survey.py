@@ -5,6 +5,7 @@ Nothing here reads a tolerance, so `tol` changes only where a run stops.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -36,7 +37,9 @@ class Settings(NamedTuple):
     most_checks: int = 6
     """For each new best point."""
     nearby: float = 0.02
-    """Points within this share of each likely range lie in one place."""
+    """Points within this share of each likely range are near each other."""
+    here: float = 0.002
+    """Within this they are one point. Descents that stall along a ledge end further apart."""
 
 
 SETTINGS = Settings()
@@ -215,17 +218,18 @@ class Survey:
 
         fitness = jnp.append(evidence.fitness, present)
         weights = jnp.append(evidence.weights, searches.weight)
-        is_nearby = _is_near(state.prior, jnp.vstack([evidence.x, searches.x]), best.x)
+        is_near = partial(_is_near, state.prior, jnp.vstack([evidence.x, searches.x]), best.x)
         is_early = waits | (self.missing_samples(state) > 0) | self._has_unexplained(state)
         descents_fail = is_noisy | state.has_crawled
-        level, level_nearby = (
+        level, level_nearby, level_here = (
             evidence.level(jnp.where(counts & ~is_early, fitness, jnp.inf), weights, descents_fail)
-            for counts in (True, is_nearby)
+            for counts in (True, is_near(), is_near(SETTINGS.here))
         )
         return state._replace(
             convergence=known._replace(
                 level=level,
                 level_nearby=level_nearby,
+                level_here=level_here,
                 starts=evidence.starts,
                 samples=state.samples.size,
                 futile=jnp.where(is_gain, 0, known.futile),
@@ -263,7 +267,8 @@ class Survey:
         x = jnp.where(
             takes_sample, self._from_unit(state, sample), jnp.where(checks, beside, anywhere)
         )
-        is_sure = (evidence.fitness <= best.fitness + sum(tolerances)).sum() >= CHECKS
+        play = tolerances[0] + tolerances[1] * _is_near(prior, evidence.x, best.x, SETTINGS.here)
+        is_sure = (evidence.fitness <= best.fitness + play).sum() >= CHECKS
         may_join = is_sure & (explains | starts) & (not self.is_fit)
         wish = Wish(lacks_samples, explains | starts | checks, x, checks, may_join, slack)
         counts = {"asked": state.asked + starts, "checks": state.checks + checks}
@@ -307,5 +312,5 @@ def _with_gains(known: Convergence, of: Searches, lowest: Array, counts: Array) 
     )
 
 
-def _is_near(prior: Prior, points: Array, x: Array) -> Array:
-    return (abs(points - x) <= SETTINGS.nearby * 4 * prior.spread).all(axis=-1)
+def _is_near(prior: Prior, points: Array, x: Array, share: float = SETTINGS.nearby) -> Array:
+    return (abs(points - x) <= share * 4 * prior.spread).all(axis=-1)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.stats import qmc
 
+from udejax.objective.bounds import check_dimension
 from udejax.objective.space import Space, read_space
 from udejax.support.checks import whole, within
 
@@ -48,6 +49,7 @@ def generator(rng: Any, seed: Any) -> np.random.Generator:
 
 def finite_space(bounds: Any, integrality: Any) -> Space:
     if isinstance(bounds, Iterable) and not isinstance(bounds, Mapping | np.ndarray):
+        check_dimension(len(bounds := list(bounds)))
         bounds = [tuple(pair) if isinstance(pair, Iterable) else pair for pair in bounds]
     space = read_space(bounds)
     if np.any(integrality):

@@ -36,9 +36,9 @@ class BestPoints:
         # The cap keeps a constant that is added to the objective from loosening the tolerance.
         size = min(abs(value), progress.convergence.scale(value))
         relative = self.tol * size if size else 0
-        usual, nearby = progress.convergence.usual_tolerances(value)
+        usual, here = progress.convergence.usual_tolerances(value)
         return bool(
             progress.agrees_within(
-                self.atol + 1.5 * progress.convergence.noise + usual, 0, relative + nearby
+                self.atol + 1.5 * progress.convergence.noise + usual, 0, here, relative
             )
         )

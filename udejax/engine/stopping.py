@@ -68,11 +68,11 @@ class Progress(NamedTuple):
     def is_stagnant(self, limits: Limits) -> Any:
         return (self.idle >= limits.patience) & (self.own >= limits.patience)
 
-    def agrees_within(self, tol: Any, rtol: Any = 0, tol_nearby: Any = 0) -> Any:
+    def agrees_within(self, tol: Any, rtol: Any = 0, tol_here: Any = 0, tol_nearby: Any = 0) -> Any:
         """Whether enough independent searches have come that near the best value."""
         if self.convergence is None:
             return False
-        holds = self.convergence.holds(self.value, tol, tol_nearby, rtol)
+        holds = self.convergence.holds(self.value, tol, tol_here, rtol, tol_nearby)
         return (holds & (self.value < np.inf)) | self.is_exhausted
 
     @property

@@ -84,7 +84,7 @@ def uncertainty_of(
         has_effect=has_effect,
         is_undetermined=is_free & (is_open | ~has_effect),
         is_rough=is_free & (errors > _ROUGH),
-        at_a_constraint=(is_active & ~is_equality).any(),
+        at_a_constraint=(is_active & ~is_equality & (normals != 0).any(axis=0)).any(),
         variance=variance,
         rounding=eps * has_effect * norms,
         gain=gain,

@@ -34,8 +34,8 @@ def converged(outcome: Outcome, limits: Limits) -> Any:
         return outcome.nfev < 0
     xp, is_given = array_module(outcome, limits), limits.tol >= 0
     with np.errstate(invalid="ignore"):
-        usual, nearby = progress.convergence.usual_tolerances(outcome.fun)
-    tolerances = xp.where(is_given, limits.tol, usual), limits.rtol, nearby * ~is_given
+        usual, here = progress.convergence.usual_tolerances(outcome.fun)
+    tolerances = xp.where(is_given, limits.tol, usual), limits.rtol, here * ~is_given
     return progress.agrees_within(*tolerances) & (progress.value < np.inf)
 
 

@@ -29,7 +29,8 @@ class Convergence(NamedTuple):
     Attributes:
         level: Enough searches have got this low. It is minus infinity once every point of the
             space has been evaluated.
-        level_nearby: The same for the searches that ended beside the best point.
+        level_nearby, level_here: The same for the searches that ended near the best point, and
+            for those that ended right at it.
         drop: The most that any search has gained.
         start: The lowest value from which an independent one began.
         noise: The most by which the best value has changed when its point came again.
@@ -39,6 +40,7 @@ class Convergence(NamedTuple):
 
     level: Any
     level_nearby: Any
+    level_here: Any
     drop: Any
     start: Any
     noise: Any
@@ -49,15 +51,19 @@ class Convergence(NamedTuple):
     @classmethod
     def none(cls, dtype: Any) -> "Convergence":
         worst, zero = np.full((), np.inf, dtype), np.zeros((), np.int32)
-        return cls(worst, worst, np.zeros((), dtype), worst, np.zeros((), dtype), zero, zero, zero)
+        none = np.zeros((), dtype)
+        return cls(worst, worst, worst, none, worst, none, zero, zero, zero)
 
-    def holds(self, best: Any, tol: Any, tol_nearby: Any = 0, rtol: Any = 0) -> Any:
-        """Searches that ended beside the best point may be further off, by `tol_nearby`."""
+    def holds(
+        self, best: Any, tol: Any, tol_here: Any = 0, rtol: Any = 0, tol_nearby: Any = 0
+    ) -> Any:
+        """Searches that ended at or near the best point may be off by those tolerances more."""
         xp, dtype = array_module(best, rtol), np.result_type(best)
         size = xp.where(xp.isfinite(best), abs(best), 0)
         tol = tol + 16 * np.finfo(dtype).eps * size
         most = best + tol + rtol * size
         agrees = (self.level <= most) | (self.level_nearby <= most + tol_nearby)
+        agrees |= self.level_here <= most + tol_here
         # If no search has gained more than the tolerance, all that was seen is a plateau.
         return agrees & (self.drop > tol + xp.minimum(rtol, usual_share(dtype)) * size)
 
