@@ -9,12 +9,13 @@ from helpers import BOX, Spy, assert_same_result, sphere
 import udejax
 from udejax import minimize
 
+pytestmark = pytest.mark.long
+
 
 def noisy(x, key, level):
     return sphere(x) + level * jax.random.normal(key)
 
 
-@pytest.mark.long
 def test_the_value_is_unbiased_and_its_standard_error_is_true(optimised):
     result = minimize(noisy, BOX, args=1.0, noisy=True, max_evals=20_000, runs=100)
     truth = np.sum((result.x - 1) ** 2, axis=1)
@@ -77,7 +78,7 @@ def shaky(x, lost, key):
     return jnp.where((x[0] > -1) & (jax.random.uniform(fate) < 0.5), value + lost, value)
 
 
-@pytest.mark.parametrize("budget", [24, 60, 300])
+@pytest.mark.parametrize("budget", [24, 60, pytest.param(300, marks=pytest.mark.slow)])
 def test_the_mean_and_its_error_are_honest_at_small_budgets(budget):
     result = minimize(shaky, BOX, args=0.0, noisy=True, runs=150, max_evals=budget)
     scores = (result.fun - (result.x**2).sum(axis=1)) / result.stderr

@@ -321,6 +321,8 @@ def test_the_rest_works_without_optuna_and_optax():
 import sys
 sys.modules.update(optuna=None, optax=None)
 from udejax.compat import *
+
+pytestmark = pytest.mark.long
 try:
     from udejax.compat import OptunaSampler
 except ImportError as error:

@@ -12,6 +12,8 @@ from scipy import optimize
 from udejax.compat import curve_fit
 from udejax.compat.curve_start import DataStart
 
+pytestmark = pytest.mark.long
+
 T = np.linspace(0.1, 4, 40)
 NOISE = np.random.default_rng(0).normal(0, 0.05, len(T))
 Y = 3 * np.exp(-0.7 * T) + NOISE
@@ -60,7 +62,6 @@ def test_it_gives_what_scipy_gives(options):
     assert isinstance(message, str) and flag == 1
 
 
-@pytest.mark.long
 @settings(max_examples=6)
 @given(st.floats(-50, 50), st.floats(-50, 50))
 def test_a_line_is_that_of_linear_algebra(slope, offset):
@@ -71,7 +72,6 @@ def test_a_line_is_that_of_linear_algebra(slope, offset):
     np.testing.assert_allclose(pcov, covariance, rtol=1e-3)
 
 
-@pytest.mark.long
 def test_it_finds_the_frequency_that_scipy_misses():
     def wave(t, height, frequency):
         return height * np.sin(frequency * t)

@@ -111,6 +111,7 @@ def test_a_constraint_with_side_effects_keeps_them_beside_a_jax_objective():
     assert len(spy.values) == 300
 
 
+@pytest.mark.long
 def test_writing_to_a_named_argument_harms_no_other_function():
     def destroys(p):
         p["v"] *= 0

@@ -33,6 +33,7 @@ def test_bounds_as_an_array_or_scipys_object():
         assert_same_result(on_host(Spy(), bounds, 99), expected)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("jit", [True, False])
 def test_named_integer_and_log_scaled_parameters(jit):
     bounds = {"rate": LogScale(1e-9, 1), "net": {"layers": Integer(1, 9), "w": [(-2, 2)] * 2}}

@@ -7,6 +7,8 @@ from scipy.optimize import rosen
 import udejax
 from udejax.population.evidence import Convergence
 
+pytestmark = pytest.mark.long
+
 SQUARE = [(-5, 5)] * 2
 
 
@@ -32,7 +34,6 @@ def test_a_plateau_does_not_converge():
     assert not result.converged or result.fun < -0.99
 
 
-@pytest.mark.long
 def test_open_bounds_converge_unless_the_function_falls_for_ever():
     options = {"bounds": [(-np.inf, np.inf)] * 2, "x0": [-1.2, 1], "tol": 1e-6, "max_evals": 4000}
     assert udejax.minimize(rosen, **options).converged
@@ -41,7 +42,6 @@ def test_open_bounds_converge_unless_the_function_falls_for_ever():
     assert not udejax.minimize(lambda x: np.exp(-np.log1p(x @ x)), **options).converged
 
 
-@pytest.mark.long
 def test_infeasible_starts_do_not_loosen_the_tolerance():
     def waves(x):
         return np.sin(3 * x[0]) * np.cos(5 * x[1]) + 0.05 * x[0]

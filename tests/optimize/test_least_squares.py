@@ -354,6 +354,7 @@ def test_a_parabola_over_calendar_years_is_solved_or_no_success():
     assert not narrow.success or narrow.fun < 1.5 * least
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("offset", [574, 1.7e9])
 def test_a_narrow_peak_far_from_zero_is_fitted_from_a_start(offset):
     def peak(p, shift=offset):

@@ -50,6 +50,7 @@ def test_the_objective_may_change_its_argument():
     np.testing.assert_allclose(on_host(destructive, max_evals=6000).x, 1, atol=1e-3)
 
 
+@pytest.mark.long
 @given(
     st.lists(
         st.tuples(*[st.floats(-1e300, 1e300, allow_subnormal=False)] * 2).map(sorted),

@@ -11,6 +11,8 @@ from helpers import Spy
 import udejax
 from udejax import optima
 
+pytestmark = pytest.mark.long
+
 SQUARE = [(-5, 5)] * 2
 ROOTS = [[-3.779310, -3.283186], [-2.805118, 3.131313], [3, 2], [3.584428, -1.848127]]
 
@@ -61,7 +63,6 @@ def test_with_nothing_refined_there_is_no_success():
     assert not found.success and found.x.shape == (0, 2) and found.best.fun < 5
 
 
-@pytest.mark.long
 def test_constraints_integers_and_options():
     space = {"x": (-2, 2), "n": udejax.Integer(-4, 4), "side": udejax.Choice(["left", "right"])}
 

@@ -13,6 +13,8 @@ from helpers import CUBE, Spy
 import udejax
 from udejax import pareto
 
+pytestmark = pytest.mark.long
+
 
 def concave(x):
     """Its front is 1 - f^2, whose hypervolume below (1, 1) is 1/3."""
@@ -113,7 +115,6 @@ def test_an_optimizer_takes_goals_and_constraints():
     assert optimizer.result.fun["cost"][0] == pytest.approx(0.5, abs=0.01)
 
 
-@pytest.mark.long
 def test_compiled_runs_are_masked_and_thinned_to_points_that_nothing_dominates(tmp_path):
     def fun(x):
         return jnp.stack(concave(x))

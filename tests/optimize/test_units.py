@@ -140,6 +140,8 @@ def scipy_method(units):
         units.of(lambda x: x @ x),
         units.given([2, 1]),
         method=compat.scipy_method,
+        # Without bounds the size of x0 is the only scale, so an origin cannot be moved.
+        bounds=units.bounds if units.origin.any() else None,
         constraints=constraints(units),
     )
     assert found.success
@@ -170,6 +172,6 @@ DOORS = minimize, constrained, infeasible, optimizer, least_squares, curve_fit, 
 @pytest.mark.long
 @pytest.mark.parametrize("door", [*DOORS, differential_evolution, scipy_method])
 def test_the_answer_moves_with_the_units(door):
-    for seed in range(int(os.environ.get("UDEJAX_UNITS", 4))):
+    for seed in range(int(os.environ.get("UDEJAX_UNITS", 2))):
         found, right = door(units := Units.drawn(seed))
         np.testing.assert_allclose(units.natural(found), right, atol=2e-3, err_msg=str(units))

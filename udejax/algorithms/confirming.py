@@ -161,6 +161,8 @@ class Confirming(Wrapper):
 
     def receive(self, state: State, incumbent: Incumbent) -> State:
         search = self.inner.receive(state.search, incumbent)
+        is_gain = incumbent.fitness < state.best.fitness
+        state = state._replace(survey=self.survey.with_outside_gain(state.survey, is_gain))
         return state._replace(search=search, best=state.best.or_better(incumbent))
 
     def convergence(self, state: State) -> Convergence:

@@ -107,6 +107,7 @@ class State(NamedTuple):
     asked: Array
     """The starts that it has asked for, beside the ones at unexplained samples."""
     checks: Array
+    """Since the last gain; -1 while a best point from outside waits for a descent."""
 
 
 class Wish(NamedTuple):
@@ -184,6 +185,10 @@ class Survey:
             has_begun=state.has_begun | (is_minimum & is_known),
         )
 
+    def with_outside_gain(self, state: State, flag: Array) -> State:
+        """The descents that it asks for would else keep the solver from that point."""
+        return state._replace(checks=jnp.where(flag & state.has_begun, -1, state.checks))
+
     def joins(self, state: State, search: Searches, best: Incumbent) -> Array:
         """Whether a descent is about to end on the best minimum."""
         is_low = search.lowest - best.fitness < SETTINGS.nearby * abs(
@@ -237,7 +242,7 @@ class Survey:
             has_begun=state.has_begun | begins,
             record=jnp.where(is_gain, best.fitness, state.record),
             gained_at=gained_at,
-            checks=jnp.where(is_gain, 0, state.checks),
+            checks=jnp.where(is_gain, jnp.minimum(state.checks, 0), state.checks),
         )
 
     def wish(
@@ -254,16 +259,20 @@ class Survey:
         hits = (evidence.weights * (evidence.fitness <= best.fitness + 10 * slack)).sum()
         is_promising = (evidence.distinct <= SETTINGS.few_minima) | (4 * hits >= evidence.starts)
         knows_all = evidence.knows_all(evidence.distinct)
-        explains = may_descend & self._has_unexplained(state)
-        starts = ~explains & is_open & ~knows_all & is_promising
-        checks = ~explains & is_open & knows_all & (state.checks < SETTINGS.most_checks)
+        refines = may_descend & (state.checks < 0) & (not self.is_fit)
+        explains = may_descend & ~refines & self._has_unexplained(state)
+        is_open &= ~explains & ~refines
+        starts = is_open & ~knows_all & is_promising
+        checks = refines | (is_open & knows_all & (state.checks < SETTINGS.most_checks))
 
         is_suspect = (state.asked < SETTINGS.suspects) & (state.samples.distance.max() > 0)
         takes_sample = explains | (starts & is_suspect)
         samples, sample = state.samples.most_isolated(takes_sample)
         # Gauss-Newton knows better where the parameters of a fit may lie.
         anywhere = jnp.nan if self.is_fit else self.points(state, draws, jnp.arange(1))[0]
-        beside = prior.beside(draws, best.x, 0.5 * SETTINGS.nearby * (self.kinds == REAL))
+        beside = prior.beside(
+            draws, best.x, 0.5 * SETTINGS.nearby * (self.kinds == REAL) * ~refines
+        )
         x = jnp.where(
             takes_sample, self._from_unit(state, sample), jnp.where(checks, beside, anywhere)
         )

@@ -60,7 +60,7 @@ def _tolerance(constraint: Constraint, space: Space, x0: Any, deadline: float) -
     step = np.finfo(float).eps * (abs(centre) / widths).max()
     # The least gap, since a constraint may grow fast away from where it holds.
     least = xp.nan_to_num(xp.minimum(near[0], far[0]), posinf=0)
-    floor = xp.maximum(_LEAST_SHARE, 30 * step) * least
+    floor = xp.maximum(_LEAST_SHARE, 1000 * step) * least
     # The gap at 0 is the constant term, as in `x * y = 1e-8`, unless it is a rounding error.
     most = xp.minimum(_MOST_SHARE * small, xp.where(at_0 > 1e-12 * small, 1e-4 * at_0, np.inf))
     return xp.maximum(xp.minimum(USUAL_TOLERANCE, most), floor)

@@ -91,6 +91,10 @@ def _steps(x: Array, box: Array, fallbacks: Array, noise: Any) -> Array:
     step = jnp.maximum(
         share * jnp.clip(jnp.abs(x), 0.01 * width, 10 * width), 16 * eps * jnp.abs(x)
     )
+    # Far from 0, only a power of 2 is the same step after rounding, and so shows no false noise.
+    step = jnp.where(
+        step < 200 * eps * abs(x), jnp.ldexp(jnp.ones_like(x), jnp.frexp(step)[1]), step
+    )
     # The powers that balance noise against curvature, for one-sided and central differences.
     return jnp.maximum(step, 0.05 * width * jnp.where(level > 0, jnp.cbrt(noise), jnp.sqrt(noise)))
 
