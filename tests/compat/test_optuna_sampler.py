@@ -18,6 +18,7 @@ from udejax.compat import OptunaSampler, optuna_search, optuna_space
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 long, slow = pytest.mark.long, pytest.mark.slow
+pytestmark = pytest.mark.long
 
 
 def bowl(trial, low=-5, high=5):
@@ -321,8 +322,6 @@ def test_the_rest_works_without_optuna_and_optax():
 import sys
 sys.modules.update(optuna=None, optax=None)
 from udejax.compat import *
-
-pytestmark = pytest.mark.long
 try:
     from udejax.compat import OptunaSampler
 except ImportError as error:

@@ -11,8 +11,6 @@ from scipy.optimize import rosen, rosen_der
 
 from udejax.compat import scipy_method
 
-pytestmark = pytest.mark.long
-
 pytestmark, slow = pytest.mark.long, pytest.mark.slow
 X0 = [3.0, -2.0, 4.0]
 
