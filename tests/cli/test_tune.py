@@ -249,12 +249,14 @@ def test_templates_timeouts_and_constraints(capsys):
 
 @pytest.mark.long
 def test_a_kill_loses_nothing_of_a_slightly_noisy_program():
-    simulator("while [ $(wc -l < $CALLS) -ge 6 -a -e $CALLS.hold ]; do sleep 0.02; done; echo 1.$$")
+    hold = "echo >> $CALLS.held; while [ -e $CALLS.hold ]; do sleep 0.02; done"
+    simulator(f"if [ $(wc -l < $CALLS) -ge 6 ]; then {hold}; fi; echo 1.$$")
+    Path("calls.held").touch()
     Path("calls.hold").touch()
     flags = f"{CHEAP} --max-evals 12 --workers 2"
     run = subprocess.Popen([sys.executable, "-m", "udejax", *words(flags)])
     try:
-        until(lambda: len(calls()) >= 7)
+        until(lambda: Path("calls.held").read_text() == "\n\n")  # Both workers wait.
         assert tune(flags) == 2  # The folder is in use.
         # These two evaluations finish, but the search never hears of them.
         run.send_signal(signal.SIGSTOP)
