@@ -1,14 +1,18 @@
 """Every front door gives the same answer in any units, and from any origin."""
 
 import os
+import tempfile
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import optuna
+import pandas as pd
 import pytest
 from scipy import optimize
 
 import udejax
-from udejax import compat
+from udejax import cli, compat
 from udejax.objective.constraints import read_constraints
 from udejax.objective.equalities import with_tolerances
 from udejax.objective.space import read_space
@@ -140,12 +144,36 @@ def scipy_method(units):
         units.of(lambda x: x @ x),
         units.given([2, 1]),
         method=compat.scipy_method,
-        # Without bounds the size of x0 is the only scale, so an origin cannot be moved.
-        bounds=units.bounds if units.origin.any() else None,
         constraints=constraints(units),
     )
     assert found.success
     return found.x, [1, 0.5]
+
+
+def optuna_study(units):
+    function, study = units.of(valley), optuna.create_study(sampler=compat.OptunaSampler(seed=0))
+
+    def point(trial):
+        return np.array(
+            [trial.suggest_float(n, *b) for n, b in zip("ab", units.bounds, strict=True)]
+        )
+
+    study.optimize(lambda trial: function(point(trial)), n_trials=200)
+    return point(study.best_trial), [1, -0.5]
+
+
+def tune(units):
+    (origin, _), (a, b) = units.origin.tolist(), units.scale.tolist()
+    cost = f"{units.of_values[0]} * (1 + (u - 1)^2 + 10 * (v + 0.5 * u^2)^2)"
+    program = f'BEGIN {{ u = (p - {origin}) / {a}; v = q / {b}; printf "%.17g\\n", {cost} }}'
+    ranges = [f"--var={n}={low}:{high}" for n, (low, high) in zip("ab", units.bounds, strict=True)]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "cost.awk").write_text(program)
+        command = "awk", "-v", "p={a}", "-v", "q={b}", "-f", f"{folder}/cost.awk"
+        flags = "--max-evals=200", "--quiet", f"--out={folder}/study"
+        assert cli.main(["tune", *ranges, *flags, "--", *command]) == 0
+        log = pd.read_csv(f"{folder}/study/log.csv", float_precision="round_trip")
+    return log.loc[log["value"].idxmin(), ["a", "b"]].to_numpy(float), [1, -0.5]
 
 
 @pytest.mark.parametrize(
@@ -167,10 +195,11 @@ def test_the_tolerance_of_an_equality_suits_it(function, bounds, least, most):
 
 
 DOORS = minimize, constrained, infeasible, optimizer, least_squares, curve_fit, optima, pareto
+DOORS += differential_evolution, scipy_method, optuna_study, tune
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("door", [*DOORS, differential_evolution, scipy_method])
+@pytest.mark.parametrize("door", DOORS)
 def test_the_answer_moves_with_the_units(door):
     for seed in range(int(os.environ.get("UDEJAX_UNITS", 2))):
         found, right = door(units := Units.drawn(seed))

@@ -212,14 +212,15 @@ class Confirming(Wrapper):
         x = self.survey.points(own, state.draws, own.samples.size + jnp.arange(count))
         return widened(Proposal.of(x, self.survey.missing_samples(own).clip(1, count)), n)
 
-    def _joins(self, state: State, member: Array) -> Array:
-        may_join = state.turn.may_join & (member == state.turn.asked)
-        return may_join & self.survey.joins(state.survey, state.searches.of(member), state.best)
+    def _joined(self, state: State, member: Array) -> Ending:
+        search, turn = state.searches.of(member), state.turn
+        end = self.survey.joined(state.survey, search, state.best.fitness, turn.may_join)
+        return end._replace(fitness=jnp.where(member == turn.asked, end.fitness, jnp.inf))
 
     def _with_turn_ended(self, state: State, may_end: Array) -> State:
         (member, number, _), turn = self._lineage(state), state.turn
         ends = (state.searches.number[member] != number) | (member != turn.member)
-        ends |= self._joins(state, member)
+        ends |= self._joined(state, member).fitness < jnp.inf
         ends = jnp.where(turn.kind == SAMPLE, self.survey.missing_samples(state.survey) <= 0, ends)
         return state._replace(turn=turn._replace(is_over=turn.is_over | (may_end & ends)))
 
@@ -265,11 +266,12 @@ class Confirming(Wrapper):
         search = state.searches.of(jnp.where(is_cut, turn.asked, lineage.member))
         lineage = tree_where(is_cut, Lineage(turn.asked, search.number, 0), lineage)
         has_ended = is_cut | (turn.is_over & (search.number != lineage.number))
-        joins = turn.is_over & ~has_ended & self._joins(state, lineage.member)
+        joined = self._joined(state, lineage.member)
+        joins = turn.is_over & ~has_ended & (joined.fitness < jnp.inf)
         end = Ending(search.x, search.lowest, search.has_gained)
         if own := self.inner.ending(state.search):
             end = tree_where((lineage.member == 0) & (search.lowest < jnp.inf), own, end)
-        end = tree_where(joins, self.survey.joined_end(state.survey, state.best), end)
+        end = tree_where(joins, joined, end)
         end = end._replace(fitness=jnp.where(has_ended | joins, end.fitness, jnp.inf))
         # A descent that has joined may go on, but does not count again.
         following = lineage._replace(starts=jnp.where(joins, 0, lineage.starts))

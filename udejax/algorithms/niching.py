@@ -305,9 +305,11 @@ class Niching(Algorithm):
         is_same = ((jnp.arange(self.capacity)[:, None] == rows) & shares).any(axis=1)
         # No straight line follows a curved valley, so flat minima of one level count as one.
         is_flat, is_own_flat = (each >= stages.PATCH for each in (state.extents, own.extent))
-        is_near = jnp.linalg.norm((minima.x - best.x) / self._widths, axis=1) < 0.05
+        distances = jnp.linalg.norm((minima.x - best.x) / self._widths, axis=1)
         is_long = jnp.maximum(state.extents, own.extent) == stages.VALLEY
-        is_same |= is_level & is_flat & is_own_flat & (is_near | is_long)
+        is_same |= is_level & is_flat & is_own_flat & ((distances < 0.05) | is_long)
+        # Descents stall all along the nearly level end of a kinked valley.
+        is_same |= (is_flat | is_own_flat) & (distances < stages.NUDGE) & (minima.fitness < jnp.inf)
         # A descent in a valley may come back by chance.
         is_doubtful = (is_level & is_flat).any() & ~is_same.any() & ~is_own_flat
         is_doubtful &= (own.isolations < 4) & (own.extent == stages.POINT)

@@ -30,7 +30,7 @@ from udejax.support.pytree import part, tree_where
 
 EVOLVE, DESCEND, CHECK, ISOLATE, DONE, GIVEN_UP, FOLLOW = range(7)
 MOST_DOUBLINGS = 3
-_NUDGE, _FAR_NUDGE = 3e-3, 0.05
+NUDGE, _FAR_NUDGE = 3e-3, 0.05
 """The shares of each range by which the last descents begin beside the minimum."""
 POINT, LEVEL, PATCH, VALLEY = range(4)
 """How far a minimum is known to extend. At `LEVEL` an equal one is near, perhaps behind a hill."""
@@ -112,7 +112,7 @@ class Refinement:
         return _in_stage(state, stage, reach)._replace(isolations=zero)
 
     def isolated_again(self, state: State) -> State:
-        return _nudged(state._replace(extent=jnp.int32(POINT)), _NUDGE)
+        return _nudged(state._replace(extent=jnp.int32(POINT)), NUDGE)
 
     def prepared(self, state: State, draws: Draws) -> State:
         def set_up() -> State:
@@ -220,7 +220,7 @@ class Refinement:
         is_discrete = ((best.x != before.x) & ~self._is_real).any()
         is_over = spent >= 8 * len(best.x)
         state, is_flat = state._replace(spent=spent), state.extent >= PATCH
-        lower = _in_stage(state._replace(best=best, extent=jnp.int32(POINT)), DESCEND, _NUDGE)
+        lower = _in_stage(state._replace(best=best, extent=jnp.int32(POINT)), DESCEND, NUDGE)
         around_flat = state._replace(stage=jnp.where(spent >= 40 * len(best.x), DONE, state.stage))
         around_flat = tree_where(is_gain, lower, around_flat)
         state = tree_where(is_over, self.isolated_again(state), state)
@@ -298,7 +298,7 @@ def _isolated(state: State, end: Incumbent, gap: Array, tolerance: Tolerance) ->
         extent=extent + extends,
         isolations=tries,
     )
-    shorter = jnp.maximum(jnp.minimum(gap, _NUDGE) / 30, 3e-6)
+    shorter = jnp.maximum(jnp.minimum(gap, NUDGE) / 30, 3e-6)
     nudge = jnp.where(extends, jnp.where(extent == POINT, shorter, _FAR_NUDGE), state.nudge)
     is_done = tries >= jnp.array(_TRIES)[state.extent]
     return tree_where(is_done, state._replace(stage=jnp.int32(DONE)), _nudged(state, nudge))
@@ -314,13 +314,13 @@ def _followed(state: State, end: Incumbent, gap: Array, tolerance: Tolerance) ->
     state = state._replace(
         best=tree_where(gains, end, best), stride=factor * (end.x - best.x), nudge=nudge
     )
-    is_over = ~is_first & (length < 0.3 * _NUDGE)
+    is_over = ~is_first & (length < 0.3 * NUDGE)
     over = tree_where(
         (nudge == 0) | ~state.has_evolved,
-        _in_stage(state, EVOLVE, 0.3 * _NUDGE),
+        _in_stage(state, EVOLVE, 0.3 * NUDGE),
         state._replace(stage=jnp.int32(DONE)),
     )
-    return tree_where(is_over, over, _in_stage(state, FOLLOW, jnp.clip(length, _NUDGE, 1)))
+    return tree_where(is_over, over, _in_stage(state, FOLLOW, jnp.clip(length, NUDGE, 1)))
 
 
 def _in_stage(state: State, stage: Any, reach: Any) -> State:

@@ -18,13 +18,16 @@ from udejax.operators.draws import Draws
 from udejax.operators.starts import Prior
 from udejax.population.evidence import CHECKS, Convergence, Evidence
 from udejax.population.incumbent import Incumbent
+from udejax.population.individuals import take
 from udejax.population.samples import Samples
 from udejax.support.pytree import part, static, tree_where
 
 
 class Settings(NamedTuple):
-    samples: tuple[int, int] = 96, 32
-    """For each of the first `few_minima`: of a function; and of a fit, whose descents are short."""
+    samples: tuple[int, ...] = 96, 192, 288, 384
+    """Once one, two, three or more minima have been found."""
+    samples_of_a_fit: tuple[int, ...] = 32, 32, 80, 128
+    """Its descents are short, and nearly every model has a second minimum that misses the data."""
     few_minima: int = 4
     """Among more, descents go on only while a quarter of them end on the best."""
     most_numbers: int = 2**22
@@ -133,8 +136,7 @@ class Survey:
 
     def begin(self, prior: Prior) -> State:
         dim, dtype, zero = len(prior.origin), prior.box.dtype, jnp.int32(0)
-        most = SETTINGS.few_minima * SETTINGS.samples[self.is_fit]
-        capacity = min(most, max(SETTINGS.most_numbers // dim, 32))
+        capacity = min(self._samples[-1], max(SETTINGS.most_numbers // dim, 32))
         return State(
             prior=prior,
             samples=Samples.none(capacity, dim, dtype),
@@ -149,7 +151,7 @@ class Survey:
         )
 
     def missing_samples(self, state: State) -> Array:
-        wanted = jnp.maximum(state.evidence.distinct, 1) * SETTINGS.samples[self.is_fit]
+        wanted = take(jnp.int32(self._samples), state.evidence.distinct.clip(1, 4) - 1)
         return jnp.minimum(wanted, state.samples.capacity) - state.samples.size
 
     def with_samples(self, state: State, told: Evaluations) -> State:
@@ -189,16 +191,19 @@ class Survey:
         """The descents that it asks for would else keep the solver from that point."""
         return state._replace(checks=jnp.where(flag & state.has_begun, -1, state.checks))
 
-    def joins(self, state: State, search: Searches, best: Incumbent) -> Array:
-        """Whether a descent is about to end on the best minimum."""
-        is_low = search.lowest - best.fitness < SETTINGS.nearby * abs(
-            search.first_fun - best.fitness
-        )
-        return is_low & (search.lowest >= state.record) & _is_near(state.prior, search.x, best.x)
+    def joined(self, state: State, search: Searches, best: Array, may_join_best: Array) -> Ending:
+        """The known minimum on which a descent is about to end; without a value if there is none.
 
-    def joined_end(self, state: State, best: Incumbent) -> Ending:
-        """Such a descent counts as low as others have really got, which may be above the best."""
-        return Ending(best.x, jnp.sort(state.evidence.fitness)[CHECKS - 1], jnp.bool_(True))
+        It counts only as low as several others have really got, which may be above the best.
+        """
+        x, fitness = state.evidence.x, state.evidence.fitness
+        above = search.lowest - fitness
+        joins = (above >= 0) & (above < SETTINGS.nearby * abs(search.first_fun - fitness))
+        joins &= may_join_best | (fitness > best + SETTINGS.nearby * state.convergence.scale(best))
+        joins &= _is_near(state.prior, x, search.x) & (not self.is_fit)
+        found = jnp.where(joins, fitness, jnp.inf)
+        level = jnp.where(may_join_best, jnp.sort(fitness)[CHECKS - 1], -jnp.inf)
+        return Ending(take(x, found.argmin()), jnp.maximum(found.min(), level), jnp.bool_(True))
 
     def judged(
         self, state: State, searches: Searches, best: Incumbent, evaluations: Array, waits: Array
@@ -278,13 +283,17 @@ class Survey:
         )
         play = tolerances[0] + tolerances[1] * _is_near(prior, evidence.x, best.x, SETTINGS.here)
         is_sure = (evidence.fitness <= best.fitness + play).sum() >= CHECKS
-        may_join = is_sure & (explains | starts) & (not self.is_fit)
+        may_join = is_sure & (explains | starts)
         wish = Wish(lacks_samples, explains | starts | checks, x, checks, may_join, slack)
         counts = {"asked": state.asked + starts, "checks": state.checks + checks}
         return state._replace(samples=samples, **counts), wish
 
     def points(self, state: State, draws: Draws, numbers: Array) -> Array:
         return state.prior.spread_out(draws, numbers, self._is_curved(state))
+
+    @property
+    def _samples(self) -> tuple[int, ...]:
+        return SETTINGS.samples_of_a_fit if self.is_fit else SETTINGS.samples
 
     def _is_curved(self, state: State) -> Array:
         """Isolation means something only among even samples. A fit needs them at many scales."""

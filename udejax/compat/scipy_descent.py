@@ -38,6 +38,10 @@ class JacobianDescent:
         for each in self.limits:
             each.value(self.x0.copy())
 
+    def value(self, x: np.ndarray) -> float:
+        self.nfev += 1
+        return float(np.asarray(self.fun(x.copy(), *self.args)).item())
+
     def best_from(self, start: np.ndarray, budget: int) -> optimize.OptimizeResult | None:
         """The best point that it evaluates, if any has a value. Integers stay as they are."""
         jac, is_free, most = self.jac, self.space.is_free, self.nfev + budget
@@ -49,9 +53,8 @@ class JacobianDescent:
             nonlocal best, x_now
             if self.nfev >= most or not np.isfinite(x).all():
                 raise _Spent
-            self.nfev += 1
             x = x_now = np.clip(x, *box)
-            fun = float(np.asarray(self.fun(x.copy(), *self.args)).item())
+            fun = self.value(x)
             violation = sum(each.excess(each.value(x.copy())).sum() for each in self.limits)
             if fun < np.inf and (best is None or (violation, fun) < (best.violation, best.fun)):
                 best = optimize.OptimizeResult(x=x, fun=fun, violation=violation)

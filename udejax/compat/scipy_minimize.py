@@ -11,6 +11,7 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 from udejax.algorithms.auto import auto
 from udejax.compat.arguments import NO_VALUE, listed
 from udejax.compat.iterations import Iterations
+from udejax.compat.origins import placed
 from udejax.compat.scipy_descent import JacobianDescent
 from udejax.engine import stopping
 from udejax.engine.history import MOST_EVALS
@@ -25,6 +26,8 @@ _PASSED_ON = "seed", "workers", "integrality"
 _BUDGETS = "max_evals", "maxfev", "maxfun"
 _OF_SLSQP = "ftol", "eps", "finite_diff_rel_step", "iprint"
 """The search chooses its own differences, and where each descent ends."""
+_TO_PLACE = 30
+"""With so many evaluations for each variable, some go to finding its scale."""
 CONVERGED, AT_A_LIMIT, NO_ANSWER, CALLED_OFF = 0, 1, 2, 99
 """The result's `status`. The last is SciPy's own for a `StopIteration`."""
 
@@ -85,7 +88,7 @@ def scipy_method(
     within("tol", 0 if tol is None else tol, 0)
     most = math.inf if maxiter is None else maxiter
     watch = Iterations(callback, lambda so_far: {"fun": so_far.fun}, np.floor(most))
-    limits = with_tolerances(read_constraints(constraints, args), space, starts)
+    limits = read_constraints(constraints, args)
     descent = JacobianDescent(fun, jac, args, space, starts[0], constraints, limits)
     share = budget // 4 if jac else 0
 
@@ -95,12 +98,15 @@ def scipy_method(
         if budget > 1:
             descent.check_x0()
             passed["catch"] = NO_VALUE
+        if budget >= _TO_PLACE * len(x0):
+            space = placed(space, starts[0], descent.value)
+        limits = descent.limits = with_tolerances(limits, space, starts)
         if first := descent.best_from(starts[0], share):
             starts = np.array([first.x])
         passed |= {"args": args, "constraints": constraints, "tol": tol}
         result = minimize(
             fun,
-            box,
+            space,
             algorithm=auto(model=False),
             x0=starts,
             max_evals=budget - descent.nfev - share // 2,

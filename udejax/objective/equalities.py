@@ -45,6 +45,7 @@ def _tolerance(constraint: Constraint, space: Space, x0: Any, deadline: float) -
     """The usual one; but at most 1e-5 of a small gap, and at least what rounding allows."""
     xp, (lower, upper) = array_module(space.lower, space.upper, x0), (space.lower, space.upper)
     centre, scale = centre_and_scale(x0, lower, upper)
+    scale = scale if space.scale is None else xp.where(space.is_open, space.scale, scale)
     likely = xp.clip(xp.stack([centre - scale, centre + scale]), lower, upper)
     box = xp.where(space.is_open, likely, space.pairs().T)
     gaps = partial(_gaps, constraint, space, deadline)
@@ -56,7 +57,7 @@ def _tolerance(constraint: Constraint, space: Space, x0: Any, deadline: float) -
     has_constant = at_0 >= 0.1 * near[1]
     small = xp.where(has_constant, xp.minimum(near[1], far[1]), far[1])
     # Far from its origin, as with a Unix time, a variable moves in coarse steps.
-    widths = xp.where(space.is_open | (upper <= lower), np.inf, upper - lower)
+    widths = xp.where(upper > lower, box[1] - box[0], np.inf)
     step = np.finfo(float).eps * (abs(centre) / widths).max()
     # The least gap, since a constraint may grow fast away from where it holds.
     least = xp.nan_to_num(xp.minimum(near[0], far[0]), posinf=0)

@@ -224,6 +224,8 @@ class Space:
 
 
 def read_space(bounds: Any, integrality: Any = None) -> Space:
+    if isinstance(bounds, Space):
+        return bounds
     groups, structure = read_bounds(bounds)
     named = structure != jax.tree.structure(0)
     layout = Layout(
