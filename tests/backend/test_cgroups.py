@@ -13,10 +13,6 @@ VERSIONS = {
         {
             f"memory/{JOB}/step_0/memory.limit_in_bytes": 2**63 - 4096,
             f"memory/{JOB}/memory.limit_in_bytes": 3_000_000,
-            f"cpu/{JOB}/step_0/cpu.cfs_quota_us": -1,
-            f"cpu/{JOB}/step_0/cpu.cfs_period_us": 100_000,
-            f"cpu/{JOB}/cpu.cfs_quota_us": 50_000,
-            f"cpu/{JOB}/cpu.cfs_period_us": 100_000,
         },
     ),
     2: (
@@ -25,8 +21,6 @@ VERSIONS = {
         {
             f"{JOB}/step_0/memory.max": "max",
             f"{JOB}/memory.max": 3_000_000,
-            f"{JOB}/step_0/cpu.max": "50000 100000",
-            f"{JOB}/cpu.max": "max 100000",
             "another/memory.max": 1,
         },
     ),
@@ -42,9 +36,9 @@ def test_the_tightest_limit_of_the_own_group_and_those_above_holds(version, tmp_
         (tmp_path / "fs" / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "fs" / name).write_text(f"{content}\n")
     monkeypatch.setattr(cgroups, "PROC", tmp_path)
-    assert (cgroups.core_limit(), machine.cores(), machine.memory()) == (0.5, 1, 3_000_000)
+    assert machine.memory() == 3_000_000
 
 
 def test_without_control_groups_there_is_no_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(cgroups, "PROC", tmp_path)
-    assert cgroups.core_limit() == cgroups.memory_limit() == math.inf
+    assert cgroups.memory_limit() == math.inf

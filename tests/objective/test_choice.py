@@ -1,7 +1,6 @@
 """Which functions are compiled, and that those on the host keep Python's meaning."""
 
 import math
-import random
 
 import jax
 import jax.numpy as jnp
@@ -62,8 +61,6 @@ def test_a_function_that_needs_a_jax_array_is_compiled():
     [
         (lambda x: jnp.sum(x) * math.exp(x[0]), "tracing the objective raised"),
         (lambda x: jnp.sum(x) + np.random.default_rng().normal(), "changes from call to call"),
-        (lambda x: jnp.nan if random.random() < 1e-9 else jnp.sum(x), "random numbers"),
-        (lambda x, rng=np.random.default_rng(0): jnp.sum(x) + (rng.random() > 1), "random"),  # noqa: B008
     ],
 )
 def test_a_jax_function_that_cannot_be_compiled_says_so_once(function, cause):
@@ -82,10 +79,21 @@ def test_noise_is_never_frozen_by_request():
         jax.jit(lambda: minimize(noisy, BOX).fun)()
 
 
-def test_many_runs_compile_a_pure_plain_function_in_float64():
-    result = minimize(lambda x: np.sum((x - 0.1) ** 2), BOX, algorithm="de", runs=2)
-    assert result.state.fingerprint.digest is not None
-    np.testing.assert_allclose(result.x, 0.1, atol=1e-12, rtol=0)
+def test_many_runs_compile_a_plain_function_only_on_request():
+    def plain(x):
+        return np.sum((x - 0.1) ** 2)
+
+    assert minimize(plain, BOX, runs=2, **SMALL).state.fingerprint.digest is None
+    assert minimize(plain, BOX, runs=2, jit=True, **SMALL).state.fingerprint.digest is not None
+
+
+@pytest.mark.parametrize("options", [{}, {"jit": False}, {"workers": 2}, {"vectorized": True}])
+def test_a_fixed_key_draws_on_the_host_what_it_draws_for_the_caller(options):
+    def function(x):
+        return np.sum((x - np.array(jax.random.normal(jax.random.key(0), (3,)))) ** 2, axis=-1)
+
+    result = minimize(function, BOX, **SMALL, **options)
+    assert result.fun == function(result.x)
 
 
 def test_many_runs_keep_side_effects_and_the_meaning_of_views(tmp_path):
@@ -104,11 +112,11 @@ def test_many_runs_keep_side_effects_and_the_meaning_of_views(tmp_path):
     np.testing.assert_allclose(found.x, 1, atol=0.01)
 
 
-def test_a_constraint_with_side_effects_keeps_them_beside_a_jax_objective():
-    spy = Spy(lambda x: x[0] - 4)
-    with pytest.warns(udejax.SlowPathWarning, match="a constraint"):
+def test_a_constraint_that_draws_from_numpy_sends_a_jax_objective_to_the_host():
+    spy = Spy(lambda x: x[0] - 4 + np.random.default_rng().uniform(0, 1e-9))
+    with pytest.warns(udejax.SlowPathWarning, match="changes from call to call"):
         minimize(sphere, BOX, constraints=spy, **SMALL)
-    assert len(spy.values) == 300
+    assert all(type(x) is np.ndarray for x in spy.points)
 
 
 @pytest.mark.long

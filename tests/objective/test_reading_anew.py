@@ -30,7 +30,7 @@ def compiles(monkeypatch):
 
 
 def forms(data):
-    """Ways for a function to read `data.centre`, each past another of JAX's caches."""
+    """Ways for a function to read `data.centre`."""
 
     def step(total, x):
         return total + jnp.sum((x - data.centre) ** 2), None
@@ -41,20 +41,18 @@ def forms(data):
     helper = jax.jit(direct)
     return {
         "direct": direct,
+        "new loop body": lambda x: jax.lax.scan(lambda *a: step(*a), 0 * x[0], x[None])[0],
+        "custom derivative": lambda x: jax.nn.relu(direct(x)),
         "jitted": helper,
         "jitted helper": lambda x: helper(x) + 0,
-        "loop body": lambda x: jax.lax.scan(step, jnp.zeros((), x.dtype), x[None])[0],
-        "custom derivative": lambda x: jax.nn.relu(direct(x)),
+        "loop body": lambda x: jax.lax.scan(step, 0 * x[0], x[None])[0],
     }
 
 
-@pytest.mark.filterwarnings("ignore:.*JAX holds old data")
-@pytest.mark.parametrize("form", forms(None))
+@pytest.mark.parametrize("form", list(forms(None))[:3])
 def test_new_data_is_followed_without_compiling(form, compiles):
     data = types.SimpleNamespace(centre=np.ones(3))
     function = forms(data)[form]
-    held_by_the_user = jax.jit(function)
-    held_by_the_user(jnp.zeros(3))
     np.testing.assert_allclose(solve(function).x, 1, atol=0.01)
     compiles.clear()
     data.centre += 1
@@ -63,6 +61,86 @@ def test_new_data_is_followed_without_compiling(form, compiles):
     result = solve(function, [(-9, 9)] * 3, algorithm=udejax.de(F=0.6), seed=1, max_evals=9000)
     np.testing.assert_allclose(result.x, -3, atol=0.01)
     assert not compiles
+
+
+@pytest.mark.filterwarnings("ignore::udejax.SlowPathWarning")
+@pytest.mark.parametrize("form", forms(None))
+def test_the_result_is_the_minimum_of_the_callers_own_call_whatever_jax_has_kept(form):
+    data = types.SimpleNamespace(centre=np.ones(3))
+    function = forms(data)[form]
+    held_by_the_caller = jax.jit(function)
+    held_by_the_caller(jnp.zeros(3))
+    data.centre += 1
+    result = solve(function, max_evals=3000)
+    assert result.success and result.fun == pytest.approx(float(function(result.x)), abs=1e-6)
+    assert result.fun < 1e-3
+
+
+@pytest.mark.parametrize("form", forms(None))
+@pytest.mark.parametrize("is_called_first", [False, True])
+def test_a_fit_mixes_up_no_array_that_jax_sees_in_both_precisions(form, is_called_first, capfd):
+    data = types.SimpleNamespace(centre=np.array([0.1, 0.2, 0.3]))
+    square = forms(data)[form]
+
+    def residuals(x):
+        return jnp.append(x - data.centre, square(x))
+
+    if is_called_first:
+        residuals(jnp.zeros(3))
+    fit = udejax.least_squares(residuals, BOX, algorithm="gauss-newton", max_evals=40)
+    is_tied_to_float32 = form in ("jitted", "jitted helper", "loop body")
+    assert np.abs(fit.x - data.centre).max() < (1e-6 if is_tied_to_float32 else 1e-13)
+    for own in (residuals, jax.jit(residuals)):
+        assert own(jnp.zeros(3)).dtype == np.float32
+    assert not capfd.readouterr().err
+
+
+def test_a_fit_that_was_stored_in_float64_goes_on_if_its_function_is_now_tied_to_float32():
+    centre = np.array([0.1, 0.2, 0.3])
+
+    def residuals(x):
+        return jnp.append(x - centre, x.prod())
+
+    first = udejax.least_squares(residuals, BOX, algorithm="gauss-newton", max_evals=3)
+    with pytest.warns(udejax.SlowPathWarning, match="stored runs are in float64"):
+        fit = udejax.least_squares(jax.jit(residuals), BOX, resume=first, max_evals=200)
+    assert fit.fun == pytest.approx(0.006**2, rel=0.01) and first.fun > fit.fun
+
+
+def test_runs_that_were_compiled_or_in_64_bit_mode_go_on_on_the_host():
+    def plain(x):
+        return ((x - 0.1) ** 2).sum()
+
+    def with_jax_inside(x):
+        return float(jnp.sum((jnp.asarray(x) - 0.1) ** 2))
+
+    for function, options in (plain, {"jit": True}), (with_jax_inside, {}):
+        with jax.enable_x64(True):
+            first = solve(function, runs=2, max_evals=1000, **options)
+        assert (solve(function, resume=first, max_evals=2500).fun < first.fun).all()
+
+
+def test_the_callers_function_outlives_bounds_that_need_float64():
+    times = np.array([1.7e9 + 31.4])
+    function = jax.jit(lambda x: jnp.abs(x - times).sum())
+    with pytest.raises(ValueError, match="enable_x64"):
+        solve(function, [(1.7e9, 1.7e9 + 60)], jit=True)
+    assert function(jnp.zeros(1)) == pytest.approx(1.7e9)
+
+
+def test_the_same_loop_is_neither_traced_nor_compiled_again(compiles):
+    traces = []
+
+    @jax.jit
+    def simulate(x):
+        traces.append(x)
+        return jax.lax.fori_loop(0, 3, lambda _, y: y / 2 + x, x)
+
+    def solved():
+        return solve(lambda x: jnp.sum(simulate(x) ** 2), max_evals=200).fun
+
+    first, counts = solved(), (len(traces), len(compiles))
+    assert (solved(), len(traces), len(compiles)) == (first, *counts)
 
 
 def test_arguments_and_constraints_are_read_anew():

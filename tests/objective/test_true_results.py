@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 
 import udejax
 from udejax import Integer, LogScale, SlowPathWarning, minimize
-from udejax.backend import tracing
 from udejax.population.feasibility import Scores, merit
 
 QUICK = {"algorithm": "de", "max_evals": 1500}
@@ -148,18 +147,10 @@ def test_the_users_own_compiled_functions_survive():
     assert len(traces) == 1
 
 
-def test_without_fresh_copies_of_arrays_the_search_goes_to_the_host(monkeypatch):
-    assert tracing.sees_changed_arrays()
-    monkeypatch.setattr(tracing, "sees_changed_arrays", lambda: False)
-    with pytest.warns(SlowPathWarning, match="old copies"):
-        result = minimize(lambda x: jnp.sum((x - 1) ** 2), BOX, **QUICK)
-    assert result.x.dtype == np.float64
-
-
-def test_one_file_alone_uses_private_jax():
-    private = re.compile(r"jax\._src|^\s*jax\.clear_caches\(", re.MULTILINE)
+def test_no_file_uses_private_jax_or_touches_its_caches():
+    private = re.compile(r"jax\._src|jax\.clear_caches|make_user_context")
     files = [p.name for p in (ROOT / "udejax").rglob("*.py") if private.search(p.read_text())]
-    assert files == ["array_copies.py"]
+    assert files == []
 
 
 def test_an_integer_that_overflows_in_the_callers_jax_too_is_searched_in_64_bits():

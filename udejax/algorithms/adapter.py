@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -37,8 +36,6 @@ class Trials(NamedTuple):
         parent: Each row's parent.
         controls: Each row's F, C and T.
         past_capacity: For each row, the picks that the store no longer held.
-        wants_slopes: Whether the batch is one point, whose exact gradients are wanted too.
-        salt: For each row, two numbers under 2^24 from which a noisy function's key is made.
     """
 
     x: Float[Array, "n dim"]
@@ -47,8 +44,6 @@ class Trials(NamedTuple):
     parent: Individuals
     controls: Controls
     past_capacity: Int32[Array, " n"]
-    wants_slopes: Bool[Array, ""] | None = None
-    salt: Any = None
 
     @classmethod
     def without_parents(cls, x: Array, size: ArrayLike, bred: ArrayLike = True) -> Trials:
@@ -77,7 +72,7 @@ def trials_of(batch: Proposal | Evaluations) -> Trials:
 
 def _proposal_of(trials: Trials) -> Proposal:
     notes = trials._replace(x=None, size=None, bred=None)  # type: ignore[arg-type]
-    return Proposal(*trials[:3], notes, trials.wants_slopes, trials.salt)
+    return Proposal(*trials[:3], notes)
 
 
 class AskTell(Protocol):
@@ -94,28 +89,20 @@ AnyAlgorithm = Algorithm | AskTell
 
 
 class FromAskTell(Algorithm):
-    """The protocol, for a subclass that has `init`, `ask` and `tell`.
-
-    One that says it is `informed` gets the spec and the evaluations as fourth arguments.
-    """
+    """The protocol, for a subclass that has `init`, `ask` and `tell`."""
 
     @property
     def _methods(self) -> Any:
         return self
 
-    @property
-    def reads_constraints(self) -> bool:
-        return getattr(self._methods, "informed", False) is True
-
     def begin(self, key: Array, spec: ProblemSpec) -> Any:
-        return self._methods.init(key, spec.box, spec.x0, *[spec] * self.reads_constraints)
+        return self._methods.init(key, spec.box, spec.x0)
 
     def propose(self, state: Any, archive: FixedArchive | None) -> Proposal:
         return _proposal_of(self._methods.ask(state))
 
     def observe(self, state: Any, evaluations: Evaluations) -> Any:
-        rest = [evaluations] * self.reads_constraints
-        return self._methods.tell(state, trials_of(evaluations), evaluations.fitness, *rest)
+        return self._methods.tell(state, trials_of(evaluations), evaluations.fitness)
 
     def diagnostics(self, state: Any, proposal: Proposal) -> Diagnostics:
         trials = trials_of(proposal)
@@ -147,35 +134,24 @@ def _opened(state: Any) -> tuple[Any, FixedArchive | None]:
 class WithAskTell(Algorithm):
     """`init`, `ask` and `tell`, for a subclass that has the protocol's methods."""
 
-    @property
-    def informed(self) -> bool:
-        return self.reads_constraints
-
-    def init(
-        self, key: Array, bounds: ArrayLike, x0: Any = None, spec: ProblemSpec | None = None
-    ) -> Any:
+    def init(self, key: Array, bounds: ArrayLike, x0: Any = None) -> Any:
         """Begin in the box of (lower, upper) rows; the rows of `x0` are evaluated first."""
         box = jnp.asarray(bounds) * 1.0
         x0 = None if x0 is None else jnp.asarray(x0, box.dtype).reshape(-1, len(box))
-        spec = dataclasses.replace(spec or ProblemSpec.in_box(box), box=box, x0=x0)
         archive = FixedArchive.empty(self.archive_size(len(box)), len(box), box.dtype)
-        return WithArchive.of(self.begin(key, spec), archive)
+        return WithArchive.of(self.begin(key, ProblemSpec.in_box(box, x0)), archive)
 
     def ask(self, state: Any) -> Trials:
         """The next batch, of which the first `size` rows count."""
-        proposal = self.propose(*_opened(state))
-        return trials_of(proposal)._replace(wants_slopes=proposal.needs_gradients)
+        return trials_of(self.propose(*_opened(state)))
 
-    def tell(
-        self, state: Any, trials: Trials, fitness: Any, more: Evaluations | None = None
-    ) -> Any:
+    def tell(self, state: Any, trials: Trials, fitness: Any) -> Any:
         """Take in a batch's fitness. NaN counts as worst; a batch of size 0 changes nothing."""
         search, archive = _opened(state)
         proposal, asked = _proposal_of(trials), self.propose(search, archive)
         notes = proposal.notes if isinstance(asked.notes, Trials) else asked.notes
         fitness = worst_if_nan(jnp.asarray(fitness, asked.x.dtype))
         told = Evaluations.of(proposal._replace(notes=notes), fitness)
-        told = told if more is None else Evaluations._make(told[:5] + more[5:])
         archive = archive and archive_after(archive, asked._replace(own=told.own), told)
         return WithArchive.of(self.observe(search, told), archive)
 

@@ -20,7 +20,6 @@ from udejax.algorithms.rescaled import Rescaled, wide_variables
 from udejax.algorithms.unrepeated import Unrepeated
 from udejax.algorithms.wrapper import Wrapper
 from udejax.backend.programs import Code, traced
-from udejax.backend.tracing import fresh_scope
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.individuals import take
 from udejax.support.checks import is_traced, is_tracing
@@ -96,9 +95,7 @@ def _code_of(algorithm: Algorithm, spec: ProblemSpec) -> Code:
         evaluations = Evaluations.of(proposal, proposal.x[:, 0])._replace(constraints=values)
         return jax.tree.leaves(own.observe(state, evaluations))
 
-    scope = fresh_scope(step, leaves, spec.box)
-    with scope():
-        return traced(step, spec.box, leaves, embed=True).code
+    return traced(step, spec.box, leaves, embed=True).code
 
 
 def _is_ours(value: Any) -> bool:

@@ -152,11 +152,6 @@ class Evaluations(NamedTuple):
         rows = jax.tree.map(lambda a: a[:n] if a.ndim else a, rows)
         return rows._replace(**whole)
 
-    @property
-    def slopes(self) -> Gradients | None:
-        """The name by which an `informed` algorithm reads `gradients`."""
-        return self.gradients
-
 
 class State(Protocol):
     """The counters that every algorithm's state has, as int32 arrays, beside its own fields."""

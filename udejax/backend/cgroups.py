@@ -1,4 +1,4 @@
-"""The limits that Linux control groups put on this process, as in a container or under SLURM."""
+"""The memory that Linux control groups allow this process, as in a container or under SLURM."""
 
 import contextlib
 import functools
@@ -13,30 +13,19 @@ PROC = Path("/proc/self")
 def memory_limit() -> float:
     """In bytes; infinite if there is none."""
     names = "memory.max", "memory.limit_in_bytes"
-    limits = (_numbers(folder / name) for folder in _folders("memory", PROC) for name in names)
+    limits = (_numbers(folder / name) for folder in _folders(PROC) for name in names)
     return min((limit[0] for limit in limits if limit), default=math.inf)
 
 
-def core_limit() -> float:
-    """The share of processor time, in cores; infinite if there is no quota."""
-    limits = [math.inf]
-    for folder in _folders("cpu", PROC):
-        version_1 = _numbers(folder / "cpu.cfs_quota_us") + _numbers(folder / "cpu.cfs_period_us")
-        quota_and_period = _numbers(folder / "cpu.max") or version_1
-        if len(quota_and_period) == 2 and min(quota_and_period) > 0:
-            limits.append(quota_and_period[0] / quota_and_period[1])
-    return min(limits)
-
-
 @functools.cache
-def _folders(controller: str, proc: Path) -> list[Path]:
+def _folders(proc: Path) -> list[Path]:
     """The process's own groups and those above them, since each one's limit holds."""
     folders = []
     for line in _lines(proc / "cgroup"):
         _, controllers, group = line.split(":", 2)
-        if controllers and controller not in controllers.split(","):
+        if controllers and "memory" not in controllers.split(","):
             continue
-        for root, mount in _mounts(proc, controller if controllers else None):
+        for root, mount in _mounts(proc, "memory" if controllers else None):
             path = PurePosixPath(group)
             # A container may see its own group as the top of the mount.
             below = path.relative_to(root) if path.is_relative_to(root) else PurePosixPath()

@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import math
 import os
 import sys
 import threading
@@ -24,7 +23,9 @@ def allowed_cores() -> int:
 
 def cores() -> int:
     """The cores that this process can keep busy."""
-    return math.ceil(min(allowed_cores(), cgroups.core_limit()))
+    import loky
+
+    return loky.cpu_count()
 
 
 def memory() -> float:

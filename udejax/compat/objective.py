@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from udejax.objective.choice import in_callers_precision_if_random
 from udejax.objective.constraints import Constraint
 from udejax.objective.domain import Domain
 from udejax.objective.host import Finished, HostObjective, Request
 from udejax.objective.outputs import ShapeError
-from udejax.objective.task import Evaluation, Task
+from udejax.objective.task import Evaluation, read_task
 from udejax.objective.workers.pools import Pool
 
 
@@ -46,9 +45,8 @@ class ScipyObjective(HostObjective):
             constraints = tuple(
                 replace(c, function=partial(_on_one_column, c.function)) for c in constraints
             )
-        whole = Task(func, args, constraints, vectorized, domain.space.layout)
-        whole = whole.with_tolerances(domain.exact, None, None)
-        self.whole = in_callers_precision_if_random(whole)
+        whole = read_task(func, domain.space.layout, args, vectorized=vectorized)
+        self.whole = whole._replace(constraints=constraints).with_tolerances(domain.exact, None)
         super().__init__(self.whole._replace(constraints=()), domain, pool)
         self.calls, self.skips_infeasible = 0, True
         self._screened: dict[int, tuple[float, list[np.ndarray]]] = {}

@@ -2,19 +2,16 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from udejax.backend import tracing
 from udejax.backend.settings import default_float
-from udejax.objective import probe as probing
 from udejax.objective.compiled import CompiledObjective, ImpureError
 from udejax.objective.domain import Domain, domain_of
 from udejax.objective.host import HostObjective
-from udejax.objective.purity import surroundings
+from udejax.objective.probe import probe
 from udejax.objective.residuals import Residuals
 from udejax.objective.space import Space
 from udejax.objective.task import Task
@@ -33,10 +30,8 @@ class Preferences(NamedTuple):
     pool: Pool | None = None
     inline: bool = False
     """The call is inside the user's own jit or vmap."""
-    plain_dtype: Any = None
-    """If given, a plain function that seems pure is compiled too, in this precision."""
-    keeps_float32: bool = False
-    """Stored runs are in float32, so the values are no reason to change to float64."""
+    stored_dtype: Any = None
+    """That of the runs to resume. If it is float32 they can only go on compiled."""
 
 
 class _TooFine(ValueError):
@@ -47,7 +42,7 @@ class _Disagrees(ValueError):
     """The compiled function does not give the values of the function itself."""
 
 
-_STALE = "this version of JAX keeps old copies of NumPy arrays that were changed in place"
+_CHANGES = "it changes from call to call, as with random numbers from outside JAX"
 
 
 def make_objective(
@@ -57,98 +52,90 @@ def make_objective(
     preferences: Preferences,
     first_point: Callable[[Domain], np.ndarray],
 ) -> Objective:
-    """`first_point` tells what a run on the host would evaluate first."""
+    """A function that returns a JAX array is compiled, unless that fails or would change it.
+
+    `first_point` tells what a run on the host would evaluate first.
+    """
     space = space.placed(x0)
     is_benchmark = isinstance(task.function, Problem) and not task.constraints
     if preferences.jit or (preferences.jit is None and is_benchmark):
-        if not (is_benchmark or tracing.sees_changed_arrays()):
-            warnings.warn(f"The search may use old data: {_STALE}.", RuntimeWarning, stacklevel=4)
         try:
-            return _compiled(task, space, x0, default_float(), preferences)
+            return _compiled(task, space, x0, preferences)
         except Exception:
             if preferences.jit:
                 raise
-    host, pool = domain_of(space, np.float64, x0), preferences.pool
-    task, pool = in_callers_precision_if_random(task), Pool() if pool is None else pool
+    domain = domain_of(space, np.float64, x0)
+    on_host = functools.partial(
+        HostObjective, task, domain, Pool() if preferences.pool is None else preferences.pool
+    )
     if preferences.jit is False:
-        return HostObjective(task, host, pool)
+        return on_host()
 
-    probe = probing.probe(task, lambda: first_point(host), host.middle())
-    stays = probe.plain and preferences.plain_dtype is None
-    if stays or (probe.error and not isinstance(probe.error, _NOT_FOR_NUMPY)):
-        return HostObjective(task, host, pool, probe)
-    reason = probe.impurity or (None if tracing.sees_changed_arrays() else _STALE)
-    if reason is None:
-        try:
-            dtype = preferences.plain_dtype if probe.plain else default_float()
-            compiled = _compiled(task, space, x0, dtype, preferences, probe.plain)
-            if not probe.plain or _agrees(compiled, probe):
-                return compiled
-        except _TooFine:
-            raise
-        except _Disagrees as error:
-            reason = str(error)
-        except ImpureError:
-            reason = "it changes from call to call, as with random numbers from outside JAX"
-        except Exception as error:
-            # A real bug will raise again on the host, as itself.
-            which = "the objective or a constraint" if task.constraints else "the objective"
-            reason = f"tracing {which} raised {type(error).__name__}"
-    probing.forget(task)
-    return HostObjective(task, host, pool, probe, None if probe.plain else reason)
+    first = probe(task, first_point(domain))
+    if first.error:
+        may_compile = isinstance(first.error, _NOT_FOR_NUMPY)
+    else:
+        may_compile = first.gave_jax_array or preferences.stored_dtype == np.float32
+    if not may_compile:
+        return on_host(first)
+    # Before any trace, which would leave tracers in a function that keeps a key of its own.
+    if first.evaluations and not first.is_repeated_by(probe(task, first.point)):
+        return on_host(first, _CHANGES)
+    try:
+        return _compiled(task, space, x0, preferences)
+    except _TooFine:
+        raise
+    except _Disagrees as error:
+        return on_host(first, str(error))
+    except ImpureError:
+        return on_host(first, _CHANGES)
+    except Exception as error:  # A real bug will raise again on the host, as itself.
+        which = "the objective or a constraint" if task.constraints else "the objective"
+        return on_host(first, f"tracing {which} raised {type(error).__name__}")
 
 
-def in_callers_precision_if_random(task: Task) -> Task:
-    """Host calls are in 64-bit mode, unless a fixed JAX key would draw other numbers there."""
-    if task.noisy or default_float() == np.float64:
-        return task
-    reached = surroundings(task.function, task.args, [each.function for each in task.constraints])
-    return task._replace(x64=not (reached.makes_keys or reached.keys))
+def _compiled(task: Task, space: Space, x0: Any, preferences: Preferences) -> CompiledObjective:
+    """In JAX's precision, or in float64 where the bounds or the values need that and it helps.
 
-
-def _compiled(
-    task: Task, space: Space, x0: Any, dtype: Any, preferences: Preferences, plain: bool = False
-) -> CompiledObjective:
-    """In `dtype`, or in float64 where the bounds or the values need that and it helps."""
+    A `jit` or a loop in the function ties the NumPy arrays that it closes over to the precision
+    of its first trace. So the caller's comes first, and it is ours in float64 that may fail.
+    """
+    dtype = default_float()
 
     @functools.cache
     def wide() -> CompiledObjective:
         return CompiledObjective(task, domain_of(space, np.float64, x0))
 
-    if too_fine := space.too_fine_for(np.dtype(dtype)):
-        if not (preferences.inline or wide().uses(dtype) or wide().draws_random_numbers):
-            return wide()
+    if too_fine := space.too_fine_for(dtype):
+        errors: tuple[type[Exception], ...] = ()
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            CompiledObjective(task, domain_of(space, dtype, x0))
+            errors = (Exception,)  # It can be traced, so only the precision is to blame for any.
+        with contextlib.suppress(*errors):
+            if not (preferences.inline or wide().uses(dtype) or wide().draws_random_numbers):
+                return wide()
         raise _TooFine(
             f"{too_fine}. Call jax.config.update('jax_enable_x64', True) before you make any JAX "
             "array, or shift and scale the variable."
         )
     objective = CompiledObjective(task, domain_of(space, dtype, x0))
     is_traced = preferences.inline or objective.inline
-    if is_traced or preferences.keeps_float32 or plain or objective.is_ours:
+    if is_traced or preferences.stored_dtype == np.float32 or objective.is_ours:
         return objective
     wrong = None if task.noisy else check_sample(objective)
     if dtype == np.float32 and not objective.draws_random_numbers:
+        # A fit whose parameters are strongly correlated cannot be solved in float32.
+        is_fit = isinstance(task.outputs, Residuals) and objective.place.has_float64
         # A function that holds float32 arrays may not trace in float64.
         with contextlib.suppress(Exception):
-            # A fit whose parameters are strongly correlated cannot be solved in float32.
-            is_fit = isinstance(task.outputs, Residuals) and objective.place.has_float64
             if (
                 check_sample(wide()) is None
                 if wrong or is_fit
                 else needs_more_bits(objective, wide)
             ):
                 return wide()
+        if is_fit and preferences.stored_dtype == np.float64:
+            raise _Disagrees("its stored runs are in float64, and it compiles only in float32")
     if wrong and not preferences.jit:
         raise _Disagrees(f"in a trial call {wrong.cause}")
     return objective
-
-
-def _agrees(compiled: CompiledObjective, probe: probing.Probe) -> bool:
-    """Code can mean something else to a tracer, as when it writes through a view or catches."""
-    if compiled.domain.dtype != np.float64:
-        return True
-    (again,) = compiled.evaluations(probe.point[None])
-    return any(
-        np.allclose(again.row(), first.row(), rtol=1e-9, atol=0, equal_nan=True)
-        for first in probe.evaluations
-    )

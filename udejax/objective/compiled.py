@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from udejax.algorithms.protocol import ProblemSpec
-from udejax.backend import devices, tracing
+from udejax.backend import devices
 from udejax.backend.compiling import Compiled
 from udejax.backend.programs import Program, check_indices, traced
 from udejax.backend.settings import exact_products, precision
@@ -64,10 +64,8 @@ class CompiledObjective:
 
     def _trace(self, task: Task) -> None:
         self.task = task
-        with precision(self.domain.dtype), exact_products(), np.errstate(over="ignore"):
-            self._fresh = tracing.fresh_scope(self._everything, self._arrays, self._point(()))
-            with self._scope():
-                self._few, again = self._evaluator(self._rows), self._evaluator(self._rows)
+        with self._scope(), np.errstate(over="ignore"):
+            self._few, again = self._evaluator(self._rows), self._evaluator(self._rows)
         for program in self._few.programs:
             check_indices(program)
         self._digest = _digest_of(self._few)
@@ -201,17 +199,10 @@ class CompiledObjective:
     def in_float64(self) -> "CompiledObjective":
         return CompiledObjective(self._as_given, domain_of(self.domain.exact, np.float64))
 
-    def holds_old_arrays(self) -> bool:
-        return tracing.holds_old_arrays(self._everything, self._arrays, self._point(()))
-
     @contextlib.contextmanager
     def _scope(self) -> Iterator[None]:
-        with precision(self.domain.dtype), exact_products(), self._fresh():
+        with precision(self.domain.dtype), exact_products():
             yield
-
-    def _everything(self, arrays: list[Any], x: Array) -> Any:
-        rows = jnp.stack([x] * self._rows) if self.task.vectorized else x
-        return self._value(arrays, rows), self._violation(arrays, x[: self.task.layout.dim])
 
     def _point(self, batch: tuple[int, ...], keyed: bool = True) -> jax.ShapeDtypeStruct:
         length = self.task.layout.dim + 2 * (self.task.keyed and keyed)

@@ -104,6 +104,9 @@ def _differs(objective: _Objective, sample: Sample, roundings: int) -> str | Non
     (now,) = values(point)
     if len(now) != len(was):
         return f"there were {len(was) - 2} constraints, now {len(now) - 2}"
+    with np.errstate(over="ignore"):
+        if (now == now.astype(np.float32)).all() and (was != was.astype(np.float32)).any():
+            eps = float(np.finfo(np.float32).eps)  # It ran in JAX's 64-bit mode, and now does not.
     if not apart(now, was).any():
         return None
     # Where terms cancel, rounding is large beside the value. Nudging the point shows how large.

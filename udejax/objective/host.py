@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from udejax.algorithms.protocol import ProblemSpec
@@ -84,7 +85,7 @@ class HostObjective:
     def is_plain(self) -> bool:
         """Whether `fill` can serve. A cheap function takes less time than making a job does."""
         task = self.task
-        is_special = task.catch or task.retries or task.keyed or not task.x64
+        is_special = task.catch or task.retries or task.keyed
         is_special = is_special or task.returns_constraints or bool(task.outputs)
         is_special = is_special or self.limits is None or (self.is_constrained and task.vectorized)
         return self.pool.is_serial and not (is_special or self._notice or self.probe)
@@ -94,17 +95,15 @@ class HostObjective:
         return bool(len(self.pool) or self._finished)
 
     def fill(self, values: list[Any], points: np.ndarray, deadline: float) -> None:
-        """Add each point's value to `values` until the deadline; under constraints, its row.
-
-        Call it in 64-bit mode.
-        """
-        if self.task.vectorized:
-            return values.extend(self.task.value(points))
-        evaluate = self._row if self.is_constrained else self.task.value
-        for point in points:
-            values.append(evaluate(point))
-            if time.monotonic() > deadline:
-                break
+        """Add each point's value to `values` until the deadline; under constraints, its row."""
+        with jax.enable_x64(self.task.x64):
+            if self.task.vectorized:
+                return values.extend(self.task.value(points))
+            evaluate = self._row if self.is_constrained else self.task.value
+            for point in points:
+                values.append(evaluate(point))
+                if time.monotonic() > deadline:
+                    break
 
     def submit(self, request: Request) -> None:
         """Queue the points: one to a job, or for a vectorized function a share for each worker."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from udejax.backend.settings import default_float
 from udejax.objective.constraints import Constraint, linear_part, read_constraints
 from udejax.objective.equalities import with_tolerances
 from udejax.objective.keys import with_key
@@ -55,8 +56,8 @@ class Task(NamedTuple):
     keyed: bool = False
     """Whether the function takes a random key after the point."""
     retries: int = 0
-    x64: bool = True
-    """Whether JAX is in 64-bit mode during a call on the host."""
+    x64: bool = False
+    """Whether the caller had JAX in 64-bit mode. A call on the host keeps to that."""
     returns_constraints: bool = False
     """Whether the function gives (value, g), with g as the last of the `constraints`."""
     outputs: Outputs | None = None
@@ -238,4 +239,5 @@ def read_task(
     limits = read_constraints(constraints, args)
     options = catch, noisy, keyed is not None, whole("retries", retries, 0, 1000)
     task = Task(keyed or function, args, limits, bool(vectorized), layout, *options)
-    return task._replace(returns_constraints=any(each.is_returned for each in limits))
+    is_returned = any(each.is_returned for each in limits)
+    return task._replace(returns_constraints=is_returned, x64=default_float() == np.float64)

@@ -5,10 +5,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from udejax.backend import tracing
 from udejax.backend.devices import Place
 from udejax.backend.settings import exact_products, precision
 from udejax.objective.compiled import CompiledObjective
@@ -29,13 +27,6 @@ class Discrepancy(NamedTuple):
     def is_wrong(self) -> bool:
         """If not, the result stands and the cause is only a warning."""
         return self.scores is not None
-
-
-FROZEN = Discrepancy(
-    "JAX holds old data for the function, from an earlier call under jax.jit or in a loop's body. "
-    "The search used the data as it is now, so fun(result.x) will differ from result.fun until you "
-    "call jax.clear_caches(). Data that is passed as an argument is never frozen"
-)
 
 
 def check_runs(
@@ -84,38 +75,15 @@ def _values(objective: CompiledObjective, points: np.ndarray) -> np.ndarray:
 
 def _check_point(objective: CompiledObjective, point: Any, scores: Any) -> Discrepancy | None:
     """Why the function does not give the compiled `scores` at `point`; None if it does."""
-
-    def agrees(values: np.ndarray) -> bool:
-        return _within_rounding(objective, point, scores, values)
-
-    def call_in(scope: tracing.Scope, products: tracing.Scope = exact_products) -> np.ndarray:
-        with scope(), products():
-            return _plain_call(objective.task, point, objective.place)
-
-    with precision(objective.domain.dtype), np.errstate(all="ignore"):
-        # First as the user would call it. A trace there would freeze their data, so none is let.
-        users = None
-        with contextlib.suppress(Exception):
-            users = call_in(lambda: jax.no_tracing(True), contextlib.nullcontext)
-        if users is not None and agrees(users):
-            return None
+    with precision(objective.domain.dtype), exact_products(), np.errstate(all="ignore"):
         try:
-            if not agrees(ours := call_in(tracing.shared_scope)):
-                tracing.renew_shared_scope()  # It may hold the data of an earlier check.
-                ours = call_in(tracing.shared_scope)
-            if agrees(ours):
-                # It is right with today's data, so the user's call had older data, or coarser
-                # products.
-                is_same = users is None or np.array_equal(
-                    users, call_in(tracing.shared_scope, contextlib.nullcontext), equal_nan=True
-                )
-                return None if is_same else FROZEN
-            if objective.holds_old_arrays():
-                return FROZEN
-            is_noisy = not np.array_equal(call_in(tracing.shared_scope), ours, equal_nan=True)
+            ours = _plain_call(objective.task, point, objective.place)
+            if _within_rounding(objective, point, scores, ours):
+                return None
+            again = _plain_call(objective.task, point, objective.place)
         except Exception as error:
             return Discrepancy(f"called outside a trace, the function raised {error!r}")
-    if is_noisy:
+    if not np.array_equal(again, ours, equal_nan=True):
         cause = "it changes from call to call; pass noisy=True"
     elif objective.domain.dtype == np.float32 and np.allclose(
         _wide(objective, point), ours, 0.01, 0

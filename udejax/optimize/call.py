@@ -16,7 +16,7 @@ from udejax.algorithms.protocol import Algorithm
 from udejax.algorithms.registry import with_horizon
 from udejax.backend.machine import cores
 from udejax.backend.no_derivative import without_derivative
-from udejax.backend.settings import default_float, precision
+from udejax.backend.settings import precision
 from udejax.engine.history import MOST_EVALS
 from udejax.engine.host_stepper import first_point
 from udejax.engine.stopping import Stop, limits_of
@@ -130,7 +130,7 @@ def call(
             "A Choice of anything but numbers or arrays": not space.layout.is_numeric,
             "A run that was stopped among its workers": bool(stored and stored.needs_the_host),
         }
-        preferences = _preferences(_jit(jit, on_host, inline), pool, inline, plan, stored, log)
+        preferences = _preferences(_jit(jit, on_host, inline), pool, inline, stored, log)
         table = stack.enter_context(closing(log_at(log, space, task.outputs))) if log else None
         starts = earlier.x0 if earlier else given
         tolerances = stored.header["tolerances"] if stored else None
@@ -225,19 +225,14 @@ def _jit(jit: bool | None, on_host: dict[str, bool], inline: bool) -> bool | Non
 
 
 def _preferences(
-    jit: bool | None, pool: Pool, inline: bool, plan: Plan, stored: StoredRuns | None, log: Any
+    jit: bool | None, pool: Pool, inline: bool, stored: StoredRuns | None, log: Any
 ) -> Preferences:
-    if stored and stored.dtype == np.float32:
-        return Preferences(jit, pool, inline, default_float(), keeps_float32=True)
+    if not stored:
+        return Preferences(jit, pool, inline)
     # Runs stay on the host. Until checkpoint version 3, a log sent every function there.
-    if (
-        stored
-        and jit is None
-        and (stored.archives or (log and stored.header.get("version", 3) < 3))
-    ):
-        return Preferences(False, pool, inline)
-    compiles_plain = plan.runs is not None and not (plan.noisy or log)
-    return Preferences(jit, pool, inline, np.float64 if compiles_plain else None)
+    was_on_host = stored.archives or (log and stored.header.get("version", 3) < 3)
+    stays = jit is None and was_on_host and stored.dtype == np.float64
+    return Preferences(False if stays else jit, pool, inline, stored.dtype)
 
 
 def _first(task: Task, plan: Plan, stored: StoredRuns | None, domain: Domain) -> np.ndarray:

@@ -161,8 +161,7 @@ class Computation:
                 task = read_task(study.subjects[0].objective, self._space.layout)
                 words = seed_words(study.seed)
                 first = partial(first_point, study.algorithm, words, first_run, task=task)
-                preferences = Preferences(plain_dtype=np.float64)
-                self._objective = make_objective(task, self._space, None, preferences, first)
+                self._objective = make_objective(task, self._space, None, Preferences(), first)
         kind: Any = HostDriver if isinstance(self._objective, HostObjective) else CompiledDriver
         return kind(
             study.algorithm, self._start(None, self._objective.spec(False)), self._objective
