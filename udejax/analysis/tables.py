@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from udejax.analysis.statistics import OUTCOMES, Friedman, totals
-from udejax.support.text import inert
+from udejax.support.delimited import inert
 
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

@@ -89,28 +89,28 @@ def _differs(objective: _Objective, sample: Sample, roundings: int) -> str | Non
     point, was = (np.asarray(array) for array in sample)
     eps = float(np.finfo(objective.domain.dtype).eps)
 
-    def values(*points: np.ndarray) -> list[np.ndarray]:
+    def evaluated(*points: np.ndarray) -> list[Evaluation]:
         evaluations = list(objective.evaluations(np.stack(points)))
         if errors := [each.error for each in evaluations if each.error]:
             raise _Failed(errors[0])
-        return [
-            each.witness(objective.task.outputs)[: 2 if len(was) == 2 else None]
-            for each in evaluations
-        ]
+        return evaluations
+
+    def values(evaluation: Evaluation) -> np.ndarray:
+        return evaluation.witness(objective.task.outputs)[: 2 if len(was) == 2 else None]
 
     def apart(first: np.ndarray, second: np.ndarray, slack: Any = 0) -> np.ndarray:
         return ~np.isclose(first, second, roundings * eps, slack, equal_nan=True)
 
-    (now,) = values(point)
+    (first,) = evaluated(point)
+    now = values(first)
     if len(now) != len(was):
         return f"there were {len(was) - 2} constraints, now {len(now) - 2}"
-    with np.errstate(over="ignore"):
-        if (now == now.astype(np.float32)).all() and (was != was.astype(np.float32)).any():
-            eps = float(np.finfo(np.float32).eps)  # It ran in JAX's 64-bit mode, and now does not.
+    if _is_float32(first.fun if first.outputs is None else first.outputs) and not _is_float32(was):
+        eps = float(np.finfo(np.float32).eps)  # It ran in JAX's 64-bit mode, and now does not.
     if not apart(now, was).any():
         return None
     # Where terms cancel, rounding is large beside the value. Nudging the point shows how large.
-    again, *nearby = values(*objective.domain.around(point, NUDGE * eps)[:3])
+    again, *nearby = map(values, evaluated(*objective.domain.around(point, NUDGE * eps)[:3]))
     if apart(again, now).any():
         return f"it is noisy: one point gave {now[0]} and then {again[0]}"
     with np.errstate(invalid="ignore"):
@@ -120,3 +120,8 @@ def _differs(objective: _Objective, sample: Sample, roundings: int) -> str | Non
     i = int(wrong.argmax())
     name = ("the value", "the violation", "a constraint's value or a goal")[min(i, 2)]
     return f"at a stored point {name} was {was[i]}, now {now[i]}"
+
+
+def _is_float32(values: Any) -> bool:
+    with np.errstate(over="ignore"):
+        return np.array_equal(values, np.float32(values), equal_nan=True)

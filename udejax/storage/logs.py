@@ -21,7 +21,7 @@ from udejax.objective.outputs import Outputs
 from udejax.objective.space import Space
 from udejax.population.archive import Archive
 from udejax.storage.files import Lock, append, atomic, signature, unused_name
-from udejax.support.text import inert
+from udejax.support.delimited import inert
 
 VERSION = 1
 _OWN = "fun", "violation", "error", "seconds", "run"

@@ -1,25 +1,21 @@
 """Reading a log, or a spreadsheet's CSV of measurements, with a row for each point."""
 
-import csv
-import itertools
 import math
 import re
 import unicodedata
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from udejax.support import numerals
-from udejax.support.text import csv_lines, inert, read_text
+from udejax.support.delimited import Line, inert, read_table
+from udejax.support.text import read_text
 from udejax.tuning import outputs
 from udejax.tuning.goals import Values
 from udejax.tuning.study import Study
 from udejax.tuning.variables import RESERVED, Point, Variable
 
-_MOST_TITLE_LINES, _MOST_HEADER = 50, 100_000
-"""The header must end within so many lines, and so many characters."""
 _FAILED = {"nan", "na", "n/a", "#n/a", "#div/0!", "#num!", "#value!", "failed"}
-
-Line = tuple[int, list[str]]
 
 
 class Measurement(NamedTuple):
@@ -37,7 +33,7 @@ def read_measurements(path: Path, study: Study, text: str | None = None) -> list
     """`text` is the file's content, if that has been read."""
     if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".numbers", ".parquet"):
         raise ValueError(f"{path} is not a text table; save it as CSV")
-    text = read_text(path, fallback="cp1252") if text is None else text
+    text = read_text(path) if text is None else text
     (header_line, header), lines = _table(path, text, study)
     try:
         places = _places(header, study)
@@ -159,39 +155,12 @@ def _places(header: list[str], study: Study) -> dict[str, int]:
 
 
 def _table(path: Path, text: str, study: Study) -> tuple[Line, list[Line]]:
-    """The header and the rows below it, by whichever separator shows the most variables."""
-    names = [each.name for each in study.variables]
-    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
-    wanted = [*names, *study.goals.names]
-    top = text if len(text) <= _MOST_HEADER else text[:_MOST_HEADER].rpartition("\n")[0]
-    candidates = [
-        (sum(bool(_matching(_header(cells, separator), name)) for name in wanted), separator, line)
-        for separator in ",;\t| "
-        for line, cells in itertools.islice(csv_lines(path, top, separator), _MOST_TITLE_LINES)
-    ]
-    count, separator, first = max(candidates, key=lambda each: each[0], default=(0, "", 0))
-    if not count:
-        limit = f" in its first {_MOST_HEADER:,} characters" * (len(text) > _MOST_HEADER)
-        raise ValueError(
-            f"{path}, line 1: found no header with the columns {', '.join(wanted)}{limit}"
-        )
-    (_, header), *below = (each for each in csv_lines(path, text, separator) if each[0] >= first)
-    header = _header(header, separator)
+    wanted = [*(each.name for each in study.variables), *study.goals.names]
 
-    def is_row(cells: list[str]) -> bool:
-        # Files that were joined repeat their header.
-        own = _header(cells, separator)
-        is_header = len(own) == len(header) and list(map(_plain, own)) == list(map(_plain, header))
-        return not (is_header or _is_comment(cells, header, study))
+    def likeness(cells: list[str]) -> int:
+        return sum(bool(_matching(cells, name)) for name in wanted)
 
-    return (first, header), [(line, cells) for line, cells in below if is_row(cells)]
-
-
-def _header(cells: list[str], separator: str) -> list[str]:
-    """NumPy writes its header as a comment."""
-    is_apart = cells[0] == "#" and separator == " "
-    cells = cells[1:] if is_apart else [cells[0].removeprefix("# "), *cells[1:]]
-    return cells[: max((at + 1 for at, cell in enumerate(cells) if cell), default=0)]
+    return read_table(path, text, ", ".join(wanted), likeness, partial(_is_comment, study=study))
 
 
 def _is_comment(cells: list[str], header: list[str], study: Study) -> bool:

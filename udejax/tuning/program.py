@@ -149,7 +149,7 @@ def plain(settings: Point) -> Point:
 
 def _text(path: Path, is_whole: bool) -> str:
     if is_whole or path.stat().st_size <= _MOST_READ:
-        return read_text(path, fallback="latin-1")
+        return read_text(path)
     return _end_of(path, _MOST_READ).partition("\n")[2]
 
 

@@ -82,7 +82,7 @@ def report(folder: Path, out: Path) -> Path:
 def _logged(path: Path, study: Study) -> list[Measurement]:
     if not path.exists():
         return []
-    text = read_text(path, fallback="cp1252")
+    text = read_text(path)
     rows = read_measurements(
         path, study, text[: text.rfind("\n") + 1]
     )  # A row may be half written.

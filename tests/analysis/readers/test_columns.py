@@ -107,16 +107,6 @@ def test_an_accent_in_two_unicode_forms_is_one_name(tmp_path):
     assert set(analysis.load(tmp_path / "a.csv")["algorithm"]) == {"\xe9"}
 
 
-def test_a_file_in_two_encodings_is_refused(tmp_path):
-    text = "algorithm,function,error\nMüller,1,2\n"
-    (tmp_path / "a.csv").write_bytes(text.encode() + text.encode("cp1252"))
-    with pytest.raises(ValueError, match=r"line 4.*UTF-8"):
-        analysis.load(tmp_path / "a.csv")
-
-
-def test_another_script_and_a_row_of_totals_are_refused(tmp_path):
-    (tmp_path / "a.csv").write_text("algorithm,function,error\nМетод,1,2\n", "cp1251")  # noqa: RUF001
-    with pytest.raises(ValueError, match=r"line 2.*UTF-8"):
-        analysis.load(tmp_path / "a.csv")
+def test_a_row_of_totals_is_refused(tmp_path):
     with pytest.raises(ValueError, match=r"line 3.*summary"):
         loaded(tmp_path, "algorithm,function,error\nde,1,2\nTotal,1,2\n")

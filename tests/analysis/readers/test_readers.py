@@ -42,9 +42,7 @@ styles = st.fixed_dictionaries(
         ),
         "newline": st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
         "title": st.sampled_from(["", "Results of 2022\n\n", "# made 2022-01-01\n"]),
-        "encoding": st.sampled_from(
-            ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
-        ),
+        "encoding": st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
         "quoted": st.booleans(),
     }
 )

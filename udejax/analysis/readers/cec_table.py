@@ -1,7 +1,6 @@
 """The numbers in one file of a CEC entry, without its titles, labels and footers."""
 
 import contextlib
-import csv
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -13,6 +12,7 @@ import scipy.io
 from udejax.analysis.cec_protocols import SAMPLES
 from udejax.analysis.readers.columns import names_evaluations
 from udejax.storage.results import SOLVED
+from udejax.support.delimited import lines_of
 from udejax.support.numerals import count, decimal_mark, error_value, looks_numeric
 from udejax.support.text import read_text
 
@@ -114,9 +114,8 @@ def _matlab_lines(path: Path) -> list[Line]:
 
 def _text_lines(path: Path) -> list[Line]:
     lines: list[Line] = []
-    # Only numbers matter here, so any code page will do for a title.
-    for number, line in enumerate(read_text(path, fallback="latin-1").split("\n"), 1):
-        cells = _cells(line.strip())
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        cells = _cells(path, line.strip())
         is_comment = re.match(r"\s*(%|#(?![A-Z/]+[0!?A]))", line)  # But no cell such as #DIV/0!.
         if cells and not is_comment and (lines or not _is_text(cells)):
             lines.append((number, cells))
@@ -167,7 +166,7 @@ def _counts_up(cells: list[str]) -> bool:
     return any(plain == [str(first + n) for n in range(len(cells))] for first in (0, 1))
 
 
-def _cells(line: str) -> list[str]:
+def _cells(path: Path, line: str) -> list[str]:
     separator = next((char for char in ";\t|" if char in line), None)
     # Between spaced numbers, a comma with a digit on each side is a decimal comma.
     if (
@@ -178,9 +177,6 @@ def _cells(line: str) -> list[str]:
         separator = ","
     if separator is None:
         return [cell.strip('"') for cell in line.split()]
-    cells = [
-        cell.strip()
-        for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    ]
+    cells = next((each.cells for each in lines_of(path, line, separator)), [])
     filled = [place for place, cell in enumerate(cells) if cell]
     return cells[filled[0] : filled[-1] + 1] if filled else []

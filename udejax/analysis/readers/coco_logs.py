@@ -65,7 +65,7 @@ def read_logs(indices: list[Path]) -> pd.DataFrame:
 
 def _from_info(path: Path) -> Iterator[_Listing]:
     settings: dict[str, str] = {}
-    for number, line in enumerate(read_text(path, fallback="cp1252").split("\n"), 1):
+    for number, line in enumerate(read_text(path).split("\n"), 1):
         if not line.strip() or line.startswith("%"):
             continue
         if "funcId" in line:
@@ -115,7 +115,7 @@ def _read_data(path: Path) -> list[np.ndarray]:
     """For each run, rows of an evaluation and its error."""
     logs: list[list[tuple[float, float]]] = []
     column = 2
-    for number, line in enumerate(read_text(path, fallback="latin-1").split("\n"), 1):
+    for number, line in enumerate(read_text(path).split("\n"), 1):
         cells = line.split()
         if line.startswith(("%", '"', "evaluations")):
             column = cells.index("raw_y") if "raw_y" in cells else 2

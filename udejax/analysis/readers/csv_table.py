@@ -1,22 +1,18 @@
 """A CSV of final errors, with one row a run."""
 
-import itertools
 import re
 import unicodedata
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from udejax.analysis.readers.columns import is_header, meanings, refuse_if_it_divides
+from udejax.support.delimited import Line, read_table
 from udejax.support.numerals import count, decimal_mark, error_value
-from udejax.support.text import csv_lines, read_text
+from udejax.support.text import read_text
 
 _KEY = ("suite", "function", "dim", "algorithm")
-_MOST_TITLE_LINES = 50
-
-Line = tuple[int, list[str]]
 
 
 def read_csv(path: Path) -> pd.DataFrame:
@@ -25,7 +21,7 @@ def read_csv(path: Path) -> pd.DataFrame:
         names = meanings(header)
     except ValueError as error:
         raise ValueError(f"{path}, line {header_line}: {error}") from None
-    width = max(place for place, cell in enumerate(header) if cell) + 1
+    width = len(header)
     if not lines:
         raise ValueError(f"{path}, line {header_line}: no runs follow the header")
     place = names.index("error")
@@ -95,48 +91,12 @@ def _row(cells: dict[str | None, str], mark: str | None) -> dict[str, Any]:
 
 
 def _table(path: Path) -> tuple[Line, list[Line]]:
-    """The header and the runs below it, by whichever separator reveals a header."""
-    text = read_text(path, fallback="cp1252")
-    # NumPy writes its header as a comment; a plain one goes before that.
-    for commented, separator in itertools.product((False, True), ",;\t| "):
-        lines = _lines(path, text, separator)
-        for line, cells in itertools.islice(lines, _MOST_TITLE_LINES):
-            if _is_comment(cells) == commented and is_header(header := _uncommented(cells)):
-                below = [(n, row) for n, row in lines if _is_run(row, header)]
-                return (line, _over_row_names(header, below, text, separator)), below
-    raise ValueError(
-        f"{path}, line 1: found no header with the columns function and error. The file needs one "
-        "row a run; suite, dim, algorithm, run, budget and evaluations are optional."
+    columns = (
+        "function and error. The file needs one row a run; suite, dim, algorithm, run, budget and "
+        "evaluations are optional."
     )
+    return read_table(path, read_text(path), columns, is_header, _is_comment)
 
 
-def _is_comment(cells: list[str]) -> bool:
+def _is_comment(cells: list[str], header: list[str]) -> bool:
     return cells[0].startswith("#") and (not any(cells[1:]) or cells[0][1:2] == " ")
-
-
-def _uncommented(cells: list[str]) -> list[str]:
-    return [cells[0].removeprefix("# "), *cells[1:]]
-
-
-def _is_run(cells: list[str], header: list[str]) -> bool:
-    """Files that were joined repeat their header."""
-    words = [[cell.casefold() for cell in _uncommented(each)] for each in (cells, header)]
-    return not _is_comment(cells) and words[0] != words[1]
-
-
-def _over_row_names(header: list[str], below: list[Line], text: str, separator: str) -> list[str]:
-    """R's `write.table` and pandas' `to_string` give a column of row names no heading at all."""
-    if not below or any(len(cells) != len(header) + 1 or not cells[-1] for _, cells in below):
-        return header
-    # Between commas, a value too many may be a decimal comma; R quotes its row names.
-    quoted = text.split("\n")[below[0][0] - 1].startswith('"')
-    distinct = len({cells[0] for _, cells in below}) == len(below)
-    numbered = all(cells[0].isdigit() for _, cells in below)
-    is_index = distinct and numbered and (quoted or (separator != "," and len(below) > 1))
-    return ["", *header] if is_index else header
-
-
-def _lines(path: Path, text: str, separator: str) -> Iterator[Line]:
-    if separator == " ":
-        text = re.sub(r'(?m)^# +([^\s"]+)', r'"# \1"', text)
-    return csv_lines(path, text, separator)
