@@ -10,7 +10,7 @@ import pytest
 from hypothesis import settings
 
 from udejax.backend import compiling, devices
-from udejax.engine import host_driver
+from udejax.engine.host import driver as host_driver
 
 # Compiling is most of the suite's time, and LLVM's optimiser is most of that. Tests of what it
 # could spoil use `optimised`, and `XLA_FLAGS= pytest` runs them all that way.

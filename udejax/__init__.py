@@ -14,22 +14,22 @@ if TYPE_CHECKING:
     from udejax import parts, problems
     from udejax import sweep as sweep
     from udejax.algorithms.auto import auto
-    from udejax.algorithms.cma import cmaes
-    from udejax.algorithms.model import model
-    from udejax.algorithms.paper import de, lshade, shade, ude, ushade
-    from udejax.algorithms.plus import ushade_plus
-    from udejax.algorithms.ushade_max import ushade_max
-    from udejax.algorithms.winners import jso, lsrtde
+    from udejax.algorithms.de.paper import de, lshade, shade, ude, ushade
+    from udejax.algorithms.de.plus import ushade_plus
+    from udejax.algorithms.de.ushade_max import ushade_max
+    from udejax.algorithms.de.winners import jso, lsrtde
+    from udejax.algorithms.es.cma import cmaes
+    from udejax.algorithms.surrogate.model import model
     from udejax.objective.bounds import Integer, LogScale
     from udejax.objective.host import SlowPathWarning
     from udejax.objective.options import Choice
-    from udejax.optimize.fit import Fit
-    from udejax.optimize.front import Front
-    from udejax.optimize.least_squares import least_squares
+    from udejax.optimize.fit.least_squares import least_squares
+    from udejax.optimize.fit.result import Fit
     from udejax.optimize.minimize import minimize
     from udejax.optimize.optima import Optima, optima
     from udejax.optimize.optimizer import Optimizer
-    from udejax.optimize.pareto import pareto
+    from udejax.optimize.pareto.front import Front
+    from udejax.optimize.pareto.pareto import pareto
     from udejax.optimize.result import CapacityWarning, Result
     from udejax.support.checks import CheckpointError
 
@@ -68,14 +68,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    **dict.fromkeys(["de", "lshade", "shade", "ude", "ushade"], "algorithms.paper"),
-    "jso": "algorithms.winners",
-    "lsrtde": "algorithms.winners",
+    **dict.fromkeys(["de", "lshade", "shade", "ude", "ushade"], "algorithms.de.paper"),
+    "jso": "algorithms.de.winners",
+    "lsrtde": "algorithms.de.winners",
     "auto": "algorithms.auto",
-    "model": "algorithms.model",
-    "cmaes": "algorithms.cma",
-    "ushade_max": "algorithms.ushade_max",
-    "ushade_plus": "algorithms.plus",
+    "model": "algorithms.surrogate.model",
+    "cmaes": "algorithms.es.cma",
+    "ushade_max": "algorithms.de.ushade_max",
+    "ushade_plus": "algorithms.de.plus",
     "Optimizer": "optimize.optimizer",
     "Choice": "objective.options",
     "Integer": "objective.bounds",
@@ -83,11 +83,11 @@ _HOMES = {
     "CheckpointError": "support.checks",
     "CapacityWarning": "optimize.result",
     "SlowPathWarning": "objective.host",
-    "Fit": "optimize.fit",
-    "least_squares": "optimize.least_squares",
+    "Fit": "optimize.fit.result",
+    "least_squares": "optimize.fit.least_squares",
     **dict.fromkeys(["Optima", "optima"], "optimize.optima"),
-    "Front": "optimize.front",
-    "pareto": "optimize.pareto",
+    "Front": "optimize.pareto.front",
+    "pareto": "optimize.pareto.pareto",
     "minimize": "optimize.minimize",
     "Result": "optimize.result",
 }

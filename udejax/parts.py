@@ -1,11 +1,11 @@
 """The parts that algorithms are made of, for composing your own. See docs/architecture.md."""
 
 from udejax.algorithms.adapter import Trials
-from udejax.algorithms.bounded import Bounded
-from udejax.algorithms.evolution import Evolution
+from udejax.algorithms.de.bounded import Bounded
+from udejax.algorithms.de.evolution import Evolution
+from udejax.algorithms.de.unbounded import Unbounded
 from udejax.algorithms.protocol import Algorithm, Evaluations, ProblemSpec, Proposal
-from udejax.algorithms.restarts import OnStall, Restarts
-from udejax.algorithms.unbounded import Unbounded
+from udejax.algorithms.wrappers.restarts import OnStall, Restarts
 from udejax.operators.adaptation import Controls, Fixed, SuccessHistory
 from udejax.operators.draws import Draws
 from udejax.operators.mutation import Mutation, Picks

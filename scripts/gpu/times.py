@@ -18,7 +18,7 @@ from gpu.common import Figures, algorithm_called, all_of, require_cec_data, size
 from gpu.plan import CANDIDATES
 from udejax import sweep
 from udejax.backend import compiling, devices
-from udejax.engine import accelerator_loop
+from udejax.engine.compiled import accelerator_loop
 
 RUNS, DIM, BUDGET = sized((51, 30, 300_000), (3, 5, 2000))
 BOX = [(-5.12, 5.12)] * DIM

@@ -1,7 +1,7 @@
 """`auto` without its model and one more member, for `udejax run --algorithm FILE:NAME`."""
 
 from udejax.algorithms.auto import AutoScheduler
-from udejax.algorithms.portfolio import Portfolio
+from udejax.algorithms.wrappers.portfolio import Portfolio
 
 no_coordinates = Portfolio(AutoScheduler(without=("coordinates",), skips_model=True))
 no_cmaes = Portfolio(AutoScheduler(without=("cmaes",), skips_model=True))

@@ -4,9 +4,9 @@ import dataclasses
 from typing import Any
 
 from udejax import ushade_max
-from udejax.algorithms.plus import DRIFTING
-from udejax.algorithms.restarts import Restarts
-from udejax.algorithms.ushade_max import WIDE, Additions
+from udejax.algorithms.de.plus import DRIFTING
+from udejax.algorithms.de.ushade_max import WIDE, Additions
+from udejax.algorithms.wrappers.restarts import Restarts
 
 
 def _with(**changes: Any) -> Restarts:

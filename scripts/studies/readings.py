@@ -9,7 +9,7 @@ from jax import Array
 
 import udejax
 from udejax import analysis, sweep
-from udejax.algorithms.unbounded import Everyone
+from udejax.algorithms.de.unbounded import Everyone
 from udejax.operators.mutation import Picks
 from udejax.operators.selection import entrants
 from udejax.parts import (

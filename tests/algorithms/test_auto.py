@@ -11,7 +11,7 @@ from scipy import optimize
 
 import udejax
 from udejax import Integer, LogScale, minimize
-from udejax.operators.quadratic import Programme, solve
+from udejax.algorithms.local.quadratic import Programme, solve
 
 solve_compiled = jax.jit(solve)
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import udejax
-from udejax.algorithms.new_and_top import _by_rank
+from udejax.algorithms.de.lsrtde import _by_rank
+from udejax.algorithms.es.gaussian import Rates
 from udejax.operators.draws import Draws
-from udejax.operators.gaussian import Rates
 from udejax.operators.repair import folded
 
 

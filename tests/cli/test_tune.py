@@ -301,7 +301,7 @@ def test_a_fit_agrees_with_polyfit_and_seeds_another(capsys):
 
 @pytest.mark.slow
 def test_two_goals_give_a_front(capsys):
-    pytest.importorskip("udejax.optimize.pareto")
+    pytest.importorskip("udejax.optimize.pareto.pareto")
     simulator("""awk -v w=$1 'BEGIN { printf "a=%.17g b=%.17g", (w - 1)^2, -(w - 3)^2 }'""")
     assert tune("--var w=0:5 --minimize a --maximize b --max-evals 40", "./sim {w}") == 0
     out = capsys.readouterr().out

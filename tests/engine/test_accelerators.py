@@ -14,11 +14,11 @@ from helpers import BOX, ROOT, python, rastrigin, sphere
 import udejax
 from udejax import analysis, minimize, sweep
 from udejax.algorithms.auto import AutoScheduler
-from udejax.algorithms.portfolio import Portfolio
 from udejax.algorithms.registry import FACTORIES
+from udejax.algorithms.wrappers.portfolio import Portfolio
 from udejax.backend import compiling
 from udejax.backend.barriers import traced_wide
-from udejax.engine import compiled_driver
+from udejax.engine.compiled import driver as compiled_driver
 from udejax.objective.evaluator import Evaluator
 from udejax.problems import coco
 from udejax.problems.suites import SUITES
@@ -32,7 +32,7 @@ def test_vmapped_inner_loops_give_the_same_runs(monkeypatch, as_accelerator, x64
     one_by_one = minimize(sphere, BOX, **options)
     assert len(set(one_by_one.nfev)) > 1, "some runs must stop while others go on"
     as_accelerator()
-    monkeypatch.setattr("udejax.engine.compiled_driver.ROUND_SECONDS", 1e6)
+    monkeypatch.setattr("udejax.engine.compiled.driver.ROUND_SECONDS", 1e6)
     begun = minimize(sphere, BOX, **options | {"max_evals": 77})
     together = minimize(sphere, BOX, resume=begun, **options)
     assert together.state.blocks[0].nfev.shape == (3,)

@@ -16,10 +16,10 @@ from helpers import BOX, python, sphere
 
 import udejax
 from udejax import minimize
+from udejax.algorithms.es.gaussian import Gaussian
 from udejax.backend import devices
 from udejax.objective.workers.calls import PREALLOCATE
 from udejax.operators.eigen import Axes
-from udejax.operators.gaussian import Gaussian
 from udejax.storage import checkpoints
 
 CALLS = Path(__file__).with_name("several_devices.py")

@@ -14,8 +14,9 @@ import udejax
 from udejax import minimize
 from udejax.algorithms.registry import named, with_horizon
 from udejax.backend import compiling
-from udejax.engine import blocks, compiled_driver
-from udejax.engine.compiled_loop import Start
+from udejax.engine.compiled import blocks
+from udejax.engine.compiled import driver as compiled_driver
+from udejax.engine.compiled.loop import Start
 from udejax.engine.stopping import limits_of
 from udejax.objective.compiled import CompiledObjective
 from udejax.objective.domain import domain_of

@@ -9,9 +9,10 @@ from helpers import BOX
 
 from udejax import minimize
 from udejax.algorithms.auto import AutoScheduler
-from udejax.algorithms.portfolio import Portfolio
+from udejax.algorithms.wrappers.portfolio import Portfolio
 from udejax.backend import machine
-from udejax.engine import host_driver, host_stepper
+from udejax.engine.host import driver as host_driver
+from udejax.engine.host import stepper as host_stepper
 
 TWO_MEMBERS = Portfolio(AutoScheduler(without=("cmaes", "evolution"), skips_model=True))
 

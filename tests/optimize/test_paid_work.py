@@ -289,7 +289,7 @@ def test_constraints_are_followed_even_if_the_first_point_fails():
 
 def test_a_full_archive_drops_rows_but_not_the_result(monkeypatch):
     expected = on_host(bowl, max_evals=6000)
-    monkeypatch.setattr("udejax.engine.host_driver.MOST_BYTES", 1)
+    monkeypatch.setattr("udejax.engine.host.driver.MOST_BYTES", 1)
     result = on_host(bowl, max_evals=6000, resume=on_host(bowl, max_evals=3333))
     assert_same_result(result, expected)
     assert len(result.state.archives[0].table) <= 1024

@@ -1,1 +1,1 @@
-"""Short compositions of operators and populations, and the wrapper that restarts them."""
+"""The protocol, the default algorithm, and a folder for each family of algorithms."""

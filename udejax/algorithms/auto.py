@@ -11,17 +11,17 @@ import numpy as np
 from jax import Array
 
 from udejax.algorithms.adapter import Trials
-from udejax.algorithms.cma import CMA, Doubling, usual_population
-from udejax.algorithms.coordinates import Coordinates
-from udejax.algorithms.fitting import FitScheduler
-from udejax.algorithms.local import Local
-from udejax.algorithms.model import Model, has_reals
-from udejax.algorithms.optax_local import OptaxLocal, is_optax, lbfgs_for
-from udejax.algorithms.portfolio import Portfolio, Scheduler, State
+from udejax.algorithms.de.recent import batch_size
+from udejax.algorithms.de.ushade_max import ushade_max
+from udejax.algorithms.es.cma import CMA, Doubling, usual_population
+from udejax.algorithms.fitting.scheduler import FitScheduler
+from udejax.algorithms.local.coordinates import Coordinates
+from udejax.algorithms.local.optax_solver import OptaxLocal, is_optax, lbfgs_for
+from udejax.algorithms.local.solver import Local
 from udejax.algorithms.protocol import REAL, Algorithm, ProblemSpec
-from udejax.algorithms.recent import batch_size
-from udejax.algorithms.restarts import Epoch, Restarts
-from udejax.algorithms.ushade_max import ushade_max
+from udejax.algorithms.surrogate.model import Model, has_reals
+from udejax.algorithms.wrappers.portfolio import Portfolio, Scheduler, State
+from udejax.algorithms.wrappers.restarts import Epoch, Restarts
 from udejax.population.individuals import take
 from udejax.support.checks import switches
 from udejax.support.pytree import part, static
@@ -110,7 +110,7 @@ class SmallStepDoubling(Doubling):
 
 
 @part
-class AutoScheduler:
+class AutoScheduler(Scheduler):
     """`without` may name "coordinates", "cmaes" and "evolution", to leave them out."""
 
     without: tuple[str, ...] = static(default=())

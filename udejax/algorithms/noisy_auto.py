@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from udejax.algorithms import restarts
 from udejax.algorithms.auto import SETTINGS
-from udejax.algorithms.cma import cmaes, usual_population
-from udejax.algorithms.fitting import NoisyFitScheduler
-from udejax.algorithms.model import Model
-from udejax.algorithms.plus import ushade_plus
-from udejax.algorithms.portfolio import Portfolio, State
+from udejax.algorithms.de.plus import ushade_plus
+from udejax.algorithms.es.cma import cmaes, usual_population
+from udejax.algorithms.fitting.scheduler import NoisyFitScheduler
 from udejax.algorithms.protocol import Algorithm, ProblemSpec, Proposal
-from udejax.algorithms.restarts import Restarts
-from udejax.algorithms.wrapper import Wrapper
+from udejax.algorithms.surrogate.model import Model
+from udejax.algorithms.wrappers import restarts
+from udejax.algorithms.wrappers.base import Wrapper
+from udejax.algorithms.wrappers.portfolio import Portfolio, Scheduler, State
+from udejax.algorithms.wrappers.restarts import Restarts
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
 from udejax.support.pytree import part, tree_where
@@ -55,18 +55,14 @@ def _from(state: restarts.State, flag: Array, x: Array, sigma: Any) -> restarts.
 
 
 @part
-class ModelFirst:
+class ModelFirst(Scheduler):
     """A scheduler with two turns."""
 
     model: Model
     then: Algorithm
-    is_economical = False
 
     def members(self, dim: int) -> tuple[Algorithm, ...]:
         return self.model, self.then
-
-    def suited_to(self, spec: ProblemSpec) -> "ModelFirst":
-        return self
 
     def has_spares(self, state: State) -> Any:
         return state.schedule.member == 0
@@ -77,15 +73,6 @@ class ModelFirst:
     def turns(self, state: State) -> Array:
         each, least, most = _MODELLED
         return jnp.array([np.clip(each * len(state.best.x), least, most), FOR_EVER], jnp.int32)
-
-    def credit(self, credits: Array, gain: Array, best: Array) -> Array:
-        return credits
-
-    def gives_up(self, state: State) -> Array:
-        return jnp.bool_(False)
-
-    def descender(self, state: State) -> Any:
-        return 0
 
 
 @part

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 
 from udejax.algorithms.adapter import AnyAlgorithm, adapted
-from udejax.algorithms.confirming import Confirming
-from udejax.algorithms.projected import Projected
 from udejax.algorithms.protocol import REAL, Algorithm, Evaluations, ProblemSpec, Proposal
-from udejax.algorithms.rescaled import Rescaled, wide_variables
-from udejax.algorithms.unrepeated import Unrepeated
-from udejax.algorithms.wrapper import Wrapper
+from udejax.algorithms.wrappers.base import Wrapper
+from udejax.algorithms.wrappers.confirming import Confirming
+from udejax.algorithms.wrappers.projected import Projected
+from udejax.algorithms.wrappers.rescaled import Rescaled, wide_variables
+from udejax.algorithms.wrappers.unrepeated import Unrepeated
 from udejax.backend.programs import Code, traced
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.individuals import take

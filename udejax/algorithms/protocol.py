@@ -12,9 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from udejax.algorithms.fitting.trust_region import Linearization
 from udejax.operators.adaptation import Controls
-from udejax.operators.quasi_newton import Gradients
-from udejax.operators.trust_region import Linearization
 from udejax.population.evidence import Convergence
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
@@ -109,6 +108,13 @@ class Proposal(NamedTuple):
     def differences(self) -> Array:
         """Which rows are finite differences."""
         return self.own & (False if self.is_differencing is None else self.is_differencing)
+
+
+class Gradients(NamedTuple):
+    """Of the objective, and in the rows of `jacobian` of each constraint."""
+
+    gradient: Array
+    jacobian: Array
 
 
 class Evaluations(NamedTuple):

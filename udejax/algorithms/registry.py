@@ -12,19 +12,19 @@ import numpy as np
 
 from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.auto import auto
-from udejax.algorithms.bounded import Bounded
-from udejax.algorithms.cma import cmaes
-from udejax.algorithms.coordinates import Coordinates
-from udejax.algorithms.evolution import Evolution
-from udejax.algorithms.gauss_newton import gauss_newton
-from udejax.algorithms.local import local
-from udejax.algorithms.model import model
-from udejax.algorithms.optax_local import OptaxLocal, is_optax
-from udejax.algorithms.paper import de, lshade, shade, ude, ushade
-from udejax.algorithms.plus import ushade_plus
+from udejax.algorithms.de.bounded import Bounded
+from udejax.algorithms.de.evolution import Evolution
+from udejax.algorithms.de.paper import de, lshade, shade, ude, ushade
+from udejax.algorithms.de.plus import ushade_plus
+from udejax.algorithms.de.ushade_max import ushade_max
+from udejax.algorithms.de.winners import Planned, jso, lsrtde
+from udejax.algorithms.es.cma import cmaes
+from udejax.algorithms.fitting.gauss_newton import gauss_newton
+from udejax.algorithms.local.coordinates import Coordinates
+from udejax.algorithms.local.optax_solver import OptaxLocal, is_optax
+from udejax.algorithms.local.solver import local
 from udejax.algorithms.protocol import Algorithm
-from udejax.algorithms.ushade_max import ushade_max
-from udejax.algorithms.winners import Planned, jso, lsrtde
+from udejax.algorithms.surrogate.model import model
 
 FACTORIES: dict[str, Callable[..., AnyAlgorithm]] = {
     "de": de,

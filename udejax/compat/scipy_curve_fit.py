@@ -17,9 +17,9 @@ from udejax.compat.iterations import Iterations
 from udejax.engine.history import MOST_EVALS
 from udejax.engine.stopping import INTERRUPTED
 from udejax.objective.space import read_space
-from udejax.optimize.fit import Fit
-from udejax.optimize.jacobians import Local, by_differences
-from udejax.optimize.least_squares import least_squares
+from udejax.optimize.fit.jacobians import Local, by_differences
+from udejax.optimize.fit.least_squares import least_squares
+from udejax.optimize.fit.result import Fit
 from udejax.optimize.result import Result
 from udejax.support.checks import whole
 

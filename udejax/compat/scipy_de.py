@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from udejax.algorithms.auto import Allowance, AutoScheduler
-from udejax.algorithms.portfolio import Portfolio
+from udejax.algorithms.wrappers.portfolio import Portfolio
 from udejax.compat.arguments import (
     finite_space,
     first_population,
@@ -28,7 +28,7 @@ from udejax.objective.constraints import read_constraints
 from udejax.objective.domain import domain_of
 from udejax.objective.workers.pools import pool_of
 from udejax.optimize.plan import Plan
-from udejax.optimize.search import Manner, Search
+from udejax.optimize.search import RunOptions, Search
 from udejax.support.checks import whole
 from udejax.support.pytree import part
 
@@ -119,7 +119,7 @@ def differential_evolution(
         stack.enter_context(objective.errors_in_scipys_words())
         with jax.enable_x64(True):
             plan = Plan(_SEARCH, int(random.integers(2**63)), None, False).settled()
-            search = Search(objective, plan, Manner(has_tol=True))
+            search = Search(objective, plan, RunOptions(has_tol=True))
         search.driver.expect((iterations + 1) * best.size)
         limits = limits_of(best.size, None, None, float)
         best.add(*_run(search, limits))

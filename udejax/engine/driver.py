@@ -10,8 +10,8 @@ from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.prepared import prepared
 from udejax.backend import devices
 from udejax.backend.devices import Place
-from udejax.engine.blocks import begin_compiled
-from udejax.engine.compiled_loop import Run, Start
+from udejax.engine.compiled.blocks import begin_compiled
+from udejax.engine.compiled.loop import Run, Start
 from udejax.engine.memory import batch_bytes, room, state_bytes
 from udejax.engine.stopping import Limits, Stop
 from udejax.population.archive import Archive, Summary

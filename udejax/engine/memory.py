@@ -9,7 +9,7 @@ import numpy as np
 from udejax.algorithms.protocol import Algorithm
 from udejax.backend import devices
 from udejax.backend.compiling import Compiled
-from udejax.engine.compiled_loop import Run, Start
+from udejax.engine.compiled.loop import Run, Start
 from udejax.support.checks import is_traced
 
 _COPIES_OF_A_BATCH = 32

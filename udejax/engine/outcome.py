@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from udejax.algorithms.protocol import Algorithm
-from udejax.engine.compiled_loop import Run
+from udejax.engine.compiled.loop import Run
 from udejax.engine.stopping import Progress
 from udejax.objective.domain import Decoder
 from udejax.population.minima import Minima

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from udejax.algorithms.local import Local
+from udejax.algorithms.local.solver import Local
 from udejax.algorithms.protocol import Algorithm, ProblemSpec
-from udejax.engine.compiled_loop import Run, Start, begin
+from udejax.engine.compiled.loop import Run, Start, begin
 from udejax.objective.domain import Decoder
 from udejax.population.feasibility import merit
 from udejax.population.incumbent import Incumbent

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from udejax.operators.projection import Polytope
+from udejax.algorithms.wrappers.projection import Polytope
 from udejax.support.checks import array_module, is_traced, real_numbers
 
 USUAL_TOLERANCE = 1e-6

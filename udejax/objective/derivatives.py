@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from udejax.algorithms.fitting.trust_region import Linearization
+from udejax.algorithms.protocol import Gradients
 from udejax.objective.outputs import Outputs
 from udejax.objective.residuals import Residuals
 from udejax.objective.task import Task
-from udejax.operators.quasi_newton import Gradients
-from udejax.operators.trust_region import Linearization
 from udejax.population.feasibility import Scores
 
 _MOST_REVERSE_ROWS = 1024

@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from udejax.algorithms.protocol import Proposal
+from udejax.algorithms.fitting.trust_region import Linearization
+from udejax.algorithms.protocol import Gradients, Proposal
 from udejax.backend import control
 from udejax.backend.barriers import any_lane, is_wide
 from udejax.backend.fast_trig import with_fast_trig
 from udejax.backend.programs import Program
 from udejax.objective.derivatives import in_a_row
 from udejax.objective.domain import Decoder
-from udejax.operators.quasi_newton import Gradients
-from udejax.operators.trust_region import Linearization
 from udejax.population.feasibility import Scores
 from udejax.support.pytree import part, static, tree_where
 

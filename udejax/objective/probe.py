@@ -18,9 +18,11 @@ class Probe(NamedTuple):
 
     def is_repeated_by(self, other: "Probe") -> bool:
         """Residuals and goals count too, since a sum can hide a change in them."""
-        first, second = ([(e.row(), e.outputs) for e in each.evaluations] for each in (self, other))
-        arrays = (np.concatenate([[], *jax.tree.leaves(each)], None) for each in (first, second))
-        return np.array_equal(*arrays, equal_nan=True)
+        return np.array_equal(self._numbers(), other._numbers(), equal_nan=True)
+
+    def _numbers(self) -> np.ndarray:
+        arrays = jax.tree.leaves([(each.row(), each.outputs) for each in self.evaluations])
+        return np.concatenate([[], *arrays], None)
 
 
 def probe(task: Task, point: np.ndarray) -> Probe:

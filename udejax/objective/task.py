@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from udejax.algorithms.wrappers.projection import Polytope
 from udejax.backend.settings import default_float
 from udejax.objective.constraints import Constraint, linear_part, read_constraints
 from udejax.objective.equalities import with_tolerances
@@ -15,7 +16,6 @@ from udejax.objective.layout import Layout
 from udejax.objective.outputs import Outputs, ShapeError
 from udejax.objective.space import Space
 from udejax.objective.workers.calls import Attempt, Calls, Job, own_copy
-from udejax.operators.projection import Polytope
 from udejax.support.checks import array_module, real_numbers, whole
 
 _NO_PAIR = 'With constraints="returned" the objective must return a pair (value, g), not {!r}'

@@ -1,1 +1,1 @@
-"""The steps of an evolution: draws, selection, mutation, crossover, repair, adaptation."""
+"""The parts of DE (selection, mutation, crossover, repair, adaptation), and drawing points."""

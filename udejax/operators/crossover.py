@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Float32
 
 
-class Lesson(NamedTuple):
+class Feedback(NamedTuple):
     """What a crossover may learn from after a batch."""
 
     gain: Float[Array, " n"]
@@ -39,7 +39,7 @@ class Memoryless:
         """The offspring, and the C that they are to be credited to."""
         return self.function(draws, parent, mutant, C), C
 
-    def update(self, state: None, draws: Draws, lesson: Lesson) -> None:
+    def update(self, state: None, draws: Draws, feedback: Feedback) -> None:
         return None
 
     def restart(self, state: None, flag: Array) -> None:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from udejax.backend import control
 from udejax.backend.barriers import fusion_barrier
-from udejax.operators.crossover import Lesson, crossed_share, crossover_mask
+from udejax.operators.crossover import Feedback, crossed_share, crossover_mask
 from udejax.operators.draws import Draws
 from udejax.support.pytree import tree_where
 
@@ -101,24 +101,26 @@ class Eigen(NamedTuple):
             crossed = jnp.where(rotated[:, None], state.axes.keep_along(step, mask), crossed)
         return parent + crossed, jnp.where(self.credits_share, crossed_share(mask), C)
 
-    def update(self, state: Crossing, draws: Draws, lesson: Lesson) -> Crossing:
-        rotated = self._rotated(state, draws, len(lesson.gain))
-        payoff = state.payoff.after(rotated, lesson.gain, 0.1 * _pace(lesson))
-        return self._turned(state._replace(payoff=payoff), draws, lesson)
+    def update(self, state: Crossing, draws: Draws, feedback: Feedback) -> Crossing:
+        rotated = self._rotated(state, draws, len(feedback.gain))
+        payoff = state.payoff.after(rotated, feedback.gain, 0.1 * _pace(feedback))
+        return self._turned(state._replace(payoff=payoff), draws, feedback)
 
-    def _turned(self, state: Crossing, draws: Draws, lesson: Lesson) -> Crossing:
+    def _turned(self, state: Crossing, draws: Draws, feedback: Feedback) -> Crossing:
         """With new axes, if they are due."""
         if (axes := state.axes) is None:
             return state
         dim = len(axes.basis)
         due = (
-            begins_period(lesson.evaluations, len(lesson.gain), dim)
-            & (_pace(lesson) > 0)
+            begins_period(feedback.evaluations, len(feedback.gain), dim)
+            & (_pace(feedback) > 0)
             & jnp.greater(self.rotates, 0)
         )
 
         def refreshed() -> Axes:
-            sample = lesson.after.among_best(draws, "axes", max(2 * dim, 64), lesson.before.size)
+            sample = feedback.after.among_best(
+                draws, "axes", max(2 * dim, 64), feedback.before.size
+            )
             return tree_where(due, axes.learnt_from(sample), axes)
 
         return state._replace(axes=control.factorising(due, refreshed, axes))
@@ -131,8 +133,8 @@ class Eigen(NamedTuple):
         return draws.uniform("rotated", (n,)) < self.rotates * state.payoff.share()
 
 
-def _pace(lesson: Lesson) -> Array:
-    return jnp.where(lesson.live, lesson.before.pace(len(lesson.gain)), 0)
+def _pace(feedback: Feedback) -> Array:
+    return jnp.where(feedback.live, feedback.before.pace(len(feedback.gain)), 0)
 
 
 def axes_period(dim: int) -> int:

@@ -11,14 +11,14 @@ from typing import Any, cast
 import numpy as np
 
 from udejax.algorithms.adapter import AnyAlgorithm, adapted
-from udejax.algorithms.confirming import NO_LINEAGE
 from udejax.algorithms.protocol import Algorithm
 from udejax.algorithms.registry import with_horizon
+from udejax.algorithms.wrappers.confirming import NO_LINEAGE
 from udejax.backend.machine import cores
 from udejax.backend.no_derivative import without_derivative
 from udejax.backend.settings import precision
 from udejax.engine.history import MOST_EVALS
-from udejax.engine.host_stepper import first_point
+from udejax.engine.host.stepper import first_point
 from udejax.engine.stopping import Stop, limits_of
 from udejax.objective.choice import Preferences, make_objective
 from udejax.objective.domain import Domain
@@ -31,7 +31,7 @@ from udejax.optimize.front_door import FrontDoor
 from udejax.optimize.optimizer import take_over
 from udejax.optimize.plan import Plan, check_options
 from udejax.optimize.result import Result, warn_past_capacity
-from udejax.optimize.search import Manner, Search, polish_share
+from udejax.optimize.search import RunOptions, Search, polish_share
 from udejax.optimize.supervisor import Supervisor
 from udejax.storage.checkpoint_file import CheckpointFile
 from udejax.storage.logs import log_at
@@ -139,8 +139,8 @@ def call(
             task, space, starts, preferences, partial(_first, task, plan, stored)
         )
         if inline := inline or objective.inline:
-            options = {"max_time": max_time, "callback": callback, "checkpoint": checkpoint}
-            _refuse_host_options(**options, log=log, progress=progress or None)
+            on_the_host = {"max_time": max_time, "callback": callback, "checkpoint": checkpoint}
+            _refuse_host_options(**on_the_host, log=log, progress=progress or None)
         elif stored and resuming.must_restart(stored, objective, on_change):
             bests = resuming.best_points(stored, space)[:max_evals]
             objective = make_objective(
@@ -156,7 +156,7 @@ def call(
         if stops_by_itself and adapted(plan.algorithm).is_economical and not noisy:
             limits = door.own_limits(limits, task)
         batch_size = batch_size or _batch_size_for(pool, plan, objective)
-        manner = Manner(
+        options = RunOptions(
             gradients=gradient and not noisy,
             polishes=polish,
             inline=inline,
@@ -168,10 +168,10 @@ def call(
             call=door.name,
         )
         with precision(domain.dtype), stop.interrupts:
-            share = polish_share(objective, manner, max_evals, max_evals - int(least))
+            share = polish_share(objective, options, max_evals, max_evals - int(least))
             last = door.last_evaluations(objective, max_evals - int(least) - share)
             plan = plan._replace(algorithm=with_horizon(plan.algorithm, max_evals - share - last))
-            search = Search(objective, plan, manner, traced or stored)
+            search = Search(objective, plan, options, traced or stored)
             before = search.outcome() if inline and earlier else None
             supervisor = Supervisor(search, limits, stop, callback)
             later = partial(search.evaluate_given, given if earlier else None, stored, limits, stop)

@@ -53,9 +53,8 @@ def minimize(
     docs/api.md has the rules for bounds, constraints, compiling and resuming.
 
     Args:
-        fun: Maps one point to one number. A JAX function is compiled, and plain Python runs on
-            the host in float64. NaN, or a masked value, counts as the worst. On the host, JAX is
-            in 64-bit mode while `fun` runs, unless `fun` is seen to use a fixed JAX key. A compiled
+        fun: Maps one point to one number. It is compiled if it returns a JAX array, and else
+            runs on the host in float64. NaN, or a masked value, counts as the worst. A compiled
             `fun` also sees the rest of a batch that the budget cuts short, which is not counted.
         bounds: (lower, upper) pairs, `scipy.optimize.Bounds`, or a pytree of pairs, in whose
             shape `fun` then gets its point. `Integer` and `LogScale` can stand for any pair.
@@ -80,8 +79,8 @@ def minimize(
             about four digits. `x0` and finite differences are not moved onto linear constraints.
         integrality: One flag for each variable, true where it is an integer.
         target: Stop at the end of the batch that finds a feasible value this low.
-        max_time: Stop after about this many seconds, compiling included. A run makes at least
-            one evaluation.
+        max_time: Stop after about this many seconds, compiling included. It cannot cut a
+            compile or a compiled batch short, and a run makes at least one evaluation.
         patience: Stop after this many evaluations without an improvement.
         callback: Gets a `Result` without `state` after every batch. Returning true, or raising
             `StopIteration`, stops the run.

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from udejax.algorithms.niching import Niching
-from udejax.algorithms.refinement import PATCH
+from udejax.algorithms.niching.refinement import PATCH
+from udejax.algorithms.niching.rounds import Niching
 from udejax.engine.stopping import Limits
 from udejax.objective.space import Space
 from udejax.objective.task import Task

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from udejax.algorithms.adapter import AnyAlgorithm
+from udejax.algorithms.pareto.several_goals import SeveralGoals
 from udejax.algorithms.registry import DEFAULT, with_horizon
-from udejax.algorithms.several_goals import SeveralGoals
 from udejax.engine.history import MOST_EVALS
-from udejax.engine.host_run import HostRun
+from udejax.engine.host.run import HostRun
 from udejax.engine.interrupts import Interrupts
 from udejax.engine.stopping import Limits, limits_of
 from udejax.objective.constraints import read_constraints
@@ -24,11 +24,11 @@ from udejax.objective.goals import Goals
 from udejax.objective.space import read_space
 from udejax.objective.told import ROUNDING, ToldObjective, matches
 from udejax.optimize import resume as resuming
-from udejax.optimize.front_selection import front_of
+from udejax.optimize.pareto.selection import front_of
 from udejax.optimize.plan import Plan, check_options
 from udejax.optimize.point_sets import refuse_for_a_set
 from udejax.optimize.result import Result
-from udejax.optimize.search import Manner, Search, polish_share
+from udejax.optimize.search import RunOptions, Search, polish_share
 from udejax.population.archive import Entry
 from udejax.storage.checkpoint_file import CheckpointFile
 from udejax.storage.logs import log_at
@@ -126,17 +126,17 @@ class Optimizer:
             valued = (each for each in stored.done() if not np.isnan(each[1][0])) if stored else ()
             if latest := next(iter(valued), None):
                 objective.go_on_from(*latest)
-            manner = Manner(
+            options = RunOptions(
                 polishes=polish, checkpoint=file, log=table, has_tol=tol is not None, call=name
             )
-            self._search = Search(objective, plan, manner, stored, keeps_pending=True)
+            self._search = Search(objective, plan, options, stored, keeps_pending=True)
             self._files: Any = weakref.finalize(self, files.pop_all().close)
         self._owned = [each.path for each in (file, table) if each]
         _owners.update(dict.fromkeys(self._owned, self))
         self._run.skips_repeats = self._search.driver.algorithm.reads_constraints
         self._run.recalls = False  # Every point that is asked for is told.
         self._run.give([] if given is None or not stored else given)
-        self._for_polish = polish_share(objective, manner, horizon or MOST_EVALS)
+        self._for_polish = polish_share(objective, options, horizon or MOST_EVALS)
         self._polishing: Limits | None = None
 
     def ask(self, n: int | None = None) -> Any:
@@ -161,7 +161,7 @@ class Optimizer:
                     rows += more.tolist()
                 missing = (wanted or len(search.batches.present().points)) - len(rows)
                 rows += search.ask_spare(_UNLIMITED, missing).tolist() if missing else []
-            if file := self._search.manner.checkpoint:
+            if file := self._search.options.checkpoint:
                 file.append(0, np.array(rows))
             return self._space.layout.unpack(run.archive[np.array(rows)]["x"].copy())
 
@@ -220,7 +220,7 @@ class Optimizer:
         """Save and free the checkpoint and the log. A `with` block does this at its end."""
         if self._files and self._files.alive and self._owned:
             with jax.enable_x64(True):
-                if file := self._search.manner.checkpoint:
+                if file := self._search.options.checkpoint:
                     file.finish()
             self._files()
 

@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 from udejax.algorithms.adapter import AnyAlgorithm
-from udejax.algorithms.noise import under_noise
 from udejax.algorithms.registry import DEFAULT, canonical_name, read_algorithm
-from udejax.engine.blocks import seed_words
+from udejax.algorithms.wrappers.noise import under_noise
+from udejax.engine.compiled.blocks import seed_words
 
 
 class Plan(NamedTuple):

@@ -7,19 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from udejax.algorithms.noisy_auto import FOR_EVER
-from udejax.algorithms.portfolio import Portfolio
 from udejax.algorithms.protocol import Algorithm
+from udejax.algorithms.wrappers.portfolio import Portfolio
 from udejax.backend import devices
 from udejax.backend.compiling import Compiled
-from udejax.engine.blocks import begin_block, begin_compiled
-from udejax.engine.compiled_loop import Run, Start
+from udejax.engine.compiled.blocks import begin_block, begin_compiled
+from udejax.engine.compiled.loop import Run, Start
 from udejax.engine.driver import Driver
 from udejax.objective.domain import Decoder, Domain
 from udejax.optimize.plan import Plan
 from udejax.population.feasibility import Scores, merit
 from udejax.population.incumbent import Incumbent
-from udejax.storage.migrations import Arrays
+from udejax.storage.migrations import Arrays, with_evidence, with_model_under_noise
 from udejax.storage.snapshot import by_path
 from udejax.storage.stored_runs import StoredRuns
 
@@ -32,7 +31,6 @@ _OF_THE_SEARCH = (
     ".batch.",
     ".outputs",
 )
-_IN_THE_SURVEY = "survey.has_begun"
 _COUNTS_X0 = re.compile(r"(\.search)+(\.members\[0\])?\.evaluations")
 
 
@@ -47,34 +45,17 @@ def refitted(stored: StoredRuns, driver: Driver, plan: Plan, domain: Domain) -> 
     arrays = [missing | run for run in stored.arrays]
     lacks_model = plan.noisy and ".archive.x" in names and ".archive.x" not in arrays[0]
     if lacks_model or (".convergence.level" in names and not stored.has_evidence):
-        arrays = [_with_new_parts(run, n, driver, plan) for n, run in enumerate(arrays)]
+        wrapped = with_model_under_noise if plan.noisy else with_evidence
+        arrays = [wrapped(run, _begun(n, driver, plan)) for n, run in enumerate(arrays)]
     has_others = isinstance(plan.algorithm, Portfolio) and _members(names) != _members(arrays[0])
     if has_others or (".outputs" in names) != (".outputs" in arrays[0]):
         arrays = [_reseeded(run, n, driver, plan, domain) for n, run in enumerate(arrays)]
     return dataclasses.replace(stored, arrays=arrays)
 
 
-def _wrapped(old: Arrays, fresh: Arrays, outer: str, inner: str) -> Arrays:
-    """The state at the path `outer` goes on at `inner`, in a wrapper that is otherwise `fresh`."""
-    rest = {name: array for name, array in old.items() if not name.startswith(outer)}
-    moved = {inner + n.removeprefix(outer): a for n, a in old.items() if n.startswith(outer)}
-    own = {name: array for name, array in fresh.items() if not name.startswith(inner)}
-    counters = (outer + name for name in ("evaluations", "generations", "past_capacity"))
-    return own | rest | moved | {name: old[name] for name in counters if name in old}
-
-
-def _with_new_parts(old: Arrays, number: int, driver: Driver, plan: Plan) -> Arrays:
+def _begun(number: int, driver: Driver, plan: Plan) -> Arrays:
     parts = driver.algorithm, driver.start, np.asarray(plan.seed), np.uint32(number)
-    fresh = by_path(jax.device_get(begin_compiled(devices.host(), *parts)))
-    if plan.noisy:  # CMA-ES goes on, as if the model had had its turn.
-        turn = {"member": np.ones((), np.int32), "left": np.full((), FOR_EVER, np.int32)}
-        new = _wrapped(old, fresh, ".search.search.", ".search.search.members[1].")
-        return new | {f".search.search.schedule.{name}": array for name, array in turn.items()}
-    outer = next(name for name in fresh if name.endswith(_IN_THE_SURVEY)).removesuffix(
-        _IN_THE_SURVEY
-    )
-    own = {n: a for n, a in fresh.items() if n.startswith((outer, ".convergence."))}
-    return _wrapped(old, own, outer, f"{outer}search.")
+    return by_path(jax.device_get(begin_compiled(devices.host(), *parts)))
 
 
 def _members(names: Any) -> set[str]:

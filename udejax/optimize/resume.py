@@ -10,7 +10,7 @@ import numpy as np
 
 from udejax.algorithms.auto import auto
 from udejax.algorithms.registry import read_algorithm, with_horizon
-from udejax.engine.blocks import seed_words
+from udejax.engine.compiled.blocks import seed_words
 from udejax.objective.choice import Objective
 from udejax.objective.fingerprint import FEWEST_REPEATS, contradiction, contradiction_under_noise
 from udejax.objective.host import HostObjective

@@ -11,10 +11,10 @@ import numpy as np
 from udejax.algorithms.adapter import adapted
 from udejax.backend.compiling import Compiled
 from udejax.engine import phases
-from udejax.engine.compiled_driver import CompiledDriver, InlineDriver
-from udejax.engine.compiled_loop import Start
+from udejax.engine.compiled.driver import CompiledDriver, InlineDriver
+from udejax.engine.compiled.loop import Start
 from udejax.engine.driver import Report
-from udejax.engine.host_driver import HostDriver
+from udejax.engine.host.driver import HostDriver
 from udejax.engine.outcome import Outcome, joined, minima_of, of_each_run, outcome_of
 from udejax.engine.stopping import ALL_FAILED, Limits, Stop
 from udejax.objective.fingerprint import SAMPLES, Fingerprint, Sample
@@ -34,7 +34,7 @@ from udejax.support.checks import array_module, is_traced
 _minima = Compiled(partial(of_each_run, minima_of))
 
 
-class Manner(NamedTuple):
+class RunOptions(NamedTuple):
     """How a call runs. A resuming call may choose otherwise."""
 
     gradients: bool = False
@@ -49,11 +49,13 @@ class Manner(NamedTuple):
     """The front door."""
 
 
-def polish_share(objective: Any, manner: Manner, max_evals: int, most: int = 2**31) -> int:
+def polish_share(objective: Any, options: RunOptions, max_evals: int, most: int = 2**31) -> int:
     """The evaluations that the search leaves for the polish."""
-    if not manner.polishes:
+    if not options.polishes:
         return 0
-    return min(max_evals // 10, 200 * phases.cost_of_a_step(objective.spec(manner.gradients)), most)
+    return min(
+        max_evals // 10, 200 * phases.cost_of_a_step(objective.spec(options.gradients)), most
+    )
 
 
 class Search:
@@ -63,11 +65,11 @@ class Search:
         self,
         objective: Any,
         plan: Plan,
-        manner: Manner,
+        options: RunOptions,
         stored: StoredRuns | Snapshot | None = None,
         keeps_pending: bool = False,
     ) -> None:
-        self.objective, self.plan, self.manner = objective, plan, manner
+        self.objective, self.plan, self.options = objective, plan, options
         self.driver = self._driver(stored)
         self._searcher = self.driver.algorithm
         self._samples: tuple[Sample, ...] = ()
@@ -81,20 +83,24 @@ class Search:
             self.driver.resume_blocks(stored.blocks)
         elif stored:
             self._resume(stored, keeps_pending)
-            if manner.log and (log := stored.header.get("log")) and log[0] == manner.log.path.name:
+            if (
+                options.log
+                and (log := stored.header.get("log"))
+                and log[0] == options.log.path.name
+            ):
                 logged = log[1] + stored.finished_later
         else:
             self.driver.require_room(plan.runs or 1)
             self.driver.begin(plan.seed, range(plan.runs or 1))
-        if manner.log:
-            manner.log.follow(self.driver.archives, logged)
-        if manner.checkpoint:
-            manner.checkpoint.follow(
+        if options.log:
+            options.log.follow(self.driver.archives, logged)
+        if options.checkpoint:
+            options.checkpoint.follow(
                 self._to_save, [] if self.driver.compiled else self.driver.archives
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"manner": self.manner._replace(checkpoint=None, log=None)}
+        return vars(self) | {"options": self.options._replace(checkpoint=None, log=None)}
 
     def outcome(self) -> Outcome:
         return outcome_of(self.driver.blocks(), self.plan.runs or 1)
@@ -107,7 +113,7 @@ class Search:
         """What an `of_each_run` gives for all blocks, here or inside the user's trace."""
         parts = self._searcher, self.objective.domain.decoder._replace(given=None)
         blocks = self.driver.blocks()
-        if self.manner.inline:
+        if self.options.inline:
             each = [select.function(*parts, block) for block in blocks]
         else:
             each = jax.device_get([select(self.driver.place, *parts, block) for block in blocks])
@@ -138,9 +144,9 @@ class Search:
         self.driver.run(limits, stop, save_and_report, every_batch)
 
     def keep_files(self) -> None:
-        if file := self.manner.checkpoint:
+        if file := self.options.checkpoint:
             # A compiled run has no journal, and must not fall behind its log.
-            file.save_if_due(at_once=bool(self.driver.compiled and self.manner.log))
+            file.save_if_due(at_once=bool(self.driver.compiled and self.options.log))
 
     def evaluate_given(
         self, given: Any, stored: StoredRuns | None, limits: Limits, stop: Stop
@@ -171,18 +177,18 @@ class Search:
         """Returns the polish's limits, or None if the runs have had it already."""
         outcome = self.outcome()
         self._ending = ending_of(outcome.progress, search)
-        if not self.manner.inline and self._polished_at == outcome.nfev.sum():
+        if not self.options.inline and self._polished_at == outcome.nfev.sum():
             return None
         self.driver.begin_polish()
-        if self.manner.checkpoint:
+        if self.options.checkpoint:
             # The journal could not tell where the polish began.
-            self.manner.checkpoint.save_if_due(at_once=True)
+            self.options.checkpoint.save_if_due(at_once=True)
         # Under constraints a descent may take many steps before it is feasible again.
         patience = 50 * phases.cost_of_a_step(self.driver.start.spec)
         return Limits(np.int32(max_evals), search.target, np.int32(patience), most=np.int32(share))
 
     def end_polish(self) -> None:
-        self._polished_at = None if self.manner.inline else int(self.outcome().nfev.sum())
+        self._polished_at = None if self.options.inline else int(self.outcome().nfev.sum())
 
     def result(
         self,
@@ -195,7 +201,7 @@ class Search:
         if outcome is None:
             outcome = self.outcome() if state is None else outcome_of(state.blocks, state.runs or 1)
         ending = limits, cause, self._ending
-        rest: Any = self.plan.runs, state, trusted, self.manner.call == "minimize"
+        rest: Any = self.plan.runs, state, trusted, self.options.call == "minimize"
         result = result_of(outcome, self.objective.domain.exact, *ending, *rest)
         if not any(failures := self.failures()):
             return result
@@ -220,7 +226,7 @@ class Search:
         archives: tuple[StoredRows, ...] = ()
         if self.driver.compiled:
             blocks = self.driver.blocks()
-            fingerprint = Fingerprint() if self.manner.inline else self.objective.fingerprint()
+            fingerprint = Fingerprint() if self.options.inline else self.objective.fingerprint()
         else:
             blocks, unobserved = zip(*(run.state() for run in self.driver.searches), strict=True)
             # Copies, since another look at a run in mid-batch uses its arrays up.
@@ -233,17 +239,17 @@ class Search:
         arrays = list(blocks), algorithm, seed, bounds, domain.given, fingerprint, tolerances
         settings = runs, name, bool(record), domain.space.scales(), noisy
         outputs = self.objective.task.outputs
-        kind: Any = self.manner.call, outputs.count if outputs else 0, self._devices
+        kind: Any = self.options.call, outputs.count if outputs else 0, self._devices
         keys = None if outputs is None or outputs.keys is None else tuple(outputs.keys)
         kind += tuple(domain.space.layout.keys), keys
         return Snapshot(*arrays, *settings, archives, self.failures(), self._polished_at, *kind)
 
     def _driver(self, stored: StoredRuns | Snapshot | None) -> Any:
-        objective, manner = self.objective, self.manner
+        objective, options = self.objective, self.options
         algorithm = self.plan.searcher(objective.task.layout.dim)
         # Tracing the gradients takes time, which only the local solver repays.
         spec = objective.spec(
-            manner.gradients and (adapted(algorithm).reads_constraints or manner.polishes)
+            options.gradients and (adapted(algorithm).reads_constraints or options.polishes)
         )
         # On the host, runs may have been stored before the function had shown its shapes.
         if isinstance(stored, StoredRuns) and isinstance(objective, HostObjective):
@@ -251,13 +257,13 @@ class Search:
                 spec = dataclasses.replace(spec, limits=np.zeros((2, count or 0)))
             if (count := stored.columns(".outputs")) and objective.task.outputs:
                 spec = dataclasses.replace(spec, **{objective.task.outputs.noun: count})
-        confirms = manner.has_tol or adapted(algorithm).is_economical
+        confirms = options.has_tol or adapted(algorithm).is_economical
         confirms |= stored is not None and stored.has_evidence
         start = Start(spec, objective.is_constrained, bool(self.plan.record), confirms=confirms)
         if isinstance(objective, HostObjective):
-            return HostDriver(algorithm, start, objective, manner.asynchronous, manner.batch_size)
-        kind = InlineDriver if manner.inline else CompiledDriver
-        return kind(algorithm, start, objective, logged=bool(manner.log))
+            return HostDriver(algorithm, start, objective, options.asynchronous, options.batch_size)
+        kind = InlineDriver if options.inline else CompiledDriver
+        return kind(algorithm, start, objective, logged=bool(options.log))
 
     def _resume(self, stored: StoredRuns, keeps_pending: bool) -> None:
         self.driver.require_room(2 * len(stored.arrays))
@@ -285,13 +291,13 @@ class Search:
             own.enter(e for e in stored.journal[number] if keeps_pending or e.values is not None)
 
     def _to_save(self) -> tuple[Snapshot, dict[str, Any]]:
-        log = self.manner.log
+        log = self.options.log
         return self.snapshot(), {"log": log and [log.path.name, log.rows]}
 
     def _first_samples(self) -> tuple[Sample, ...]:
         """The first evaluations that had a value identify the function, and cost nothing more."""
         if len(self._samples) < SAMPLES:
-            archive, has_goals = self.driver.archives[0], self.manner.call == "pareto"
+            archive, has_goals = self.driver.archives[0], self.options.call == "pareto"
             rows = archive.first + np.flatnonzero(archive.table["status"] == DONE)[:SAMPLES]
             found = tuple(Sample.of(archive.entry(row), has_goals) for row in rows.tolist())
             return found if len(found) >= len(self._samples) else self._samples

@@ -71,7 +71,7 @@ class Supervisor:
         search, found = self._search, {}
         trusted: Any = True
         objective, state, outcome = search.objective, search.snapshot(), None
-        if search.manner.inline:
+        if search.options.inline:
             trusted = objective.domain.is_valid()
             if verify and before:
                 agrees = objective.agrees_with(before.x, Scores(before.fun, before.violation))
@@ -122,12 +122,12 @@ class Supervisor:
             self._shown_at = now
 
     def _finish_files(self) -> None:
-        if file := self._search.manner.checkpoint:
+        if file := self._search.options.checkpoint:
             file.finish()
 
     def _attach_result(self, error: BaseException) -> None:
         cause = f"Ended by {type(error).__name__}; the result can be resumed."
         result = self._search.result(self._limits, cause, self._search.snapshot(), trusted=False)
-        if not self._search.manner.inline and np.any(result.nfev):
+        if not self._search.options.inline and np.any(result.nfev):
             error.udejax_result = result  # type: ignore[attr-defined]
             error.add_note("The best point so far is in this exception's attribute udejax_result.")

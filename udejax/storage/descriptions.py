@@ -8,7 +8,13 @@ import numpy as np
 
 from udejax.storage import readings
 
-_STORED_NAMES = {"Restarts": "Restarting", "AutoScheduler": "AutoRota", "scheduler": "rota"}
+_STORED_NAMES = {
+    "Restarts": "Restarting",
+    "AutoScheduler": "AutoRota",
+    "scheduler": "rota",
+    "KeepsFailed": "Lenient",
+    "LsrtdePopulations": "NewAndTop",
+}
 """For classes and fields that have been renamed since they were first stored."""
 _ADDED_SWITCHES = (
     *readings.SWITCHES,

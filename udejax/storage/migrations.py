@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from udejax.algorithms.noisy_auto import FOR_EVER
+
 Arrays = dict[str, np.ndarray]
 
 # Version 1 had `ushade-plus` as one algorithm; now it is restarts around an evolution.
@@ -112,6 +114,30 @@ def _from_4(header: dict[str, Any], arrays: Arrays) -> Arrays:
     for name in [name for name in new if name.endswith(".refinement.best.x")]:
         new[name.removesuffix("best.x") + "stride"] = np.zeros_like(new[name])
     return new
+
+
+def with_evidence(old: Arrays, fresh: Arrays) -> Arrays:
+    """A search that gathered no evidence for convergence, in the wrapper of a `fresh` one."""
+    field = "survey.has_begun"
+    outer = next(name.removesuffix(field) for name in fresh if name.endswith(field))
+    own = {n: a for n, a in fresh.items() if n.startswith((outer, ".convergence."))}
+    return _wrapped(old, own, outer, f"{outer}search.")
+
+
+def with_model_under_noise(old: Arrays, fresh: Arrays) -> Arrays:
+    """Until version 5, `auto` ran CMA-ES alone. That goes on, as if the model had had its turn."""
+    turn = {"member": np.ones((), np.int32), "left": np.full((), FOR_EVER, np.int32)}
+    new = _wrapped(old, fresh, ".search.search.", ".search.search.members[1].")
+    return new | {f".search.search.schedule.{name}": array for name, array in turn.items()}
+
+
+def _wrapped(old: Arrays, fresh: Arrays, outer: str, inner: str) -> Arrays:
+    """The state at the path `outer` goes on at `inner`, in a wrapper that is otherwise `fresh`."""
+    rest = {name: array for name, array in old.items() if not name.startswith(outer)}
+    moved = {inner + n.removeprefix(outer): a for n, a in old.items() if n.startswith(outer)}
+    own = {name: array for name, array in fresh.items() if not name.startswith(inner)}
+    counters = (outer + name for name in ("evaluations", "generations", "past_capacity"))
+    return own | rest | moved | {name: old[name] for name in counters if name in old}
 
 
 MIGRATIONS: dict[int, Callable[[dict[str, Any], Arrays], Arrays]] = {

@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 from udejax.backend import devices
-from udejax.engine.blocks import seed_words
-from udejax.engine.compiled_driver import CompiledDriver
-from udejax.engine.compiled_loop import Start
+from udejax.engine.compiled.blocks import seed_words
+from udejax.engine.compiled.driver import CompiledDriver
+from udejax.engine.compiled.loop import Start
 from udejax.engine.driver import Driver
 from udejax.engine.history import Hits
-from udejax.engine.host_driver import HostDriver
-from udejax.engine.host_stepper import first_point
+from udejax.engine.host.driver import HostDriver
+from udejax.engine.host.stepper import first_point
 from udejax.engine.outcome import Outcome, history_of, outcome_of
 from udejax.engine.stopping import Stop, limits_of
 from udejax.objective.choice import Preferences, make_objective

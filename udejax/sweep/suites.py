@@ -14,9 +14,9 @@ from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.protocol import Proposal
 from udejax.backend import devices
 from udejax.backend.barriers import computed
-from udejax.engine.blocks import LANES, layout
-from udejax.engine.compiled_driver import CompiledDriver
-from udejax.engine.compiled_loop import Run, Start
+from udejax.engine.compiled.blocks import LANES, layout
+from udejax.engine.compiled.driver import CompiledDriver
+from udejax.engine.compiled.loop import Run, Start
 from udejax.engine.stopping import Limits
 from udejax.objective.evaluator import Batch
 from udejax.population.feasibility import Scores

@@ -1,0 +1,1 @@
+"""For `least_squares`: Gauss-Newton, with exact or secant Jacobians."""

@@ -1,0 +1,1 @@
+"""Local searches: BFGS, SQP, Optax's optimisers, and a scan of each variable."""

@@ -1,0 +1,1 @@
+"""For `optima`: finding each basin, and refining its minimum."""

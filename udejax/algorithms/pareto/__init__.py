@@ -1,0 +1,1 @@
+"""For `pareto`: searching along the front of several goals."""

@@ -1,0 +1,1 @@
+"""For costly functions: a Gaussian process picks each point."""

@@ -1,0 +1,1 @@
+"""The compiled driver: the function and the search in one loop."""

@@ -1,0 +1,1 @@
+"""`least_squares`, and the errors of its parameters."""

@@ -1,0 +1,1 @@
+"""`pareto`, and the front that it gives."""
