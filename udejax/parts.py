@@ -4,7 +4,15 @@ from udejax.algorithms.adapter import Trials
 from udejax.algorithms.de.bounded import Bounded
 from udejax.algorithms.de.evolution import Evolution
 from udejax.algorithms.de.unbounded import Unbounded
-from udejax.algorithms.protocol import Algorithm, Evaluations, ProblemSpec, Proposal
+from udejax.algorithms.protocol import (
+    Algorithm,
+    Evaluations,
+    Info,
+    Lineage,
+    Needs,
+    ProblemSpec,
+    Proposal,
+)
 from udejax.algorithms.wrappers.restarts import OnStall, Restarts
 from udejax.operators.adaptation import Controls, Fixed, SuccessHistory
 from udejax.operators.draws import Draws
@@ -26,7 +34,10 @@ __all__ = [
     "Evolution",
     "Fixed",
     "Individuals",
+    "Info",
+    "Lineage",
     "Mutation",
+    "Needs",
     "OnStall",
     "Picks",
     "ProblemSpec",

@@ -1,21 +1,15 @@
-"""The one adapter between the protocol and the methods `init`, `ask` and `tell`, in both ways."""
+"""The methods `init`, `ask` and `tell`: a facade for our algorithms, and an adapter for users'."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from udejax.algorithms.protocol import (
-    Algorithm,
-    Diagnostics,
-    Evaluations,
-    ProblemSpec,
-    Proposal,
-    archive_after,
-)
+from udejax.algorithms.abilities import Diagnostics
+from udejax.algorithms.protocol import Algorithm, Evaluations, ProblemSpec, Proposal, archive_after
 from udejax.backend.barriers import fusion_barrier
 from udejax.operators.adaptation import Controls
 from udejax.population.fixed_archive import FixedArchive
@@ -70,7 +64,7 @@ def trials_of(batch: Proposal | Evaluations) -> Trials:
     return Trials.without_parents(batch.x, batch.size, batch.own)
 
 
-def _proposal_of(trials: Trials) -> Proposal:
+def proposal_of(trials: Trials) -> Proposal:
     notes = trials._replace(x=None, size=None, bred=None)  # type: ignore[arg-type]
     return Proposal(*trials[:3], notes)
 
@@ -88,28 +82,10 @@ class AskTell(Protocol):
 AnyAlgorithm = Algorithm | AskTell
 
 
-class FromAskTell(Algorithm):
-    """The protocol, for a subclass that has `init`, `ask` and `tell`."""
-
-    @property
-    def _methods(self) -> Any:
-        return self
-
-    def begin(self, key: Array, spec: ProblemSpec) -> Any:
-        return self._methods.init(key, spec.box, spec.x0)
-
-    def propose(self, state: Any, archive: FixedArchive | None) -> Proposal:
-        return _proposal_of(self._methods.ask(state))
-
-    def observe(self, state: Any, evaluations: Evaluations) -> Any:
-        return self._methods.tell(state, trials_of(evaluations), evaluations.fitness)
-
-    def diagnostics(self, state: Any, proposal: Proposal) -> Diagnostics:
-        trials = trials_of(proposal)
-        failed = trials.parent.failed
-        return Diagnostics(
-            trials.controls, jnp.zeros_like(trials.bred) if failed is None else failed
-        )
+def diagnostics_of(proposal: Proposal) -> Diagnostics:
+    trials = trials_of(proposal)
+    failed = trials.parent.failed
+    return Diagnostics(trials.controls, jnp.zeros_like(trials.bred) if failed is None else failed)
 
 
 class WithArchive(NamedTuple):
@@ -134,11 +110,14 @@ def _opened(state: Any) -> tuple[Any, FixedArchive | None]:
 class WithAskTell(Algorithm):
     """`init`, `ask` and `tell`, for a subclass that has the protocol's methods."""
 
+    notes_are_trials: ClassVar[bool] = False
+    """If not, `tell` must propose again to get the notes back."""
+
     def init(self, key: Array, bounds: ArrayLike, x0: Any = None) -> Any:
         """Begin in the box of (lower, upper) rows; the rows of `x0` are evaluated first."""
         box = jnp.asarray(bounds) * 1.0
         x0 = None if x0 is None else jnp.asarray(x0, box.dtype).reshape(-1, len(box))
-        archive = FixedArchive.empty(self.archive_size(len(box)), len(box), box.dtype)
+        archive = FixedArchive.empty(self.needs(len(box)).archive_size, len(box), box.dtype)
         return WithArchive.of(self.begin(key, ProblemSpec.in_box(box, x0)), archive)
 
     def ask(self, state: Any) -> Trials:
@@ -148,7 +127,8 @@ class WithAskTell(Algorithm):
     def tell(self, state: Any, trials: Trials, fitness: Any) -> Any:
         """Take in a batch's fitness. NaN counts as worst; a batch of size 0 changes nothing."""
         search, archive = _opened(state)
-        proposal, asked = _proposal_of(trials), self.propose(search, archive)
+        proposal = proposal_of(trials)
+        asked = proposal if self.notes_are_trials else self.propose(search, archive)
         notes = proposal.notes if isinstance(asked.notes, Trials) else asked.notes
         fitness = worst_if_nan(jnp.asarray(fitness, asked.x.dtype))
         told = Evaluations.of(proposal._replace(notes=notes), fitness)
@@ -157,12 +137,22 @@ class WithAskTell(Algorithm):
 
 
 @part
-class Adapter(FromAskTell):
+class Adapter(Algorithm):
+    """The protocol, for an object that has `init`, `ask` and `tell`."""
+
     search: AskTell
 
-    @property
-    def _methods(self) -> Any:
-        return self.search
+    def begin(self, key: Array, spec: ProblemSpec) -> Any:
+        return self.search.init(key, spec.box, spec.x0)
+
+    def propose(self, state: Any, archive: FixedArchive | None) -> Proposal:
+        return proposal_of(self.search.ask(state))
+
+    def observe(self, state: Any, evaluations: Evaluations) -> Any:
+        return self.search.tell(state, trials_of(evaluations), evaluations.fitness)
+
+    def diagnostics(self, state: Any, proposal: Proposal) -> Diagnostics:
+        return diagnostics_of(proposal)
 
 
 def adapted(algorithm: AnyAlgorithm) -> Algorithm:

@@ -13,13 +13,23 @@ from jax import Array
 from udejax.algorithms.adapter import Trials
 from udejax.algorithms.de.recent import batch_size
 from udejax.algorithms.de.ushade_max import ushade_max
+from udejax.algorithms.es import cma
 from udejax.algorithms.es.cma import CMA, Doubling, usual_population
 from udejax.algorithms.fitting.scheduler import FitScheduler
 from udejax.algorithms.local.coordinates import Coordinates
 from udejax.algorithms.local.optax_solver import OptaxLocal, is_optax, lbfgs_for
 from udejax.algorithms.local.solver import Local
-from udejax.algorithms.protocol import REAL, Algorithm, ProblemSpec
-from udejax.algorithms.surrogate.model import Model, has_reals
+from udejax.algorithms.noisy_auto import noisy_search
+from udejax.algorithms.protocol import (
+    FEW_EVALUATIONS,
+    REAL,
+    Algorithm,
+    Flag,
+    Info,
+    Needs,
+    ProblemSpec,
+)
+from udejax.algorithms.surrogate.model import Model
 from udejax.algorithms.wrappers.portfolio import Portfolio, Scheduler, State
 from udejax.algorithms.wrappers.restarts import Epoch, Restarts
 from udejax.population.individuals import take
@@ -61,8 +71,6 @@ class Settings(NamedTuple):
     """The same under constraints, where a descent takes more steps."""
     gradient_opening: int = 1000
     """The fewest evaluations of that first turn if there are exact gradients."""
-    futile_descents: int = 3
-    """The local solver ends its turn after this many descents in a row that could hardly move."""
     gradient_dim: int = 30
     """Above this many variables the local solver's share and turn shrink, if it has exact
     gradients: a gradient step then costs far more time than one evaluation of a batch."""
@@ -103,7 +111,7 @@ class SmallStepDoubling(Doubling):
         sigma = take(jnp.array(SETTINGS.cma_sigmas), number % len(SETTINGS.cma_sigmas))
         return dataclasses.replace(super().algorithm(number), sigma=sigma)
 
-    def is_over(self, search: Any, trials: Trials, epoch: Epoch) -> Array:
+    def is_over(self, search: cma.State, trials: Trials, epoch: Epoch) -> Array:
         hopeless = SETTINGS.cma_hopeless_spreads * search.search.progress.spread
         trails = epoch.best - epoch.record > hopeless
         return super().is_over(search, trials, epoch) | (trails & (search.filled == 0))
@@ -120,33 +128,35 @@ class AutoScheduler(Scheduler):
     local: OptaxLocal | None = None
     """It takes the place of BFGS."""
 
-    @property
-    def is_economical(self) -> bool:
-        return True
+    def needs(self) -> Needs:
+        return FEW_EVALUATIONS
 
-    def suited_to(self, spec: ProblemSpec) -> Scheduler:
-        if spec.residuals and (spec.kinds == REAL).any():
-            return FitScheduler.of(spec, self)
+    def suited_to(self, spec: ProblemSpec) -> Algorithm:
+        dim, is_real = len(spec.box), spec.kinds == REAL
+        may_model = dim <= SETTINGS.most_model_dim and not self.skips_model
+        if spec.noisy:
+            return noisy_search(spec, may_model, has_cma=dim <= SETTINGS.most_cma_dim)
+        if spec.residuals and is_real.any():
+            return Portfolio(FitScheduler.of(spec, self))
         if self.local is None and (lbfgs := lbfgs_for(spec)):
-            return dataclasses.replace(self, local=lbfgs)
-        has_all_gradients = spec.gradients is True and (spec.kinds == REAL).all()
-        if has_all_gradients or len(spec.box) > SETTINGS.most_model_dim or self.skips_model:
-            return self
-        return dataclasses.replace(self, model=Model().suited_to(spec))
+            return Portfolio(dataclasses.replace(self, local=lbfgs))
+        if not may_model or (spec.gradients is True and is_real.all()):
+            return Portfolio(self)
+        return Portfolio(dataclasses.replace(self, model=Model().suited_to(spec)))
 
     def members(self, dim: int) -> tuple[Algorithm, ...]:
         population = SETTINGS.cma_populations * usual_population(dim)
-        cma = CMA(batch=population, most_doublings=SETTINGS.cma_doublings)
+        first = CMA(batch=population, most_doublings=SETTINGS.cma_doublings)
         members: dict[str, Any] = {
             "model": self.model,
             "local": self.local or Local(batch=batch_size(dim)),
             "coordinates": Coordinates(),
-            "cmaes": Restarts(SmallStepDoubling(cma)),
+            "cmaes": Restarts(SmallStepDoubling(first)),
             "evolution": ushade_max(),
         }
         return tuple(members[name] for name in self._names(dim))
 
-    def has_spares(self, state: State) -> Any:
+    def has_spares(self, state: State) -> Flag:
         return self._is_modelled(state)
 
     def shares(self, state: State) -> Array:
@@ -161,7 +171,7 @@ class AutoScheduler(Scheduler):
         if self.model is None:
             return shares
         # A descent has nothing to move in a space without real variables.
-        return shares * (has_reals(state.members[0]) | ~self._is("local", state))
+        return shares * (self.model.has_reals() | ~self._is("local", state))
 
     def turns(self, state: State) -> Array:
         turns = self._allowances(state).turn * len(state.best.x) * self._gradient_discount(state)
@@ -182,16 +192,11 @@ class AutoScheduler(Scheduler):
         return jnp.where(gain > SETTINGS.least_gain * jnp.abs(best), doubled, halved)
 
     def gives_up(self, state: State) -> Array:
-        active = jnp.arange(len(state.members)) == state.schedule.member
-        local = self._local(state)
-        over = self._is("local", state) & (local.futile >= SETTINGS.futile_descents)
-        if self.model is not None:
-            search = state.members[0].search
-            over |= self._is("model", state) & (search.number > 0) & (search.began < 0)
-        return (over & active).any()
+        is_stuck = jnp.array([self.info_of(state, i).is_stuck for i in range(len(state.members))])
+        return (is_stuck & (jnp.arange(len(is_stuck)) == state.schedule.member)).any()
 
-    def descender(self, state: State) -> Any:
-        return self._is("local", state).argmax()
+    def descender(self, state: State) -> int:
+        return int(self._is("local", state).argmax())
 
     def allowance(self, name: str) -> Allowance:
         return getattr(SETTINGS, name)
@@ -205,10 +210,10 @@ class AutoScheduler(Scheduler):
     def _is(self, name: str, state: State) -> np.ndarray:
         return np.array(self._names(len(state.best.x))) == name
 
-    def _local(self, state: State) -> Any:
-        return state.members[self.descender(state)]
+    def _local(self, state: State) -> Info:
+        return self.info_of(state, self.descender(state))
 
-    def _is_modelled(self, state: State) -> Any:
+    def _is_modelled(self, state: State) -> Flag:
         each, least, most = SETTINGS.modelled_evaluations
         end = min(max(each * len(state.best.x), least), most)
         return self.model is not None and state.evaluations < end

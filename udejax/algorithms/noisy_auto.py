@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from udejax.algorithms.auto import SETTINGS
+from udejax.algorithms import abilities
 from udejax.algorithms.de.plus import ushade_plus
 from udejax.algorithms.es.cma import cmaes, usual_population
 from udejax.algorithms.fitting.scheduler import NoisyFitScheduler
-from udejax.algorithms.protocol import Algorithm, ProblemSpec, Proposal
+from udejax.algorithms.protocol import Algorithm, Flag, ProblemSpec, Proposal
 from udejax.algorithms.surrogate.model import Model
 from udejax.algorithms.wrappers import restarts
 from udejax.algorithms.wrappers.base import Wrapper
@@ -64,7 +64,7 @@ class ModelFirst(Scheduler):
     def members(self, dim: int) -> tuple[Algorithm, ...]:
         return self.model, self.then
 
-    def has_spares(self, state: State) -> Any:
+    def has_spares(self, state: State) -> Flag:
         return state.schedule.member == 0
 
     def shares(self, state: State) -> Array:
@@ -90,20 +90,14 @@ class MiddleFirst(Wrapper):
         return proposal._replace(x=x, own=proposal.own & ~is_first)
 
     def opener(self, dim: int) -> Algorithm:
-        return dataclasses.replace(self, inner=self.inner.opener(dim))
+        return dataclasses.replace(self, inner=abilities.opener(self.inner, dim))
 
 
-def without_model(dim: int, least_batch: int) -> Algorithm:
-    if dim > SETTINGS.most_cma_dim:
-        return ushade_plus()
-    size = least_batch * -(-2 * usual_population(dim) // least_batch)
-    return Continuing(cmaes(population=size).schedule)
-
-
-def suited(search: Algorithm, spec: ProblemSpec, skips_model: bool) -> Algorithm:
-    """`search` is what `without_model` gave."""
+def noisy_search(spec: ProblemSpec, has_model: bool, has_cma: bool) -> Algorithm:
     if NoisyFitScheduler.suits(spec):
         return Portfolio(NoisyFitScheduler.of(spec))
-    if not skips_model and len(spec.box) <= SETTINGS.most_model_dim:
+    size = spec.noisy * -(-2 * usual_population(len(spec.box)) // spec.noisy)
+    search: Algorithm = Continuing(cmaes(population=size).schedule) if has_cma else ushade_plus()
+    if has_model:
         search = Portfolio(ModelFirst(Model().suited_to(spec), search))
     return MiddleFirst(search, (0.5 * spec.box).sum(axis=1)) if spec.x0 is None else search

@@ -1,7 +1,7 @@
 """An algorithm as the drivers run it: suited to the problem, with x0 first, keyed by its code.
 
-An algorithm that `is_economical` also gets the wrappers that its problem needs: `Projected` for
-linear constraints, `Rescaled` for a very wide box, and `Unrepeated` for a discrete space.
+It also gets the wrappers that its `Needs` ask for: `Projected` for linear constraints, `Rescaled`
+for a very wide box, and `Unrepeated` for a discrete space.
 """
 
 import dataclasses
@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from udejax.algorithms import abilities
 from udejax.algorithms.adapter import AnyAlgorithm, adapted
-from udejax.algorithms.protocol import REAL, Algorithm, Evaluations, ProblemSpec, Proposal
+from udejax.algorithms.protocol import REAL, Algorithm, Evaluations, Needs, ProblemSpec, Proposal
 from udejax.algorithms.wrappers.base import Wrapper
 from udejax.algorithms.wrappers.confirming import Confirming
 from udejax.algorithms.wrappers.projected import Projected
@@ -53,10 +54,10 @@ def prepared(
     If it `confirms`, it gathers the evidence for convergence.
     """
     whole = adapted(jax.tree.map(_on_no_device, algorithm)).suited_to(spec)
-    inner = whole.opener(len(spec.box)) if only_opens else whole
+    inner = abilities.opener(whole, len(spec.box)) if only_opens else whole
     inner = Confirming.of(inner, spec) if confirms else inner
-    if whole.is_economical and spec.decoder is not None:
-        inner = _economical(inner, spec)
+    if spec.decoder is not None:
+        inner = _wrapped(inner, whole.needs(len(spec.box)), spec)
     is_known = _is_ours(inner) or is_tracing() or is_traced(inner, spec)
     return Prepared(inner, spec.x0, None if is_known else _code_of(inner, spec))
 
@@ -67,15 +68,16 @@ def _on_no_device(parameter: Any) -> Any:
     return jax.device_get(parameter) if is_tied else parameter
 
 
-def _economical(algorithm: Algorithm, spec: ProblemSpec) -> Algorithm:
-    """So that it pays for no repeat, no broken linear constraint, and few points far out."""
-    if spec.linear is not None:
+def _wrapped(algorithm: Algorithm, needs: Needs, spec: ProblemSpec) -> Algorithm:
+    if needs.projection and spec.linear is not None:
         algorithm = Projected(algorithm, spec)
     # Gauss-Newton sees to generous bounds itself, and needs the user's own variables.
-    if (wide := wide_variables(spec)).any() and not spec.residuals:
+    if needs.rescaling and not spec.residuals and (wide := wide_variables(spec)).any():
         return Rescaled(algorithm, wide, 0 if spec.x0 is None else len(spec.x0))
     lower, upper = spec.decoder.lower, spec.decoder.upper
-    if is_traced(lower, upper) or ((spec.kinds == REAL) & (lower < upper)).any():
+    if not needs.new_points or is_traced(lower, upper):
+        return algorithm
+    if ((spec.kinds == REAL) & (lower < upper)).any():
         return algorithm
     levels = tuple(int(high) - int(low) + 1 for low, high in zip(lower, upper, strict=True))
     return Unrepeated(algorithm, spec, levels) if spec.kinds.any() else algorithm
@@ -89,7 +91,7 @@ def _code_of(algorithm: Algorithm, spec: ProblemSpec) -> Code:
         own = jax.tree.unflatten(structure, leaves)
         x0 = None if spec.x0 is None else box.T[:1]
         state = own.begin(jax.random.key(0), dataclasses.replace(spec, box=box, x0=x0))
-        archive = FixedArchive.empty(own.archive_size(dim), dim, box.dtype, constraints)
+        archive = FixedArchive.empty(own.needs(dim).archive_size, dim, box.dtype, constraints)
         proposal = own.propose(state, archive)
         values = jnp.tile(proposal.x[:, :1], (1, constraints))
         evaluations = Evaluations.of(proposal, proposal.x[:, 0])._replace(constraints=values)

@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from udejax.algorithms.fitting.trust_region import Linearization
-from udejax.operators.adaptation import Controls
 from udejax.population.evidence import Convergence
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
@@ -25,7 +24,7 @@ if TYPE_CHECKING:
 
 REAL, INTEGER, CHOICE = range(3)
 MOST_MEMBERS = 8
-BETWEEN_TURNS = -1
+Flag = bool | Array
 
 
 @part
@@ -43,6 +42,7 @@ class ProblemSpec:
         residuals: How many residuals an evaluation gives.
         decoder: Called with searched rows and 0, it gives the user's points; `searched` goes back.
         linear: The linear constraints on the user's points as `matrix`, `low` and `high`, or None.
+        noisy: 0, or for a noisy function the least batch that keeps the workers busy.
         spread: If bounds are open or generous, how far from `x0` each variable is likely to be.
     """
 
@@ -56,6 +56,7 @@ class ProblemSpec:
     decoder: Any = None
     linear: Any = None
     spread: Any = None
+    noisy: int = static(default=0)
 
     @classmethod
     def in_box(cls, box: Any, x0: Any = None) -> ProblemSpec:
@@ -128,7 +129,7 @@ class Evaluations(NamedTuple):
             feasibility rules, and is infinite where an evaluation failed.
         fun: The objective; of several goals, the first.
         violation: The summed violation, or None without constraints.
-        constraints: A column for each constraint, if the algorithm `reads_constraints`.
+        constraints: A column for each constraint, if its `Needs` ask for them.
         gradients: At the first row, if they were asked for. Several goals have a row each.
         outputs: The residuals or goals of the first `output_rows` rows, or None.
         linearization: Of the residuals at the first row, if its gradients were asked for.
@@ -175,6 +176,11 @@ class State(Protocol):
         """Selections that a bounded store could not serve; 0 if it has no store."""
 
 
+def no_counts() -> dict[str, Array]:
+    """The counters of a first `State`, as keywords."""
+    return dict.fromkeys(["evaluations", "generations", "past_capacity"], jnp.int32(0))
+
+
 class Estimate(NamedTuple):
     """The best point of a noisy function, with means of repeated evaluations."""
 
@@ -209,28 +215,73 @@ class Ending(NamedTuple):
     """False on a plateau."""
 
 
-class Diagnostics(NamedTuple):
-    """What `record=True` keeps of a batch of a differential evolution."""
-
-    controls: Controls
-    from_failed: Bool[Array, " n"]
-
-    @classmethod
-    def none(cls, n: int) -> Diagnostics:
-        return cls(Controls(*jnp.full((3, n), jnp.nan, jnp.float32)), jnp.zeros(n, bool))
-
-
-class Deferral(NamedTuple):
-    """When batches factorise a matrix. On a GPU that is a library's call, which no graph can hold.
+class Needs(NamedTuple):
+    """What an algorithm asks of the driver. It is known before anything is compiled.
 
     Attributes:
-        period: About how many batches there are for each that does so, or None if none does.
-            With 1, every batch may factorise, branch or loop.
-        is_due: Whether the next batch reaches a `control.factorising` that is due.
+        width: The rows of its proposals. Stating them spares a trace of `propose`.
+        archive_size: How many of the latest evaluations `propose` is to get; with 0 it gets None.
+        output_rows: For how many of a batch's first rows `observe` is to get residuals or goals.
+        reads_constraints: It gets each constraint's limits and values, and any exact gradients.
+        projection: Its points are moved onto the linear constraints.
+        rescaling: The outer parts of a very wide box are searched on a log scale.
+        new_points: Where there are integers, it pays for no point twice.
+        skips_repeats: On the host, a point that comes again gets its old value and is not counted.
+        evidence: The evidence for convergence is gathered even without `tol`.
+        local_solver: That evidence takes a solver beside it. Without one it must be a `Descender`.
+        full_batches: Its batches are filled up with spare points to the number of workers.
     """
 
-    period: int | None
-    is_due: Any = False
+    width: int | None = None
+    archive_size: int = 0
+    output_rows: int = 0
+    reads_constraints: bool = False
+    projection: bool = False
+    rescaling: bool = False
+    new_points: bool = False
+    skips_repeats: bool = False
+    evidence: bool = False
+    local_solver: bool = True
+    full_batches: bool = False
+
+
+FEW_EVALUATIONS = Needs(
+    reads_constraints=True,
+    projection=True,
+    rescaling=True,
+    new_points=True,
+    evidence=True,
+    full_batches=True,
+)
+"""All that saves evaluations. The paper's algorithms take none of it, and so stay as published."""
+
+
+class Info(NamedTuple):
+    """What an algorithm can report of its state.
+
+    Attributes:
+        lineage: None if it makes no independent searches, whose agreement `tol` could judge.
+        ending: Of the first member's last search, if that says more than its lowest point does.
+        convergence: The evidence so far, which the wrapper `Confirming` gathers.
+        minima: The distinct minima that it knows.
+        estimate: The point to report, where the lowest value would be just luck.
+        is_exhausted: Every point of the space has been evaluated.
+        has_spares: `propose` can give a point for a free worker, if the archive has `pending`.
+        has_gradients: It uses exact gradients.
+        is_stuck: It would gain little by going on, so a portfolio may end its turn.
+        has_free_minimum: Its best point is a finished minimum at which no constraint is active.
+    """
+
+    lineage: Lineage | None = None
+    ending: Ending | None = None
+    convergence: Convergence | None = None
+    minima: Minima | None = None
+    estimate: Estimate | None = None
+    is_exhausted: Flag = False
+    has_spares: Flag = False
+    has_gradients: Flag = False
+    is_stuck: Flag = False
+    has_free_minimum: Flag = False
 
 
 class Algorithm(ABC):
@@ -251,116 +302,35 @@ class Algorithm(ABC):
     def observe(self, state: Any, evaluations: Evaluations) -> Any:
         """The state after a batch. A batch of size 0 must change nothing."""
 
-    @property
-    def reads_constraints(self) -> bool:
-        """Whether it needs each constraint's limits and values, and any exact gradients."""
-        return False
+    def needs(self, dim: int) -> Needs:
+        """By default `archive_size`, `output_rows` and `reads_constraints`, where it has them."""
+        return Needs(
+            archive_size=self.archive_size(dim) if hasattr(self, "archive_size") else 0,
+            output_rows=self.output_rows(dim) if hasattr(self, "output_rows") else 0,
+            reads_constraints=getattr(self, "reads_constraints", False),
+        )
 
-    def archive_size(self, dim: int) -> int:
-        """How many of the latest evaluations `propose` is to get; with 0 it gets None."""
-        return 0
-
-    def output_rows(self, dim: int) -> int:
-        """For how many of a batch's first rows `observe` is to get the residuals or goals."""
-        return 0
+    def info(self, state: Any) -> Info:
+        """By default its `lineage`, if it has that method."""
+        return Info(lineage=self.lineage(state)) if hasattr(self, "lineage") else Info()
 
     def receive(self, state: Any, incumbent: Incumbent) -> Any:
         """The state once it knows of a point that was found elsewhere."""
         return state
 
-    @property
-    def is_economical(self) -> bool:
-        """Whether it is to be spared repeats, generous bounds and broken linear constraints."""
-        return False
-
-    @property
-    def skips_repeats(self) -> bool:
-        """Whether on the host a point that comes again gets its old value, and is not counted."""
-        return False
-
     def suited_to(self, spec: ProblemSpec) -> Algorithm:
         """The algorithm to run, chosen before anything is compiled."""
         return self
 
-    def lineage(self, state: Any) -> Lineage | None:
-        """None if it makes no independent searches, whose agreement `tol` could judge."""
-        return None
-
-    def ending(self, state: Any) -> Ending | None:
-        """Of the first member's last search, if that says more than its lowest point does."""
-        return None
-
-    @property
-    def can_descend(self) -> bool:
-        return False
-
-    def descend_from(self, state: Any, flag: Array, x: Array, slack: Array) -> Any:
-        """If `flag`, an independent descent begins next: at `x`, or anywhere if that is NaN.
-
-        If it comes within `slack` of the best value, it is to go on to its last digits.
-        """
-        raise NotImplementedError
-
-    def convergence(self, state: Any) -> Convergence | None:
-        """Only the wrapper `Confirming` judges it."""
-        return None
-
-    def minima(self, state: Any) -> Minima | None:
-        """The distinct minima that it knows, if it keeps any."""
-        return None
-
-    def is_exhausted(self, state: Any) -> Any:
-        """Whether every point of the space has been evaluated."""
-        return False
-
-    def has_spares(self, state: Any) -> Any:
-        """Whether `propose` can give a point for a free worker, if the archive has `pending`."""
-        return False
-
-    def estimate(self, state: Any) -> Estimate | None:
-        """The point to report, where the lowest value would be just luck."""
-        return None
-
-    def diagnostics(self, state: Any, proposal: Proposal) -> Diagnostics | None:
-        return None
-
-    # The rest change only speed.
-
     @property
     def is_large(self) -> bool:
-        """Whether it branches in every batch, and compiles to many small kernels."""
+        """Whether it branches in every batch. That changes only how it is compiled."""
         return False
 
-    def width(self, dim: int) -> int | None:
-        """The rows of its proposals. Stating them spares a trace of `propose`."""
-        return None
 
-    def opener(self, dim: int) -> Algorithm:
-        """The smallest algorithm that proposes the same first point from the same key."""
-        return self
-
-    def solos(self, dim: int) -> tuple[Algorithm, ...]:
-        """If members take turns: for each, this algorithm with no other member's code in it.
-
-        A solo serves only while `whose_turn` names it, and leaves the change to `next_turn`.
-        """
-        return (self,)
-
-    def whose_turn(self, state: Any) -> Any:
-        """The number of a solo, or `BETWEEN_TURNS` once its turn is over."""
-        return 0
-
-    def next_turn(self, state: Any) -> Any:
-        """The state in the next turn, if it is between two."""
-        return state
-
-    def restart(self, state: Any, flag: Array) -> Any:
-        """If `flag`, a fresh search in the same arrays; None to have `begin` called instead."""
-        return None
-
-    def deferral(self, state: Any) -> Deferral:
-        """For accelerators, where a branch or a factorisation is a wait for the host."""
-        return Deferral(1 if self.is_large else None)
+def may_have_lineage(algorithm: Algorithm) -> bool:
+    """As far as can be told without a state."""
+    return type(algorithm).info is not Algorithm.info or hasattr(algorithm, "lineage")
 
 
 def archive_after(archive: FixedArchive, proposal: Proposal, told: Evaluations) -> FixedArchive:
@@ -368,10 +338,10 @@ def archive_after(archive: FixedArchive, proposal: Proposal, told: Evaluations) 
     return archive.add(counts, told.x, told.fun, told.violation, told.fitness, told.constraints)
 
 
-def width_of(algorithm: Algorithm, state: Any, dim: int, dtype: Any) -> int:
-    def points() -> Array:
-        return algorithm.propose(
-            state, FixedArchive.empty(algorithm.archive_size(dim), dim, dtype)
-        ).x
+def width_of(algorithm: Algorithm, state: Any, dim: int, dtype: DTypeLike) -> int:
+    needs = algorithm.needs(dim)
 
-    return algorithm.width(dim) or len(jax.eval_shape(points))
+    def points() -> Array:
+        return algorithm.propose(state, FixedArchive.empty(needs.archive_size, dim, dtype)).x
+
+    return needs.width or len(jax.eval_shape(points))

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from udejax.algorithms.auto import Allowance, AutoScheduler
+from udejax.algorithms.protocol import Needs
 from udejax.algorithms.wrappers.portfolio import Portfolio
 from udejax.compat.arguments import (
     finite_space,
@@ -37,10 +38,9 @@ _SUCCESS = "Optimization terminated successfully."
 
 @part
 class _Scheduler(AutoScheduler):
-    @property
-    def is_economical(self) -> bool:
+    def needs(self) -> Needs:
         """SciPy's budgets count every point, even one that was evaluated before."""
-        return False
+        return Needs()
 
     def allowance(self, name: str) -> Allowance:
         """More for CMA-ES, whose searches confirm a minimum where descents cannot."""

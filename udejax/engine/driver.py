@@ -8,6 +8,7 @@ import numpy as np
 
 from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.prepared import prepared
+from udejax.algorithms.protocol import Needs
 from udejax.backend import devices
 from udejax.backend.devices import Place
 from udejax.engine.compiled.blocks import begin_compiled
@@ -35,6 +36,10 @@ class Driver(ABC):
         self.start = start
         self.archives: list[Archive] = []
         """One for each run, on the host or if there is a log."""
+
+    @property
+    def needs(self) -> Needs:
+        return self.algorithm.needs(len(self.start.spec.box))
 
     @abstractmethod
     def begin(self, words: Any, numbers: Sequence[int]) -> None:

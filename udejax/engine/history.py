@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from udejax.algorithms.protocol import Diagnostics, Proposal
+from udejax.algorithms.abilities import Diagnostics
+from udejax.algorithms.protocol import Proposal
 from udejax.backend import control
 from udejax.backend.barriers import any_lane, computed, is_wide
 from udejax.population.individuals import take

@@ -72,7 +72,7 @@ def outcome_of(blocks: list[Run], runs: int) -> Outcome:
 
 
 def minima_of(algorithm: Algorithm, decoder: Decoder, run: Run) -> Minima | None:
-    minima = algorithm.minima(run.search)
+    minima = algorithm.info(run.search).minima
     return minima and minima._replace(x=decoder(minima.x, 0))
 
 

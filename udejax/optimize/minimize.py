@@ -1,16 +1,14 @@
 """`minimize`: the front door."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
 from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.optimize.call import call
 from udejax.optimize.front_door import FrontDoor
+from udejax.optimize.options import FilePath
 from udejax.optimize.result import Result
 from udejax.storage.snapshot import Snapshot
-
-FilePath = str | os.PathLike[str]
 
 
 def minimize(

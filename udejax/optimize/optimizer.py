@@ -133,7 +133,7 @@ class Optimizer:
             self._files: Any = weakref.finalize(self, files.pop_all().close)
         self._owned = [each.path for each in (file, table) if each]
         _owners.update(dict.fromkeys(self._owned, self))
-        self._run.skips_repeats = self._search.driver.algorithm.reads_constraints
+        self._run.skips_repeats = self._search.driver.needs.reads_constraints
         self._run.recalls = False  # Every point that is asked for is told.
         self._run.give([] if given is None or not stored else given)
         self._for_polish = polish_share(objective, options, horizon or MOST_EVALS)

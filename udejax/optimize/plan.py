@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from udejax.algorithms.adapter import AnyAlgorithm
+from udejax.algorithms.adapter import AnyAlgorithm, adapted
 from udejax.algorithms.registry import DEFAULT, canonical_name, read_algorithm
-from udejax.algorithms.wrappers.noise import under_noise
+from udejax.algorithms.wrappers.noise import Noisy
 from udejax.engine.compiled.blocks import seed_words
 
 
@@ -29,8 +29,8 @@ class Plan(NamedTuple):
             name=canonical_name(given) if isinstance(given, str) else self.name,
         )
 
-    def searcher(self, dim: int) -> AnyAlgorithm:
-        return under_noise(self.algorithm, dim, self.noisy) if self.noisy else self.algorithm
+    def searcher(self) -> AnyAlgorithm:
+        return Noisy(adapted(self.algorithm), self.noisy) if self.noisy else self.algorithm
 
 
 def check_options(noisy: bool, polish: bool, tol: Any) -> None:

@@ -13,6 +13,7 @@ from udejax.algorithms.registry import read_algorithm, with_horizon
 from udejax.engine.compiled.blocks import seed_words
 from udejax.objective.choice import Objective
 from udejax.objective.fingerprint import FEWEST_REPEATS, contradiction, contradiction_under_noise
+from udejax.objective.goals import Goals
 from udejax.objective.host import HostObjective
 from udejax.objective.layout import Layout
 from udejax.objective.outputs import Outputs
@@ -129,7 +130,7 @@ def plan_of(stored: StoredRuns, asked: Plan, space: Space, constrained: bool) ->
         warnings.warn(
             f"{stored.title} was made with {EARLIER[reading_of(header['algorithm'])].words}, "
             "and goes on with it. New runs use the present reading of the paper.",
-            stacklevel=4,
+            stacklevel=7,
         )
     words = np.array(header["seed"], np.uint32)
     return Plan(algorithm, words, *(header[name] for name in Plan._fields[2:]))
@@ -141,7 +142,7 @@ def warn_of_horizon(stored: StoredRuns, budget: int) -> None:
         warnings.warn(
             f"{name} keeps its horizon of {int(horizon):,} evaluations, so this differs from a run "
             f"begun with the larger budget. To avoid that, begin with udejax.{name}(horizon=...).",
-            stacklevel=4,
+            stacklevel=7,
         )
 
 
@@ -157,7 +158,7 @@ def must_restart(stored: StoredRuns, objective: Objective, on_change: str) -> bo
         _refuse(stored, f"the precision was {was}, now {dtype}")
     if dtype != was or on_change == "continue" or not bests:
         return bool(dtype != was)
-    best, fingerprint = bests[0], stored.fingerprint()
+    best, fingerprint = bests[0], stored.fingerprint(isinstance(objective.task.outputs, Goals))
     if not stored.header["noisy"]:
         if sum(stored.header["failures"]) and np.isnan(best.values[0]) and not fingerprint.samples:
             return False  # Every evaluation has failed, so there is no value to contradict.

@@ -18,6 +18,7 @@ from udejax.engine.host.driver import HostDriver
 from udejax.engine.outcome import Outcome, joined, minima_of, of_each_run, outcome_of
 from udejax.engine.stopping import ALL_FAILED, Limits, Stop
 from udejax.objective.fingerprint import SAMPLES, Fingerprint, Sample
+from udejax.objective.goals import Goals
 from udejax.objective.host import HostObjective
 from udejax.optimize.plan import Plan
 from udejax.optimize.refit import refitted
@@ -78,6 +79,8 @@ class Search:
         """For each run, what had ended its search before any last steps."""
         earlier = stored.header["devices"] if isinstance(stored, StoredRuns) else []
         self._devices = tuple(dict.fromkeys([*earlier, self.driver.place.name]))
+        self.is_resumed = stored is not None
+        self._began_with = stored.starts().holds if isinstance(stored, StoredRuns) else None
         logged = 0
         if isinstance(stored, Snapshot):
             self.driver.resume_blocks(stored.blocks)
@@ -148,9 +151,7 @@ class Search:
             # A compiled run has no journal, and must not fall behind its log.
             file.save_if_due(at_once=bool(self.driver.compiled and self.options.log))
 
-    def evaluate_given(
-        self, given: Any, stored: StoredRuns | None, limits: Limits, stop: Stop
-    ) -> None:
+    def evaluate_given(self, given: np.ndarray | None, limits: Limits, stop: Stop) -> None:
         """Have a resuming call's x0 evaluated next, but for points that the runs began with."""
         if given is None:
             return
@@ -159,8 +160,8 @@ class Search:
         if is_traced(new.given, domain.given):
             if domain.given is not None and domain.given.shape == new.given.shape:
                 count = count * (domain.given != new.given).any()
-        elif stored:
-            known = np.array(list(map(stored.began_with, new.given, new.x0)))
+        elif self._began_with:
+            known = np.array(list(map(self._began_with, new.given, new.x0)))
             new, count = domain.with_x0(new.given[~known]), int((~known).sum())
         if not self.driver.compiled:
             for run in self.driver.searches:
@@ -246,18 +247,17 @@ class Search:
 
     def _driver(self, stored: StoredRuns | Snapshot | None) -> Any:
         objective, options = self.objective, self.options
-        algorithm = self.plan.searcher(objective.task.layout.dim)
+        algorithm = self.plan.searcher()
+        needs = adapted(algorithm).needs(objective.task.layout.dim)
         # Tracing the gradients takes time, which only the local solver repays.
-        spec = objective.spec(
-            options.gradients and (adapted(algorithm).reads_constraints or options.polishes)
-        )
+        spec = objective.spec(options.gradients and (needs.reads_constraints or options.polishes))
         # On the host, runs may have been stored before the function had shown its shapes.
         if isinstance(stored, StoredRuns) and isinstance(objective, HostObjective):
             if (count := stored.columns(".constraints")) not in (None, spec.limits.shape[1]):
                 spec = dataclasses.replace(spec, limits=np.zeros((2, count or 0)))
             if (count := stored.columns(".outputs")) and objective.task.outputs:
                 spec = dataclasses.replace(spec, **{objective.task.outputs.noun: count})
-        confirms = options.has_tol or adapted(algorithm).is_economical
+        confirms = options.has_tol or needs.evidence
         confirms |= stored is not None and stored.has_evidence
         start = Start(spec, objective.is_constrained, bool(self.plan.record), confirms=confirms)
         if isinstance(objective, HostObjective):
@@ -270,7 +270,7 @@ class Search:
         stored = refitted(stored, self.driver, self.plan, self.objective.domain)
         runs = stored.runs(self.driver.run_shapes())
         self._samples, self._polished_at = (
-            stored.fingerprint().samples,
+            stored.fingerprint(isinstance(self.objective.task.outputs, Goals)).samples,
             stored.header["polished_at"],
         )
         if self.driver.compiled:
@@ -297,7 +297,8 @@ class Search:
     def _first_samples(self) -> tuple[Sample, ...]:
         """The first evaluations that had a value identify the function, and cost nothing more."""
         if len(self._samples) < SAMPLES:
-            archive, has_goals = self.driver.archives[0], self.options.call == "pareto"
+            archive = self.driver.archives[0]
+            has_goals = isinstance(self.objective.task.outputs, Goals)
             rows = archive.first + np.flatnonzero(archive.table["status"] == DONE)[:SAMPLES]
             found = tuple(Sample.of(archive.entry(row), has_goals) for row in rows.tolist())
             return found if len(found) >= len(self._samples) else self._samples

@@ -9,15 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from udejax.engine.outcome import Outcome
 from udejax.engine.stopping import CALLED_OFF, INTERRUPTED, Limits, Stop
+from udejax.objective.choice import Objective
 from udejax.objective.verification import check_runs
+from udejax.optimize.front_door import FrontDoor
 from udejax.optimize.result import Result
-from udejax.optimize.search import Search
+from udejax.optimize.search import RunOptions, Search, polish_share
 from udejax.population.feasibility import Scores, best_first
 from udejax.support.progress import progress_bar
 
 _SHOW_SECONDS = 0.25
+
+
+def reserved(
+    door: FrontDoor, objective: Objective, options: RunOptions, limits: Limits
+) -> tuple[int, int]:
+    """The last evaluations, which the search leaves for the polish and for the door's `finish`."""
+    left = int(limits.max_evals) - int(limits.least)
+    for_polish = polish_share(objective, options, int(limits.max_evals), left)
+    return for_polish, door.last_evaluations(objective, left - for_polish)
 
 
 class Supervisor:
@@ -25,26 +35,22 @@ class Supervisor:
         self, search: Search, limits: Limits, stop: Stop, callback: Callable[[Result], Any] | None
     ) -> None:
         self._search, self._limits, self._stop, self._callback = search, limits, stop, callback
+        self._before = search.outcome() if search.options.inline and search.is_resumed else None
+        """How the runs stood when they were resumed inside a trace, unchecked."""
         self._is_called_off = False
         self._began = self._shown_at = time.monotonic()
 
-    def run(
-        self,
-        new_points: Callable[[], None],
-        for_polish: int,
-        progress: bool,
-        for_finish: int,
-        finish: Callable[[], None],
-    ) -> None:
-        """Evaluate the `new_points` of a resuming call, search, polish and `finish`; then save."""
+    def run(self, door: FrontDoor, later_x0: np.ndarray | None, progress: bool) -> None:
+        """Evaluate the `x0` of a resuming call, search, polish, let the door finish, and save."""
         search, limits, stop = self._search, self._limits, self._stop
+        for_polish, for_finish = reserved(door, search.objective, search.options, limits)
         most = int(limits.max_evals) - for_finish
         searching = limits._replace(max_evals=np.int32(most - for_polish))
         every_batch = self._callback is not None
         try:
             with progress_bar(1.0, progress) as show:
                 self._show = show if progress else None
-                new_points()
+                search.evaluate_given(later_x0, limits, stop)
                 search.run(searching, stop, self._report, every_batch)
                 if for_polish and not stop.cause:
                     polishing = search.begin_polish(searching, most, for_polish)
@@ -54,7 +60,7 @@ class Supervisor:
                         search.end_polish()
                 if for_finish:
                     search.note_ending(searching)
-                finish()
+                door.finish(search, limits, stop)
                 self._show_progress(is_over=True)
         except KeyboardInterrupt:
             stop.cause = INTERRUPTED
@@ -66,9 +72,8 @@ class Supervisor:
             raise
         self._finish_files()
 
-    def result(self, verify: bool, before: Outcome | None) -> Result:
-        """`before` is how the runs stood when they were resumed inside a trace, unchecked."""
-        search, found = self._search, {}
+    def result(self, verify: bool) -> Result:
+        search, before, found = self._search, self._before, {}
         trusted: Any = True
         objective, state, outcome = search.objective, search.snapshot(), None
         if search.options.inline:

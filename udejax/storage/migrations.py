@@ -140,6 +140,12 @@ def _wrapped(old: Arrays, fresh: Arrays, outer: str, inner: str) -> Arrays:
     return own | rest | moved | {name: old[name] for name in counters if name in old}
 
 
+def was_on_host(header: dict[str, Any], has_log: bool, has_archives: bool) -> bool:
+    """Until version 3 the host stored no archive, and a log sent every function there."""
+    is_logged = has_log and header.get("version", 3) < 3
+    return (has_archives or is_logged) and header["dtype"] == "float64"
+
+
 MIGRATIONS: dict[int, Callable[[dict[str, Any], Arrays], Arrays]] = {
     1: _from_1,
     2: _from_2,

@@ -37,8 +37,8 @@ class Snapshot:
     failures: tuple[int, ...] = static()
     polished_at: int | None = static()
     """The evaluations of all runs together when a polish last came to its end."""
-    call: str = static(default="minimize")
-    """The front door."""
+    call: str = static()
+    """The name of the front door."""
     outputs: int = static(default=0)
     """How many residuals or goals the function gives."""
     devices: tuple[str, ...] = static(default=())

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,18 @@ from udejax.population.archive import DONE, Entry, StoredRows
 from udejax.population.feasibility import best_first
 from udejax.storage.snapshot import Snapshot, by_path
 from udejax.support.checks import CheckpointError
+
+
+class Starts(NamedTuple):
+    """The `x0` of stored runs. Older files have it only in their state, as `searched` points."""
+
+    x0: np.ndarray | None
+    searched: list[np.ndarray]
+
+    def holds(self, point: np.ndarray, searched: np.ndarray) -> bool:
+        if self.x0 is not None:
+            return bool((self.x0 == point).all(axis=1).any())
+        return any((start == searched).all(axis=1).any() for start in self.searched)
 
 
 @dataclasses.dataclass
@@ -60,13 +72,11 @@ class StoredRuns:
         values = self.arrays[0].get(name)
         return None if values is None else values.shape[1]
 
-    def fingerprint(self) -> Fingerprint:
+    def fingerprint(self, has_goals: bool) -> Fingerprint:
         pairs, digest = self.header["witnesses"], self.header["digest"]
         samples = [Sample(np.array(x, self.dtype), np.array(values)) for x, values in pairs]
         later = [
-            Sample.of(e, self.header["call"] == "pareto")
-            for e in self.journal[0]
-            if e.values is not None and not e.error
+            Sample.of(e, has_goals) for e in self.journal[0] if e.values is not None and not e.error
         ]
         digest = digest and Digest(*(np.frombuffer(bytes.fromhex(d), np.uint8) for d in digest))
         return Fingerprint(tuple(samples + later[: 2 - len(samples)]), digest)
@@ -91,14 +101,9 @@ class StoredRuns:
             rows = archive.table[archive.table["status"] == DONE][::-1]
             yield from zip(rows["x"], rows["values"], strict=True)
 
-    def began_with(self, point: np.ndarray, searched: np.ndarray) -> bool:
-        """Whether the runs had this point in their x0. Older files have it only in their state."""
-        if self.x0 is not None:
-            return bool((self.x0 == point).all(axis=1).any())
-        starts = (
-            a for name, a in self.arrays[0].items() if name.endswith(".start") and a.ndim == 2
-        )
-        return any((start == searched).all(axis=1).any() for start in starts)
+    def starts(self) -> "Starts":
+        own = [a for name, a in self.arrays[0].items() if name.endswith(".start") and a.ndim == 2]
+        return Starts(self.x0, own)
 
     def runs(self, like: Any) -> list[Any]:
         """The runs, which must have the structure and shapes of `like`."""

@@ -6,10 +6,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, runtime_c
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from udejax.algorithms.adapter import FromAskTell, Trials, worst_if_nan
-from udejax.algorithms.protocol import Deferral
+from udejax.algorithms.abilities import Deferral, Diagnostics
+from udejax.algorithms.adapter import (
+    Trials,
+    WithAskTell,
+    diagnostics_of,
+    proposal_of,
+    trials_of,
+    worst_if_nan,
+)
+from udejax.algorithms.protocol import Evaluations, Needs, ProblemSpec, Proposal, no_counts
 from udejax.backend.barriers import computed_if_wide, computed_together, fusion_barrier
 from udejax.operators.adaptation import Controls
 from udejax.operators.crossover import Feedback, Memoryless, binomial
@@ -17,6 +24,7 @@ from udejax.operators.draws import Draws
 from udejax.operators.eigen import Eigen, axes_period, begins_period
 from udejax.operators.mutation import Mutation, Picks, current_to_pbest
 from udejax.operators.repair import midpoint
+from udejax.population.fixed_archive import FixedArchive
 from udejax.population.individuals import Individuals, take
 from udejax.support.pytree import part, static, tree_where
 
@@ -87,7 +95,7 @@ class Adaptation(Protocol):
 
 
 @part
-class Evolution(FromAskTell):
+class Evolution(WithAskTell):
     """A differential evolution (Storn and Price, 1997), composed of parts.
 
     Attributes:
@@ -105,23 +113,33 @@ class Evolution(FromAskTell):
     crossover: Any = static(default=binomial)
     repair: Any = static(default=None, kw_only=True)
 
-    def init(self, key: Array, bounds: ArrayLike, x0: ArrayLike | None = None) -> State:
-        """Begin in the box of (lower, upper) rows; the rows of `x0` replace starting points."""
-        lower, upper = (jnp.asarray(bounds) * 1.0).T
+    notes_are_trials = True
+
+    def needs(self, dim: int) -> Needs:
+        return Needs(width=self.population.batch(dim))
+
+    def begin(self, key: Array, spec: ProblemSpec) -> State:
+        """The rows of `x0` replace starting points."""
+        lower, upper = jnp.asarray(spec.box).T
         dim, dtype = len(lower), lower.dtype
         size = self.population.start_size(dim)
         draws = Draws.from_key(key)
         start = uniform_points(draws, size, lower, upper)
-        if x0 is not None:
-            given = jnp.asarray(x0, dtype).reshape(-1, dim)
+        if spec.x0 is not None:
+            given = jnp.asarray(spec.x0, dtype).reshape(-1, dim)
             start = jnp.concatenate([given, start[len(given) :]])
-        zero = jnp.int32(0)
-        population = self.population.init(dim, dtype)
-        memory = self.adaptation.init(dim, size, dtype)
-        crossing = self._crossover.init(dim, dtype)
-        return State(draws, lower, upper, start, population, memory, zero, zero, zero, crossing)
+        return State(
+            draws=draws,
+            lower=lower,
+            upper=upper,
+            start=start,
+            population=self.population.init(dim, dtype),
+            memory=self.adaptation.init(dim, size, dtype),
+            crossing=self._crossover.init(dim, dtype),
+            **no_counts(),
+        )
 
-    def ask(self, state: State) -> Trials:
+    def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
         """The next batch: starting points while any are left, then offspring."""
         dim, draws = len(state.lower), state.draws.at(state.evaluations)
         controls = computed_together(self._controls(state, draws))
@@ -139,19 +157,17 @@ class Evolution(FromAskTell):
         unborn = self.population.start_size(dim) - state.evaluations
         size = jnp.where(unborn > 0, jnp.minimum(unborn, wanted), wanted)
         known, missed = computed_if_wide((picks.parent._replace(x=None), picks.past_capacity))  # type: ignore[arg-type]
-        return Trials(x, size, bred, known._replace(x=parent), controls._replace(C=C), missed)
+        parents = known._replace(x=parent)
+        return proposal_of(Trials(x, size, bred, parents, controls._replace(C=C), missed))
 
-    def tell(self, state: State, trials: Trials, fitness: Float[Array, " n"]) -> State:
-        """Take in a batch's fitness. NaN counts as worst; a batch of size 0 changes nothing."""
-        draws = state.draws.at(state.evaluations)
-        fitness = worst_if_nan(jnp.asarray(fitness, state.lower.dtype))
+    def observe(self, state: State, evaluations: Evaluations) -> State:
+        draws, trials = state.draws.at(state.evaluations), trials_of(evaluations)
+        fitness = worst_if_nan(jnp.asarray(evaluations.fitness, state.lower.dtype))
         offspring = Individuals(
             trials.x, fitness, trials.counted & (fitness >= trials.parent.fitness)
         )
-        evaluations = state.evaluations + trials.size
-        population, ended = self.population.admit(
-            state.population, draws, trials, offspring, evaluations
-        )
+        count = state.evaluations + trials.size
+        population, ended = self.population.admit(state.population, draws, trials, offspring, count)
         gain = trials.gain(fitness)
         feedback = Feedback(gain, state.population, population, state.evaluations, trials.size > 0)
         starting = state.evaluations < self.population.start_size(len(state.lower))
@@ -160,10 +176,13 @@ class Evolution(FromAskTell):
             population=population,
             memory=self.adaptation.update(state.memory, trials.controls, gain, ended),
             crossing=self._crossover.update(state.crossing, draws, feedback),
-            evaluations=evaluations,
+            evaluations=count,
             generations=state.generations + (ended & ~starting),
             past_capacity=jnp.minimum(state.past_capacity + missed, 2**30),
         )
+
+    def diagnostics(self, state: State, proposal: Proposal) -> Diagnostics:
+        return diagnostics_of(proposal)
 
     def deferral(self, state: State) -> Deferral:
         if not isinstance(self.crossover, Eigen) or state.crossing.axes is None:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from udejax.algorithms.adapter import Trials
 from udejax.algorithms.de.evolution import Evolution, State
 from udejax.algorithms.de.recent import Recent, batch_size
+from udejax.algorithms.protocol import Needs
 from udejax.algorithms.wrappers.restarts import Epoch, Restarts, RestartSchedule
 from udejax.operators.adaptation import SuccessHistory
 from udejax.operators.eigen import Eigen
@@ -108,8 +109,8 @@ class Schedule(RestartSchedule):
     def crossover(self, style: Style) -> Eigen:
         return Eigen(style.rotates, credits_share=style.steered > 0)
 
-    def width(self, dim: int) -> int:
-        return batch_size(dim)
+    def needs(self, dim: int) -> Needs:
+        return Needs(width=batch_size(dim))
 
     def is_starting(self, search: State, trials: Trials) -> Array:
         return search.population.is_filling

@@ -7,39 +7,47 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from udejax.algorithms.adapter import FromAskTell, Trials
+from udejax.algorithms.abilities import Diagnostics
+from udejax.algorithms.adapter import WithAskTell, diagnostics_of
 from udejax.algorithms.de.bounded import SMALLEST, Bounded
 from udejax.algorithms.de.evolution import Evolution, State
 from udejax.algorithms.de.lsrtde import LsrtdePopulations
+from udejax.algorithms.protocol import Evaluations, ProblemSpec, Proposal
 from udejax.operators.adaptation import SuccessHistory
 from udejax.operators.averaged import AveragedHistory
 from udejax.operators.crossover import CreditedBinomial
 from udejax.operators.mutation import weighted_to_pbest
 from udejax.operators.repair import resample
+from udejax.population.fixed_archive import FixedArchive
 from udejax.support.checks import whole, within
 from udejax.support.pytree import part, static
 
 
 @part
-class Planned(FromAskTell):
+class Planned(WithAskTell):
     """An evolution whose settings follow the share of `horizon` evaluations that is used."""
 
     horizon: ArrayLike | None = None
     start: int | None = static(default=None)
 
+    notes_are_trials = True
+
     def at(self, progress: Any, dim: int) -> Evolution:
         raise NotImplementedError
 
-    def init(self, key: Array, bounds: ArrayLike, x0: ArrayLike | None = None) -> State:
+    def begin(self, key: Array, spec: ProblemSpec) -> State:
         if self.horizon is None:
             raise ValueError("Outside minimize, give this algorithm a horizon=evaluations")
-        return self.at(0.0, len(jnp.asarray(bounds))).init(key, bounds, x0)
+        return self.at(0.0, len(spec.box)).begin(key, spec)
 
-    def ask(self, state: State) -> Trials:
-        return self._now(state).ask(state)
+    def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
+        return self._now(state).propose(state, archive)
 
-    def tell(self, state: State, trials: Trials, fitness: Array) -> State:
-        return self._now(state).tell(state, trials, fitness)
+    def observe(self, state: State, evaluations: Evaluations) -> State:
+        return self._now(state).observe(state, evaluations)
+
+    def diagnostics(self, state: State, proposal: Proposal) -> Diagnostics:
+        return diagnostics_of(proposal)
 
     def _now(self, state: State) -> Evolution:
         progress = state.evaluations.astype(jnp.float32) / jnp.asarray(self.horizon, jnp.float32)

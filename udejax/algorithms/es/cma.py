@@ -16,10 +16,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from udejax.algorithms.abilities import Deferral
 from udejax.algorithms.adapter import Trials, WithAskTell
 from udejax.algorithms.de.evolution import uniform_points
 from udejax.algorithms.es.gaussian import Gaussian, Rates
-from udejax.algorithms.protocol import Deferral, Evaluations, ProblemSpec, Proposal
+from udejax.algorithms.protocol import Evaluations, Needs, ProblemSpec, Proposal
 from udejax.algorithms.wrappers.restarts import Epoch, Restarts, RestartSchedule
 from udejax.backend import control
 from udejax.backend.barriers import is_wide
@@ -89,6 +90,9 @@ class CMA(WithAskTell):
     doublings: ArrayLike = 0
     batch: int | None = static(default=None)
     most_doublings: int = static(default=8)
+
+    def needs(self, dim: int) -> Needs:
+        return Needs(width=self.batch or usual_population(dim))
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         """Begin at the best of `x0`, or else anywhere."""
@@ -236,8 +240,8 @@ class Doubling(RestartSchedule):
             self.first, doublings=jnp.minimum(number, self.first.most_doublings)
         )
 
-    def width(self, dim: int) -> int:
-        return self.first.batch or usual_population(dim)
+    def needs(self, dim: int) -> Needs:
+        return self.first.needs(dim)
 
     def is_starting(self, search: State, trials: Trials) -> Array:
         return search.evaluations < len(search.start)
@@ -271,7 +275,7 @@ def cmaes(*, sigma: ArrayLike = 0.2, population: int | None = None) -> Restarts:
 
     Example:
         >>> import udejax
-        >>> udejax.cmaes(sigma=0.1).width(dim=30)  # The number of points in a batch.
+        >>> udejax.cmaes(sigma=0.1).needs(dim=30).width  # The number of points in a batch.
         14
     """
     within("sigma", sigma, 1e-12, 1)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from udejax.algorithms.fitting.trust_region import Linearization, bounded_step
-from udejax.algorithms.protocol import Algorithm, Evaluations, ProblemSpec, Proposal
+from udejax.algorithms.protocol import Algorithm, Evaluations, Info, Needs, ProblemSpec, Proposal
 from udejax.backend.products import product
 from udejax.operators.prior import Prior
 from udejax.population.fixed_archive import FixedArchive
@@ -44,14 +44,12 @@ class State(NamedTuple):
 class AveragedFit(Algorithm):
     """It begins at the point that it receives."""
 
-    def width(self, dim: int) -> int:
-        return 4 * dim
+    def needs(self, dim: int) -> Needs:
+        return Needs(width=4 * dim, output_rows=4 * dim)
 
-    def output_rows(self, dim: int) -> int:
-        return 4 * dim
-
-    def minima(self, state: State) -> Minima:
-        return Minima(state.centre[None], jnp.where(state.turns > 1, state.lowest, jnp.inf)[None])
+    def info(self, state: State) -> Info:
+        fitness = jnp.where(state.turns > 1, state.lowest, jnp.inf)
+        return Info(minima=Minima(state.centre[None], fitness[None]))
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         prior, zero = Prior.of(spec.box, None, spec.spread), jnp.int32(0)

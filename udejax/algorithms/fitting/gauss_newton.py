@@ -25,23 +25,24 @@ from udejax.algorithms.fitting.descent import (
 from udejax.algorithms.fitting.record import End, Records
 from udejax.algorithms.fitting.secant import Secant
 from udejax.algorithms.fitting.unstretched import Unstretched, without_tails
-from udejax.algorithms.local.starts import given_left
+from udejax.algorithms.local.multistart import Multistart, Start, given_points
 from udejax.algorithms.protocol import (
+    FEW_EVALUATIONS,
     REAL,
     Algorithm,
     Ending,
     Evaluations,
-    Lineage,
+    Info,
+    Needs,
     ProblemSpec,
     Proposal,
+    no_counts,
 )
 from udejax.algorithms.wrappers.rescaled import wide_variables
 from udejax.backend.barriers import short_sum
 from udejax.operators.draws import Draws
 from udejax.operators.prior import Prior
-from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
-from udejax.population.individuals import take
 from udejax.population.minima import Minima
 from udejax.support.pytree import part, static, tree_where
 
@@ -63,9 +64,13 @@ class Settings(NamedTuple):
     most_effect: float = 30
     """A variable's unit changes the residuals by at most this many times those at the start."""
     minima: int = 8
+    irregular_descents: int = 12
+    """If none of so many has found a regular minimum, the function may have no slopes."""
 
 
 SETTINGS = Settings()
+_MOST_DIFFERENCES = 128
+"""In one batch."""
 
 
 class State(NamedTuple):
@@ -85,8 +90,8 @@ class State(NamedTuple):
 
 
 @part
-class GaussNewton(Algorithm):
-    """Its generations are its descents. It leaves integers and options as a descent finds them."""
+class GaussNewton(Multistart[State]):
+    """It leaves integers and options as a descent finds them."""
 
     spec: ProblemSpec | None = None
     is_generous: Any = False
@@ -109,100 +114,90 @@ class GaussNewton(Algorithm):
         return suited if tails is None else Unstretched(suited, tails)
 
     @property
-    def reads_constraints(self) -> bool:
-        return True
-
-    @property
-    def is_economical(self) -> bool:
-        return True
-
-    @property
     def is_large(self) -> bool:
         return True
 
-    def width(self, dim: int) -> int:
-        return 1 if self.exact else min(dim, 128)
+    def needs(self, dim: int) -> Needs:
+        width = 1 if self.exact else min(dim, _MOST_DIFFERENCES)
+        rows = 0 if self.exact else width
+        return FEW_EVALUATIONS._replace(width=width, output_rows=rows, local_solver=False)
 
-    def output_rows(self, dim: int) -> int:
-        return 0 if self.exact else self.width(dim)
-
-    def lineage(self, state: State) -> Lineage:
-        return Lineage(0, jnp.where(state.descent.is_independent, state.generations, -1))
-
-    def ending(self, state: State) -> Ending:
-        return state.records.latest
-
-    @property
-    def can_descend(self) -> bool:
-        return True
-
-    def descend_from(self, state: State, flag: Array, x: Array, slack: Array) -> State:
-        state = state._replace(generations=state.generations + flag)
-        # No end confirms the best fit until a descent has finished that.
-        resumes = (
-            jnp.isnan(x).any()
-            & _is_unfinished(state)
-            & (state.draws.at(state.evaluations).uniform("resume", ()) < 0.3)
+    def info(self, state: State) -> Info:
+        records, record = state.records, state.records.record
+        is_feasible = record.fitness <= record.fun
+        return Info(
+            lineage=super().info(state).lineage,
+            ending=records.latest,
+            minima=state.minima,
+            is_stuck=(state.generations >= SETTINGS.irregular_descents) & ~record.is_regular,
+            has_free_minimum=is_feasible & record.is_finished & ~records.is_constrained,
         )
-        x = jnp.where(resumes, state.best.x, jnp.where(jnp.isnan(x), _anywhere(state), x))
-        return self._begun(state, flag, self._rounded(x), ~resumes)
-
-    def minima(self, state: State) -> Minima:
-        return state.minima
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         prior = Prior.of(spec.box, spec.x0, spec.spread, self.is_generous)
-        draws, zero, dim, dtype = Draws.from_key(key), jnp.int32(0), len(spec.box), prior.box.dtype
-        start = jnp.asarray([] if spec.x0 is None else spec.x0, dtype).reshape(-1, dim)
-        x = start[0] if len(start) else self._rounded(prior.anywhere(draws))
+        draws, given, dtype = Draws.from_key(key), given_points(spec), prior.box.dtype
+        x = given[0] if len(given) else self._rounded(prior.anywhere(draws))
         least = jnp.asarray(self._shortest(dtype), dtype)
         return State(
-            draws,
-            prior,
-            start,
-            new_descent(x, True, least),
-            None if self.exact else Secant.empty(dim, spec.residuals, dtype),
-            Incumbent.none(x),
-            Minima.none(SETTINGS.minima, x),
-            Records.none(x),
-            least,
-            *[zero] * 3,
+            draws=draws,
+            prior=prior,
+            start=given,
+            descent=new_descent(x, True, least),
+            secant=None if self.exact else Secant.empty(len(x), spec.residuals, dtype),
+            best=Incumbent.none(x),
+            minima=Minima.none(SETTINGS.minima, x),
+            records=Records.none(x),
+            least_difference=least,
+            **no_counts(),
         )
 
-    def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
-        x, is_given = state.descent.trial, given_left(state) > 0
-        if len(state.start) > 1:
-            number = jnp.minimum(state.evaluations, len(state.start) - 1)
-            x = jnp.where(is_given, take(state.start, number), x)
+    def trial(self, state: State) -> Proposal:
+        x = state.descent.trial
         if state.secant is None:
-            return Proposal.of(x[None], 1, ~is_given)._replace(needs_gradients=~is_given)
-        n, left = self.width(len(x)), state.secant.left.sum()
+            return Proposal.of(x[None])._replace(needs_gradients=jnp.bool_(True))
+        n, left = min(len(x), _MOST_DIFFERENCES), state.secant.left.sum()
         rows = jnp.where(left > 0, state.secant.points(state.descent.site.x, state.prior.box, n), x)
-        return Proposal.of(rows, jnp.clip(left, 1, n), ~is_given)._replace(is_differencing=left > 0)
+        return Proposal.of(rows, jnp.clip(left, 1, n))._replace(is_differencing=left > 0)
 
-    def observe(self, state: State, evaluations: Evaluations) -> State:
-        size, is_given = evaluations.size, given_left(state) > 0
-        best = state.best.after(evaluations.x, evaluations.fitness, size)
-        counted = (jnp.arange(len(evaluations.x)) < size) & evaluations.own
-        lowest = jnp.where(counted, evaluations.fitness, jnp.inf).min()
-        descent = state.descent._replace(lowest=jnp.minimum(state.descent.lowest, lowest))
-        after = state._replace(best=best, descent=descent, evaluations=state.evaluations + size)
+    def step(self, state: State, evaluations: Evaluations, flag: Array) -> tuple[State, Array]:
+        counted = (jnp.arange(len(evaluations.x)) < evaluations.size) & evaluations.own
+        lowest = jnp.where(counted, evaluations.fitness, jnp.inf).min(initial=state.descent.lowest)
+        state = state._replace(descent=state.descent._replace(lowest=lowest))
         # A point from outside says nothing about the one whose place it took.
-        is_outside = ~evaluations.own[0] & (state.secant is None or ~state.secant.left.any())
-        after = tree_where(is_outside, after, self._descended(after, evaluations))
-        is_found_outside = best.fitness < jnp.minimum(state.best.fitness, lowest)
-        after = self._begun(after, is_found_outside | is_given, best.x, is_given)
-        return tree_where(size > 0, after, state)
+        flag &= evaluations.own[0] | (state.secant is not None and state.secant.left.any())
+        after, ends = self._descended(state, evaluations)
+        return tree_where(flag, after, state), flag & ends
 
-    def receive(self, state: State, incumbent: Incumbent) -> State:
-        state_after = state._replace(best=state.best.or_better(incumbent))
-        is_first = state.evaluations == 0
-        return self._begun(
-            state_after, incumbent.fitness < state.best.fitness, incumbent.x, is_first
+    def next_start(self, state: State) -> Start:
+        draws, best = state.draws.at(state.evaluations), state.best
+        anywhere, has_best = _anywhere(state), best.fitness < jnp.inf
+        hops = has_best & (state.generations >= 8) & (draws.uniform("hop", ()) < SETTINGS.hopping)
+        x = jnp.where(hops, state.prior.near(draws, best.x, anywhere), anywhere)
+        was_cut_off = state.descent.steps >= SETTINGS.most_steps
+        resumes = _is_unfinished(state) & ~was_cut_off & (state.generations % 2 == 0)
+        return Start(self._rounded(jnp.where(resumes, best.x, x)), ~(hops | resumes))
+
+    def fresh_start(self, state: State) -> Start:
+        # No end confirms the best fit until a descent has finished that.
+        luck = state.draws.at(state.evaluations).uniform("resume", ())
+        resumes = _is_unfinished(state) & (luck < 0.3)
+        return Start(self._rounded(jnp.where(resumes, state.best.x, _anywhere(state))), ~resumes)
+
+    def descend_from(self, state: State, flag: Array, x: Array, slack: Array) -> State:
+        return super().descend_from(state, flag, self._rounded(x), slack)
+
+    def begun(self, state: State, flag: Array, start: Start) -> State:
+        # The function may only have seemed rough, from a start at the wrong scale.
+        doubts = state.generations % 3 == 0
+        least = jnp.where(doubts, self._shortest(start.x.dtype), state.least_difference)
+        fresh, secant = new_descent(*start, least), state.secant
+        return state._replace(
+            descent=tree_where(flag, fresh, state.descent),
+            secant=secant and secant._replace(left=secant.left & ~flag),
         )
 
-    def _descended(self, state: State, told: Evaluations) -> State:
-        """Judge the trial, choose the next, and begin another descent if this one is over."""
+    def _descended(self, state: State, told: Evaluations) -> tuple[State, Array]:
+        """Judge the trial and choose the next. Also whether the descent is over."""
         if self.exact:
             descent, origin = after_exact_trial(state.descent, told)
             state, is_waiting = state._replace(descent=descent), jnp.bool_(False)
@@ -258,7 +253,7 @@ class GaussNewton(Algorithm):
             secant=secant.to_be_differenced(flag, descent.site.x, state.prior.box, steps)
         )
 
-    def _ended(self, state: State, may_end: Array) -> State:
+    def _ended(self, state: State, may_end: Array) -> tuple[State, Array]:
         descent, record, site = state.descent, state.records.record, state.descent.site
         standing = Standing.of(descent, self._units(state), self.exact)
         move = jnp.where(descent.step.is_whole, descent.step.move, 0)
@@ -289,12 +284,8 @@ class GaussNewton(Algorithm):
         is_feasible = site.fitness == site.fun
         is_minimum = ends & is_feasible & (standing.is_over | (descent.lowest < record.fitness))
         fitness = jnp.where(is_minimum, descent.lowest, jnp.inf)
-        state = state._replace(
-            minima=state.minima.with_minimum(site.x, fitness, is_same),
-            records=records,
-            generations=state.generations + ends,
-        )
-        return self._begun(state, ends, *self._next_start(state, is_cut_off))
+        minima = state.minima.with_minimum(site.x, fitness, is_same)
+        return state._replace(minima=minima, records=records), ends
 
     def _is_hopeless(self, state: State, standing: Standing) -> Array:
         descent, record = state.descent, state.records.record
@@ -335,26 +326,6 @@ class GaussNewton(Algorithm):
         return is_close & (
             (self._rounded(minima.x) == self._rounded(site.x)) | (kinds == REAL)
         ).all(1)
-
-    def _next_start(self, state: State, was_cut_off: Array) -> tuple[Array, Array]:
-        """And whether it is independent of the best fit."""
-        draws, best = state.draws.at(state.evaluations), state.best
-        anywhere, has_best = _anywhere(state), best.fitness < jnp.inf
-        hops = has_best & (state.generations >= 8) & (draws.uniform("hop", ()) < SETTINGS.hopping)
-        x = jnp.where(hops, state.prior.near(draws, best.x, anywhere), anywhere)
-        resumes = _is_unfinished(state) & ~was_cut_off & (state.generations % 2 == 0)
-        return self._rounded(jnp.where(resumes, best.x, x)), ~(hops | resumes)
-
-    def _begun(self, state: State, flag: Array, x: Array, is_independent: Array) -> State:
-        """With a new descent from `x`, if `flag`."""
-        # The function may only have seemed rough, from a start at the wrong scale.
-        doubts = state.generations % 3 == 0
-        least = jnp.where(doubts, self._shortest(x.dtype), state.least_difference)
-        fresh, secant = new_descent(x, is_independent, least), state.secant
-        return state._replace(
-            descent=tree_where(flag, fresh, state.descent),
-            secant=secant and secant._replace(left=secant.left & ~flag),
-        )
 
     def _shortest(self, dtype: Any) -> float:
         short, _, long = SETTINGS.differences

@@ -1,14 +1,12 @@
 """How `auto` shares its evaluations when it has residuals: Gauss-Newton takes the lead."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from udejax.algorithms.fitting.averaged_fit import AveragedFit
 from udejax.algorithms.fitting.gauss_newton import GaussNewton
-from udejax.algorithms.protocol import REAL, Algorithm, ProblemSpec
+from udejax.algorithms.protocol import FEW_EVALUATIONS, REAL, Algorithm, Needs, ProblemSpec
 from udejax.algorithms.wrappers.portfolio import Scheduler, State
 from udejax.support.pytree import part, static
 
@@ -31,15 +29,16 @@ class FitScheduler(Scheduler):
     def of(cls, spec: ProblemSpec, others: Scheduler) -> "FitScheduler":
         return cls(GaussNewton().suited_to(spec), others, bool((spec.kinds != REAL).any()))
 
-    @property
-    def is_economical(self) -> bool:
-        return True
+    def needs(self) -> Needs:
+        return FEW_EVALUATIONS
 
     def members(self, dim: int) -> tuple[Algorithm, ...]:
         return self.lead, *self.others.members(dim)
 
     def shares(self, state: State) -> Array:
-        own = jnp.where(_is_held_back(state), _SHARE_AT_A_CONSTRAINT, _SHARE).astype(jnp.float32)
+        own = jnp.where(self._is_held_back(state), _SHARE_AT_A_CONSTRAINT, _SHARE).astype(
+            jnp.float32
+        )
         return jnp.append(own, (1 - own) * self.others.shares(_without_lead(state)))
 
     def turns(self, state: State) -> Array:
@@ -54,19 +53,17 @@ class FitScheduler(Scheduler):
         """The opening ends early if a constraint is active, or the function has no slopes."""
         lead = state.members[0]
         is_opening = lead.evaluations == state.evaluations
-        is_lost = (lead.generations >= 12) & ~lead.records.record.is_regular
-        is_held_back = _is_held_back(state) & (lead.generations >= 2)
+        is_lost = self.info_of(state, 0).is_stuck
+        is_held_back = self._is_held_back(state) & (lead.generations >= 2)
         return (is_opening & (is_lost | is_held_back)) | self.others.gives_up(_without_lead(state))
 
-    def descender(self, state: State) -> Any:
-        return jnp.where(_is_held_back(state), 1 + self.others.descender(_without_lead(state)), 0)
+    def descender(self, state: State) -> Array:
+        return jnp.where(
+            self._is_held_back(state), 1 + self.others.descender(_without_lead(state)), 0
+        )
 
-
-def _is_held_back(state: State) -> Array:
-    records = state.members[0].records
-    record = records.record
-    is_free = (record.fitness <= record.fun) & record.is_finished & ~records.is_constrained
-    return state.constrained & ~is_free
+    def _is_held_back(self, state: State) -> Array:
+        return state.constrained & jnp.logical_not(self.info_of(state, 0).has_free_minimum)
 
 
 def _without_lead(state: State) -> State:

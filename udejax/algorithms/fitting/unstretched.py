@@ -4,16 +4,16 @@ A valley that is straight in the user's variables is bent in the tails, which sl
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 from jax import Array
 
-from udejax.algorithms.protocol import Ending, Evaluations, ProblemSpec, Proposal
+from udejax.algorithms.abilities import Descender
+from udejax.algorithms.protocol import Evaluations, Info, ProblemSpec, Proposal
 from udejax.algorithms.wrappers.base import Wrapper
 from udejax.operators.tails import Tails
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
-from udejax.population.minima import Minima
 from udejax.support.pytree import part
 
 
@@ -43,17 +43,13 @@ class Unstretched(Wrapper):
     def receive(self, state: Any, incumbent: Incumbent) -> Any:
         return self.inner.receive(state, incumbent._replace(x=self.tails.stretched(incumbent.x)))
 
-    @property
-    def can_descend(self) -> bool:
-        return True
-
     def descend_from(self, state: Any, flag: Array, x: Array, slack: Array) -> Any:
-        return self.inner.descend_from(state, flag, self.tails.stretched(x), slack)
+        return cast(Descender, self.inner).descend_from(state, flag, self.tails.stretched(x), slack)
 
-    def ending(self, state: Any) -> Ending | None:
-        ending = self.inner.ending(state)
-        return ending and ending._replace(x=self.tails.shrunk(ending.x))
-
-    def minima(self, state: Any) -> Minima | None:
-        minima = self.inner.minima(state)
-        return minima and minima._replace(x=self.tails.shrunk(minima.x))
+    def info(self, state: Any) -> Info:
+        info = self.inner.info(state)
+        ending, minima = info.ending, info.minima
+        return info._replace(
+            ending=ending and ending._replace(x=self.tails.shrunk(ending.x)),
+            minima=minima and minima._replace(x=self.tails.shrunk(minima.x)),
+        )

@@ -7,7 +7,7 @@ from jax import Array
 
 from udejax.algorithms.adapter import WithAskTell
 from udejax.algorithms.de.evolution import uniform_points
-from udejax.algorithms.protocol import Evaluations, ProblemSpec, Proposal
+from udejax.algorithms.protocol import Evaluations, Needs, ProblemSpec, Proposal, no_counts
 from udejax.operators.draws import Draws
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
@@ -32,12 +32,12 @@ class Coordinates(WithAskTell):
     """Scans each variable in turn: across the box, and then ever nearer to the best point."""
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
-        box, draws, zero = jnp.asarray(spec.box).T, Draws.from_key(key), jnp.int32(0)
+        box, draws = jnp.asarray(spec.box).T, Draws.from_key(key)
         given = uniform_points(draws, 1, *box) if spec.x0 is None else jnp.asarray(spec.x0)
-        return State(draws, box, Incumbent.none(given[0]), zero, zero, zero)
+        return State(draws=draws, box=box, best=Incumbent.none(given[0]), **no_counts())
 
-    def width(self, dim: int) -> int:
-        return _POINTS
+    def needs(self, dim: int) -> Needs:
+        return Needs(width=_POINTS)
 
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
         (lower, upper), best = state.box, state.best.x

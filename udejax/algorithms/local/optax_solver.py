@@ -11,22 +11,30 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from udejax.algorithms.abilities import Deferral
 from udejax.algorithms.adapter import WithAskTell
 from udejax.algorithms.local.differences import Differences
-from udejax.algorithms.local.optax_step import Iterate, Stepper, settings_of
-from udejax.algorithms.local.starts import (
+from udejax.algorithms.local.multistart import (
+    FUTILE_DESCENTS,
     HOPELESS_GAINS,
-    asked_start,
-    first_start,
-    given_left,
-    next_start,
-    with_given,
+    Multistart,
+    Start,
+    anywhere,
+    given_points,
+    hop_or_anywhere,
 )
-from udejax.algorithms.protocol import Deferral, Evaluations, Lineage, ProblemSpec, Proposal
+from udejax.algorithms.local.optax_step import Iterate, Stepper, settings_of
+from udejax.algorithms.protocol import (
+    Evaluations,
+    Info,
+    Needs,
+    ProblemSpec,
+    Proposal,
+    no_counts,
+)
 from udejax.backend import control
 from udejax.backend.barriers import any_lane
 from udejax.operators.draws import Draws
-from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
 from udejax.support.pytree import part, static, tree_where
 
@@ -51,10 +59,16 @@ class Descent(NamedTuple):
     is_independent: Array
 
     @classmethod
-    def new(cls, dtype: Any, is_independent: Any) -> Descent:
-        zero, count = jnp.zeros((), dtype), jnp.int32(0)
+    def new(cls, start: Start) -> Descent:
+        zero, count = jnp.zeros((), start.x.dtype), jnp.int32(0)
         return cls(
-            zero + jnp.inf, zero, count, count, jnp.bool_(False), zero, jnp.bool_(is_independent)
+            lowest=zero + jnp.inf,
+            gain=zero,
+            steps=count,
+            idle=count,
+            differencing=jnp.bool_(False),
+            value=zero,
+            is_independent=start.is_independent,
         )
 
 
@@ -75,8 +89,8 @@ class State(NamedTuple):
 
 
 @part
-class OptaxLocal(WithAskTell):
-    """Its generations are its descents. Without exact gradients it takes finite differences."""
+class OptaxLocal(Multistart[State], WithAskTell):
+    """Without exact gradients it takes finite differences."""
 
     optimizer: Any = static()
     settings: str = static()
@@ -87,15 +101,12 @@ class OptaxLocal(WithAskTell):
     def of(cls, optimizer: Any) -> OptaxLocal:
         return cls(optimizer, settings_of(optimizer))
 
-    @property
-    def reads_constraints(self) -> bool:
-        return True
+    def needs(self, dim: int) -> Needs:
+        return Needs(width=self.batch, reads_constraints=True, local_solver=False)
 
-    def width(self, dim: int) -> int:
-        return self.batch
-
-    def lineage(self, state: State) -> Lineage:
-        return Lineage(0, jnp.where(state.descent.is_independent, state.generations, -1))
+    def info(self, state: State) -> Info:
+        is_stuck = state.futile >= FUTILE_DESCENTS
+        return super().info(state)._replace(has_gradients=state.has_gradients, is_stuck=is_stuck)
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         if spec.limits.shape[1]:
@@ -103,57 +114,60 @@ class OptaxLocal(WithAskTell):
                 "An Optax optimiser keeps to bounds, but cannot follow constraints. Use auto with "
                 "its own local solver, or add a penalty to the objective."
             )
-        box, draws, zero = jnp.asarray(spec.box).T, Draws.from_key(key), jnp.int32(0)
-        start, x = first_start(draws, box, spec.x0)
-        parts = Descent.new(box.dtype, True), Stepper.at(self.optimizer, x)
-        known = Differences.empty(len(x), 0, box.dtype), Incumbent.none(x)
-        return State(draws, box, start, *parts, *known, jnp.asarray(spec.gradients), *[zero] * 4)
+        box, draws, given = jnp.asarray(spec.box).T, Draws.from_key(key), given_points(spec)
+        x = given[0] if len(given) else anywhere(draws, box).x
+        return State(
+            draws=draws,
+            box=box,
+            start=given,
+            descent=Descent.new(Start(x, jnp.bool_(True))),
+            stepper=Stepper.at(self.optimizer, x),
+            differences=Differences.empty(len(x), 0, box.dtype),
+            best=Incumbent.none(x),
+            has_gradients=jnp.asarray(spec.gradients),
+            futile=jnp.int32(0),
+            **no_counts(),
+        )
 
     def deferral(self, state: State) -> Deferral:
         return Deferral(1)
 
-    def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
+    def trial(self, state: State) -> Proposal:
         point, differencing = jnp.clip(state.stepper.wanted, *state.box), state.descent.differencing
         x = jnp.where(differencing, state.differences.points(point, state.box, self.batch), point)
         size = jnp.where(differencing, jnp.minimum(state.differences.left, self.batch), 1)
-        return with_given(state, x, size, state.has_gradients, differencing)
+        proposal = Proposal.of(x, size)
+        return proposal._replace(needs_gradients=state.has_gradients, is_differencing=differencing)
 
-    def observe(self, state: State, evaluations: Evaluations) -> State:
-        given, live = given_left(state) > 0, evaluations.size > 0
-        best = state.best.after(evaluations.x, evaluations.fitness, evaluations.size)
-        is_outdone = (best.fitness < state.best.fitness) & ~evaluations.own.all()
-        state = state._replace(best=best, evaluations=state.evaluations + evaluations.size)
-        state, found, arrived = _measured(state, evaluations, live & ~given)
+    def step(self, state: State, evaluations: Evaluations, flag: Array) -> tuple[State, Array]:
+        state, found, arrived = _measured(state, evaluations, flag)
         state, ends = control.cond(
             any_lane(arrived),
             lambda: tree_where(arrived, self._stepped(state, found), (state, arrived)),
             lambda: (state, arrived),
         )
         futile = jnp.where(state.descent.steps - state.descent.idle < 3, state.futile + 1, 0)
-        state = state._replace(
-            futile=jnp.where(ends, futile, state.futile), generations=state.generations + ends
-        )
+        return state._replace(futile=jnp.where(ends, futile, state.futile)), ends
+
+    def next_start(self, state: State) -> Start:
         draws = state.draws.at(state.evaluations)
-        x, hops = next_start(draws, state.box, best, self.hopping, state.has_gradients)
-        state = _new_descent(state, ends, x, ~hops)
-        # The best of the given points is no other search's find.
-        return _new_descent(
-            state, (given | is_outdone) & live & (given_left(state) == 0), best.x, given
+        return hop_or_anywhere(draws, state.box, state.best, self.hopping, state.has_gradients)
+
+    def fresh_start(self, state: State) -> Start:
+        return anywhere(state.draws.at(state.evaluations), state.box)
+
+    def begun(self, state: State, flag: Array, start: Start) -> State:
+        # Noise may differ from place to place.
+        noise = jnp.where(flag, jnp.nan, state.differences.noise)
+        return state._replace(
+            descent=tree_where(flag, Descent.new(start), state.descent),
+            stepper=state.stepper.restarted(flag, start.x),
+            differences=state.differences._replace(noise=noise),
         )
-
-    def receive(self, state: State, incumbent: Incumbent) -> State:
-        """Go on from what another search has found, if it is better than any of its own."""
-        better, best = incumbent.fitness < state.best.fitness, state.best.or_better(incumbent)
-        return _new_descent(state._replace(best=best), better, best.x, False)
-
-    @property
-    def can_descend(self) -> bool:
-        return True
 
     def descend_from(self, state: State, flag: Array, x: Array, slack: Array) -> State:
-        futile, generations = jnp.where(flag, 0, state.futile), state.generations + flag
-        state = state._replace(futile=futile, generations=generations)
-        return _new_descent(state, flag, asked_start(state, x), True)
+        state = super().descend_from(state, flag, x, slack)
+        return state._replace(futile=jnp.where(flag, 0, state.futile))
 
     def _stepped(self, state: State, found: Iterate) -> tuple[State, Array]:
         """Once the optimiser has been told of its point; and whether the descent is over."""
@@ -198,17 +212,6 @@ def _measured(state: State, batch: Evaluations, live: Array) -> tuple[State, Ite
     )
     is_usable = jnp.isfinite(gradient) & jnp.isfinite(value)
     return state, Iterate(x, value, jnp.where(is_usable, gradient, 0)), arrived
-
-
-def _new_descent(state: State, flag: Array, x: Array, is_independent: Any) -> State:
-    descent = tree_where(flag, Descent.new(x.dtype, is_independent), state.descent)
-    # Noise may differ from place to place.
-    noise = jnp.where(flag, jnp.nan, state.differences.noise)
-    return state._replace(
-        descent=descent,
-        stepper=state.stepper.restarted(flag, x),
-        differences=state.differences._replace(noise=noise),
-    )
 
 
 def lbfgs_for(spec: ProblemSpec) -> OptaxLocal | None:

@@ -1,44 +1,45 @@
 """The local solver: quasi-Newton descents, from new points and from perturbed good ones.
 
 A descent is BFGS in the box or SQP under constraints (`quasi_newton.py`), with Armijo
-backtracking (Armijo, 1966). Beginning again near the best point is basin hopping (Wales and Doye,
-1997).
+backtracking (Armijo, 1966).
 """
 
 from __future__ import annotations
 
 import dataclasses
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from udejax.algorithms.abilities import Deferral
 from udejax.algorithms.adapter import WithAskTell
 from udejax.algorithms.local.differences import MOST_NOISE, Differences
+from udejax.algorithms.local.multistart import (
+    FUTILE_DESCENTS,
+    HOPELESS_GAINS,
+    Multistart,
+    Start,
+    anywhere,
+    given_points,
+    hop_or_anywhere,
+)
 from udejax.algorithms.local.optax_solver import lbfgs_for
 from udejax.algorithms.local.quasi_newton import InBox, Move, Site, UnderConstraints
-from udejax.algorithms.local.starts import (
-    HOPELESS_GAINS,
-    asked_start,
-    first_start,
-    given_left,
-    next_start,
-    with_given,
-)
 from udejax.algorithms.protocol import (
     Algorithm,
-    Deferral,
     Evaluations,
     Gradients,
-    Lineage,
+    Info,
+    Needs,
     ProblemSpec,
     Proposal,
+    no_counts,
 )
 from udejax.backend import control
 from udejax.operators.draws import Draws
-from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
 from udejax.support.checks import within
 from udejax.support.pytree import part, static, tree_where
@@ -70,7 +71,6 @@ class Descent(NamedTuple):
     exact: Array
     differencing: Array
     is_independent: Array
-    """Whether it began at x0 or anywhere, and not at or near the best point."""
     slack: Array
     """As in `descend_from`."""
 
@@ -84,8 +84,6 @@ class State(NamedTuple):
     move: Move
     differences: Differences
     best: Incumbent
-    refined: Array
-    """Whether a descent has found `best`, or begun there."""
     has_gradients: Array
     futile: Array
     """How many descents in a row could hardly move, or found the problem linear."""
@@ -95,15 +93,14 @@ class State(NamedTuple):
 
 
 @part
-class Local(WithAskTell):
-    """Its generations are its descents. A share `hopping` of them begin near the best point."""
+class Local(Multistart[State], WithAskTell):
+    """A share `hopping` of its descents begin near the best point."""
 
     hopping: ArrayLike | None = None
     batch: int | None = static(default=None)
 
-    @property
-    def reads_constraints(self) -> bool:
-        return True
+    def needs(self, dim: int) -> Needs:
+        return Needs(width=self.width(dim), reads_constraints=True, local_solver=False)
 
     def width(self, dim: int) -> int:
         return self.batch or min(max(dim, 2), 128)
@@ -115,76 +112,75 @@ class Local(WithAskTell):
     def deferral(self, state: State) -> Deferral:
         return Deferral(1 if isinstance(state.model, UnderConstraints) else None)
 
-    def lineage(self, state: State) -> Lineage:
-        return Lineage(0, jnp.where(state.descent.is_independent, state.generations, -1))
+    def info(self, state: State) -> Info:
+        is_stuck = state.futile >= FUTILE_DESCENTS
+        return super().info(state)._replace(has_gradients=state.has_gradients, is_stuck=is_stuck)
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
-        box, draws, zero = jnp.asarray(spec.box).T, Draws.from_key(key), jnp.int32(0)
+        box, draws, given = jnp.asarray(spec.box).T, Draws.from_key(key), given_points(spec)
         dim, dtype = box.shape[1], box.dtype
         limits, exact = jnp.asarray(spec.limits, dtype), jnp.asarray(spec.gradients)
-        count = limits.shape[1]
-        start, x = first_start(draws, box, spec.x0)
-        model = UnderConstraints.empty(dim, limits, dtype) if count else InBox.empty(dim, dtype)
-        one = jnp.ones((), dtype)
-        move = Move(jnp.zeros_like(x), 0 * one, one, jnp.zeros(count, dtype), limits)
-        parts = _descent(x, count, exact, True), model, move, Differences.empty(dim, count, dtype)
+        count, one = limits.shape[1], jnp.ones((), dtype)
+        x = given[0] if len(given) else anywhere(draws, box).x
         return State(
-            draws, box, start, *parts, Incumbent.none(x), jnp.bool_(True), exact, *[zero] * 4
+            draws=draws,
+            box=box,
+            start=given,
+            descent=_descent(Start(x, jnp.bool_(True)), count, exact),
+            model=UnderConstraints.empty(dim, limits, dtype) if count else InBox.empty(dim, dtype),
+            move=Move(jnp.zeros_like(x), 0 * one, one, jnp.zeros(count, dtype), limits),
+            differences=Differences.empty(dim, count, dtype),
+            best=Incumbent.none(x),
+            has_gradients=exact,
+            futile=jnp.int32(0),
+            **no_counts(),
         )
 
-    def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
+    def trial(self, state: State) -> Proposal:
         descent, box = state.descent, state.box
         n = self.width(box.shape[1])
         ahead = descent.x + descent.length * state.move.direction * (box[1] - box[0])
         point = jnp.where(descent.begun & ~jnp.isnan(ahead), jnp.clip(ahead, *box), descent.x)
         x = jnp.where(descent.differencing, state.differences.points(descent.x, box, n), point)
         size = jnp.where(descent.differencing, jnp.minimum(state.differences.left, n), 1)
-        return with_given(state, x, size, descent.exact, descent.differencing)
+        proposal = Proposal.of(x, size)
+        return proposal._replace(
+            needs_gradients=descent.exact, is_differencing=descent.differencing
+        )
 
-    def observe(self, state: State, evaluations: Evaluations) -> State:
+    def step(self, state: State, evaluations: Evaluations, flag: Array) -> tuple[State, Array]:
         fitness, constraints = evaluations.fitness, evaluations.constraints
         values = jnp.column_stack([evaluations.fun if constraints.size else fitness, constraints])
-        given, live = given_left(state) > 0, evaluations.size > 0
-        best = state.best.after(evaluations.x, fitness, evaluations.size)
-        improved, outside = best.fitness < state.best.fitness, ~evaluations.own.all()
-        state = state._replace(
-            best=best,
-            refined=jnp.where(improved, ~outside, state.refined),
-            evaluations=state.evaluations + evaluations.size,
-        )
-        state, arrived, stuck = _line_search(state, evaluations, values, live & ~given)
+        state, arrived, stuck = _line_search(state, evaluations, values, flag)
         branch = control.factorising if constraints.size else control.skippable
         turned = partial(_with_new_direction, state, evaluations.gradients, arrived, stuck)
-        state, stuck = branch(arrived, turned, (state, stuck))
-        must_begin = (given | (improved & outside)) & live & (given_left(state) == 0)
-        state = self._after_trouble(state, stuck, must_begin)
-        # The best of the given points is no other search's find.
-        is_independent = state.descent.is_independent | (given & must_begin)
-        return state._replace(descent=state.descent._replace(is_independent=is_independent))
+        return self._after_trouble(*branch(arrived, turned, (state, stuck)))
 
-    def receive(self, state: State, incumbent: Incumbent) -> State:
-        """Take up what another search has found, at once if it is better than any of its own."""
-        better = incumbent.fitness < state.best.fitness
-        state = state._replace(
-            best=state.best.or_better(incumbent), refined=state.refined & ~better
+    def next_start(self, state: State) -> Start:
+        draws = state.draws.at(state.evaluations)
+        return hop_or_anywhere(draws, state.box, state.best, self.hopping, state.has_gradients)
+
+    def fresh_start(self, state: State) -> Start:
+        return anywhere(state.draws.at(state.evaluations), state.box)
+
+    def begun(self, state: State, flag: Array, start: Start) -> State:
+        fresh = _descent(start, len(state.move.penalties), state.has_gradients)
+        fallbacks, noise = state.differences.fallbacks, state.differences.noise
+        # Noise may differ from place to place, and a descent that could not move may have met it.
+        noise = jnp.where(flag & ((noise > 0) | (state.futile > 0)), jnp.nan, noise)
+        differences = state.differences._replace(
+            fallbacks=jnp.where(flag, 0, fallbacks), noise=noise
         )
-        return self._new_descent(state, better)
-
-    @property
-    def can_descend(self) -> bool:
-        return True
+        return state._replace(
+            descent=tree_where(flag, fresh, state.descent), differences=differences
+        )
 
     def descend_from(self, state: State, flag: Array, x: Array, slack: Array) -> State:
-        state = self._new_descent(state._replace(refined=state.refined | flag), flag)
-        x = asked_start(state, x)
-        descent = state.descent._replace(x=x, is_independent=jnp.bool_(True), slack=slack)
-        return state._replace(
-            descent=tree_where(flag, descent, state.descent),
-            futile=jnp.where(flag, 0, state.futile),
-            generations=state.generations + flag,
-        )
+        state = super().descend_from(state, flag, x, slack)
+        descent = state.descent._replace(slack=jnp.where(flag, slack, state.descent.slack))
+        return state._replace(descent=descent, futile=jnp.where(flag, 0, state.futile))
 
-    def _after_trouble(self, state: State, stuck: Array, must_begin: Array) -> State:
+    def _after_trouble(self, state: State, stuck: Array) -> tuple[State, Array]:
         """A stuck descent tries better gradients, then a new model, and then it ends."""
         descent, differences = state.descent, state.differences
         gap = descent.values[0] - state.best.fitness
@@ -215,35 +211,29 @@ class Local(WithAskTell):
                 fallbacks=differences.fallbacks + (retries & ~descent.exact)
             ),
             futile=jnp.where(ends, jnp.where(is_futile, state.futile + 1, 0), state.futile),
-            generations=state.generations + ends,
         )
-        return self._new_descent(state, ends | must_begin)
-
-    def _new_descent(self, state: State, flag: Array) -> State:
-        draws, box, best = state.draws.at(state.evaluations), state.box, state.best.x
-        x, hops = next_start(draws, box, state.best, self.hopping, state.has_gradients)
-        kind = len(state.move.penalties), state.has_gradients, state.refined & ~hops
-        fresh, (_, _, fallbacks, noise) = (
-            _descent(jnp.where(state.refined, x, best), *kind),
-            state.differences,
-        )
-        # Noise may differ from place to place, and a descent that could not move may have met it.
-        noise = jnp.where(flag & ((noise > 0) | (state.futile > 0)), jnp.nan, noise)
-        return state._replace(
-            descent=tree_where(flag, fresh, state.descent),
-            differences=state.differences._replace(
-                fallbacks=jnp.where(flag, 0, fallbacks), noise=noise
-            ),
-            refined=state.refined | flag,
-        )
+        return state, ends
 
 
-def _descent(x: Array, constraints: int, exact: Array, is_independent: Any) -> Descent:
-    zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
-    values = jnp.full(1 + constraints, jnp.inf, x.dtype)
-    sizes = jnp.zeros_like(x), zero + 1, zero + _FIRST_RADIUS
-    flags = ~no, exact, no, jnp.bool_(is_independent)
-    return Descent(x, values, no, *sizes, count, count, zero, count, *flags, zero)
+def _descent(start: Start, constraints: int, exact: Array) -> Descent:
+    zero, count, no = jnp.zeros((), start.x.dtype), jnp.int32(0), jnp.bool_(False)
+    return Descent(
+        x=start.x,
+        values=jnp.full(1 + constraints, jnp.inf, start.x.dtype),
+        begun=no,
+        step=jnp.zeros_like(start.x),
+        length=zero + 1,
+        radius=zero + _FIRST_RADIUS,
+        shortenings=count,
+        steps=count,
+        gain=zero,
+        troubles=count,
+        afresh=~no,
+        exact=exact,
+        differencing=no,
+        is_independent=start.is_independent,
+        slack=zero,
+    )
 
 
 def _line_search(

@@ -82,12 +82,18 @@ class State(NamedTuple):
     """From the best point to where the next descent along a valley begins."""
 
 
+def width(dim: int) -> int:
+    """The most rows that any stage proposes."""
+    return max(_population(dim), Local().width(dim))
+
+
+def _population(dim: int) -> int:
+    return round(7 * math.sqrt(dim))
+
+
 @part
 class Refinement:
     spec: ProblemSpec
-
-    def width(self, dim: int) -> int:
-        return max(self._evolution(0).batch or 0, Local().width(dim))
 
     def begin(self, key: Array) -> State:
         x, zero, no = jnp.asarray(self.spec.box)[:, 0], jnp.int32(0), jnp.bool_(False)
@@ -265,7 +271,7 @@ class Refinement:
         return Local().begin(jax.random.key(0), dataclasses.replace(self.spec, box=box, x0=x[None]))
 
     def _evolution(self, doublings: Any) -> cma.CMA:
-        batch = round(7 * math.sqrt(len(self.spec.box)))
+        batch = _population(len(self.spec.box))
         return cma.CMA(doublings=doublings, batch=batch, most_doublings=MOST_DOUBLINGS)
 
     @property

@@ -17,7 +17,7 @@ from jax import Array, lax
 from udejax.algorithms.niching import refinement as stages
 from udejax.algorithms.niching.hill_valley import CLOSED, OPEN, PLACES, ROOT, Samples, Tests
 from udejax.algorithms.niching.refinement import Refinement, Tolerance
-from udejax.algorithms.protocol import Algorithm, Evaluations, ProblemSpec, Proposal
+from udejax.algorithms.protocol import Algorithm, Evaluations, Info, Needs, ProblemSpec, Proposal
 from udejax.algorithms.wrappers.portfolio import widened
 from udejax.backend import control
 from udejax.backend.barriers import any_lane
@@ -110,22 +110,14 @@ class Niching(Algorithm):
         return dataclasses.replace(self, spec=spec)
 
     @property
-    def reads_constraints(self) -> bool:
-        return True
-
-    @property
-    def skips_repeats(self) -> bool:
-        return True
-
-    @property
     def is_large(self) -> bool:
         return True
 
-    def width(self, dim: int) -> int:
-        return max(32, self._refinement().width(dim))
+    def needs(self, dim: int) -> Needs:
+        return Needs(width=self._width(dim), reads_constraints=True, skips_repeats=True)
 
-    def minima(self, state: State) -> Minima:
-        return state.minima
+    def info(self, state: State) -> Info:
+        return Info(minima=state.minima)
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         x, zero = jnp.asarray(spec.box)[:, 0], jnp.int32(0)
@@ -150,7 +142,7 @@ class Niching(Algorithm):
         )
 
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
-        n, draws = self.width(len(self._box[0])), state.draws.at(state.evaluations)
+        n, draws = self._width(len(self._box[0])), state.draws.at(state.evaluations)
         blank = Tests(
             jnp.zeros(n, jnp.int32), state.samples.x[:n], state.samples.fitness[:n], jnp.int32(0)
         )
@@ -383,6 +375,9 @@ class Niching(Algorithm):
     def _is_best(self, state: State) -> Array:
         fitness, best = state.minima.fitness, state.minima.fitness.min()
         return (fitness <= best + state.tolerance.level(best)) & (fitness < jnp.inf)
+
+    def _width(self, dim: int) -> int:
+        return max(32, stages.width(dim))
 
     def _refinement(self, limits: Any = None) -> Refinement:
         """On the host the constraints may show only after `suited_to`."""

@@ -27,6 +27,7 @@ from udejax.algorithms.protocol import (
     Algorithm,
     Evaluations,
     Gradients,
+    Needs,
     ProblemSpec,
     Proposal,
 )
@@ -120,26 +121,18 @@ class SeveralGoals(Algorithm):
     def opener(self, dim: int) -> Algorithm:
         return dataclasses.replace(self, model=None)
 
-    def archive_size(self, dim: int) -> int:
-        return modelled_goals.MOST_EVALUATIONS if self.model else 0
-
-    @property
-    def reads_constraints(self) -> bool:
-        return True
-
-    @property
-    def skips_repeats(self) -> bool:
-        return True
-
     @property
     def is_large(self) -> bool:
         return True
 
-    def width(self, dim: int) -> int:
-        return BATCH
-
-    def output_rows(self, dim: int) -> int:
-        return BATCH
+    def needs(self, dim: int) -> Needs:
+        return Needs(
+            width=BATCH,
+            archive_size=modelled_goals.MOST_EVALUATIONS if self.model else 0,
+            output_rows=BATCH,
+            reads_constraints=True,
+            skips_repeats=True,
+        )
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         x, zero, goals = jnp.asarray(spec.box)[:, 0], jnp.int32(0), spec.goals

@@ -7,14 +7,24 @@ until it stalls, and then begins afresh. docs/auto.md has the method.
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from udejax.algorithms.adapter import WithAskTell
-from udejax.algorithms.protocol import CHOICE, REAL, Evaluations, Lineage, ProblemSpec, Proposal
+from udejax.algorithms.protocol import (
+    CHOICE,
+    FEW_EVALUATIONS,
+    REAL,
+    Evaluations,
+    Info,
+    Lineage,
+    Needs,
+    ProblemSpec,
+    Proposal,
+)
 from udejax.algorithms.surrogate import gaussian_process
 from udejax.algorithms.surrogate.gaussian_process import Hyperparameters, Posterior
 from udejax.algorithms.surrogate.neighbourhood import inputs_of, neighbourhood
@@ -106,35 +116,31 @@ class Model(WithAskTell):
     only_designs: bool = static(default=False)
 
     @property
-    def reads_constraints(self) -> bool:
-        return True
-
-    @property
     def is_large(self) -> bool:
         return True
 
-    @property
-    def is_economical(self) -> bool:
-        return True
-
-    def width(self, dim: int) -> int:
-        return 1
-
-    def archive_size(self, dim: int) -> int:
-        return SETTINGS.archive
+    def needs(self, dim: int) -> Needs:
+        return FEW_EVALUATIONS._replace(width=1, archive_size=SETTINGS.archive)
 
     def suited_to(self, spec: ProblemSpec) -> Model:
         choices = tuple(np.flatnonzero(spec.kinds == CHOICE).tolist())
         return dataclasses.replace(self, choices=choices, spec=spec.without_x0())
 
+    def has_reals(self) -> Array:
+        """Whether the problem that it is suited to has a real variable which can move."""
+        spec = cast(ProblemSpec, self.spec)
+        return jnp.any((spec.kinds == REAL) & (spec.box[:, 0] < spec.box[:, 1]))
+
     def opener(self, dim: int) -> Model:
         return dataclasses.replace(self, only_designs=True)
 
-    def lineage(self, state: State) -> Lineage:
-        return Lineage(0, jnp.where(state.search.is_independent, state.search.number, -1))
-
-    def has_spares(self, state: State) -> Any:
-        return True
+    def info(self, state: State) -> Info:
+        search = state.search
+        return Info(
+            lineage=Lineage(0, jnp.where(search.is_independent, search.number, -1)),
+            has_spares=True,
+            is_stuck=(search.number > 0) & (search.began < 0),
+        )
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         box, zero = jnp.asarray(spec.box).T, jnp.int32(0)
@@ -183,7 +189,7 @@ class Model(WithAskTell):
     def observe(self, state: State, evaluations: Evaluations) -> State:
         size, search = evaluations.size, evaluations.notes
         before_design = jnp.where(search.began < 0, size, 0)
-        patience = jnp.where(has_reals(state), *SETTINGS.patience)
+        patience = jnp.where(_has_reals(state), *SETTINGS.patience)
         ends = search.idle > patience * (len(search.best.x) + 4)
         search = tree_where(ends, _new_search(search.number + 1, search.best.x), search)
         return state._replace(
@@ -251,7 +257,7 @@ class Model(WithAskTell):
         return *screen.choice(draws), search._replace(seen=archive.added)
 
 
-def has_reals(state: State) -> Array:
+def _has_reals(state: State) -> Array:
     return ((state.kinds == REAL) & (state.box[0] < state.box[1])).any()
 
 
@@ -312,7 +318,7 @@ def _judged(
         jnp.maximum(search.radius, jnp.where(search.best.fitness < jnp.inf, grown, 0)),
         SETTINGS.shrinkage * search.radius,
     )
-    least = jnp.where(has_reals(state), *SETTINGS.least_radius).astype(radius.dtype)
+    least = jnp.where(_has_reals(state), *SETTINGS.least_radius).astype(radius.dtype)
     gains = best.fitness < search.last_gain - SETTINGS.least_gain * jnp.abs(best.fitness)
     return search._replace(
         best=best,
@@ -334,7 +340,7 @@ def model() -> Model:
 
     Example:
         >>> import udejax
-        >>> udejax.model().width(dim=5)  # It chooses one point at a time.
+        >>> udejax.model().needs(dim=5).width  # It chooses one point at a time.
         1
     """
     return Model()

@@ -5,20 +5,18 @@ from typing import Any
 
 from jax import Array
 
+from udejax.algorithms import abilities
+from udejax.algorithms.abilities import Deferral, Diagnostics
 from udejax.algorithms.protocol import (
     Algorithm,
-    Deferral,
-    Diagnostics,
-    Estimate,
     Evaluations,
-    Lineage,
+    Info,
+    Needs,
     ProblemSpec,
     Proposal,
 )
-from udejax.population.evidence import Convergence
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
-from udejax.population.minima import Minima
 from udejax.support.pytree import part
 
 
@@ -47,59 +45,28 @@ class Wrapper(Algorithm):
         return self.inner.receive(state, incumbent)
 
     @property
-    def reads_constraints(self) -> bool:
-        return self.inner.reads_constraints
-
-    @property
     def is_large(self) -> bool:
         return self.inner.is_large
 
-    @property
-    def is_economical(self) -> bool:
-        return self.inner.is_economical
+    def needs(self, dim: int) -> Needs:
+        return self.inner.needs(dim)
 
-    @property
-    def skips_repeats(self) -> bool:
-        return self.inner.skips_repeats
-
-    def archive_size(self, dim: int) -> int:
-        return self.inner.archive_size(dim)
-
-    def output_rows(self, dim: int) -> int:
-        return self.inner.output_rows(dim)
-
-    def width(self, dim: int) -> int | None:
-        return self.inner.width(dim)
-
-    def estimate(self, state: Any) -> Estimate | None:
-        return self.inner.estimate(self.inner_state(state))
+    def info(self, state: Any) -> Info:
+        return self.inner.info(self.inner_state(state))
 
     def diagnostics(self, state: Any, proposal: Proposal) -> Diagnostics | None:
-        return self.inner.diagnostics(self.inner_state(state), proposal)
-
-    def lineage(self, state: Any) -> Lineage | None:
-        return self.inner.lineage(self.inner_state(state))
-
-    def convergence(self, state: Any) -> Convergence | None:
-        return self.inner.convergence(self.inner_state(state))
-
-    def minima(self, state: Any) -> Minima | None:
-        return self.inner.minima(self.inner_state(state))
-
-    def has_spares(self, state: Any) -> Any:
-        return self.inner.has_spares(self.inner_state(state))
-
-    def is_exhausted(self, state: Any) -> Any:
-        return self.inner.is_exhausted(self.inner_state(state))
+        return abilities.diagnostics(self.inner, self.inner_state(state), proposal)
 
     def solos(self, dim: int) -> tuple[Algorithm, ...]:
-        return tuple(dataclasses.replace(self, inner=solo) for solo in self.inner.solos(dim))
+        each = abilities.solos(self.inner, dim)
+        return tuple(dataclasses.replace(self, inner=solo) for solo in each)
 
-    def whose_turn(self, state: Any) -> Any:
-        return self.inner.whose_turn(self.inner_state(state))
+    def whose_turn(self, state: Any) -> int | Array:
+        return abilities.whose_turn(self.inner, self.inner_state(state))
 
     def next_turn(self, state: Any) -> Any:
-        return self.with_inner_state(state, self.inner.next_turn(self.inner_state(state)))
+        inner = abilities.next_turn(self.inner, self.inner_state(state))
+        return self.with_inner_state(state, inner)
 
     def deferral(self, state: Any) -> Deferral:
-        return self.inner.deferral(self.inner_state(state))
+        return abilities.deferral(self.inner, self.inner_state(state))

@@ -13,18 +13,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from udejax.algorithms import abilities
+from udejax.algorithms.abilities import BETWEEN_TURNS, Deferral, Descender, Diagnostics
 from udejax.algorithms.local.solver import Local
 from udejax.algorithms.protocol import (
-    BETWEEN_TURNS,
     MOST_MEMBERS,
     Algorithm,
-    Deferral,
-    Diagnostics,
     Ending,
     Evaluations,
+    Info,
     Lineage,
     ProblemSpec,
     Proposal,
+    no_counts,
     width_of,
 )
 from udejax.algorithms.wrappers import survey
@@ -35,7 +36,6 @@ from udejax.backend import control
 from udejax.backend.barriers import any_lane
 from udejax.operators.draws import Draws
 from udejax.operators.prior import Prior
-from udejax.population.evidence import Convergence
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
 from udejax.support.checks import array_module
@@ -90,7 +90,7 @@ class Confirming(Wrapper):
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         search, box = self.inner.begin(key, spec), jnp.asarray(spec.box)
-        if (lineage := self.inner.lineage(search)) is None:
+        if (lineage := self.inner.info(search).lineage) is None:
             raise ValueError(NO_LINEAGE)
         own, zero, no = jax.random.fold_in(key, MOST_MEMBERS), jnp.int32(0), jnp.bool_(False)
         return State(
@@ -101,9 +101,7 @@ class Confirming(Wrapper):
             turn=Turn(zero + SEARCH, zero, zero + _NOBODY, may_join=no, is_over=no),
             best=Incumbent.none(box[:, 0]),
             draws=Draws.from_key(own),
-            evaluations=zero,
-            generations=zero,
-            past_capacity=zero,
+            **no_counts(),
         )
 
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
@@ -165,46 +163,46 @@ class Confirming(Wrapper):
         state = state._replace(survey=self.survey.with_outside_gain(state.survey, is_gain))
         return state._replace(search=search, best=state.best.or_better(incumbent))
 
-    def convergence(self, state: State) -> Convergence:
-        return state.survey.convergence
+    def info(self, state: State) -> Info:
+        return self.inner.info(state.search)._replace(convergence=state.survey.convergence)
 
     def diagnostics(self, state: State, proposal: Proposal) -> Diagnostics | None:
         none = Diagnostics.none(len(proposal.x))
         if self.solo not in (None, SEARCH):
             return none
-        found = self.inner.diagnostics(state.search, proposal)
+        found = super().diagnostics(state, proposal)
         return found and tree_where(state.turn.kind == SEARCH, found, none)
 
     def solos(self, dim: int) -> tuple[Algorithm, ...]:
-        each = [(solo, SEARCH) for solo in self.inner.solos(dim)]
+        each = [(solo, SEARCH) for solo in abilities.solos(self.inner, dim)]
         each += [(self.inner, SAMPLE), (self.inner, DESCEND)][: 1 + self._has_solver]
         return tuple(dataclasses.replace(self, inner=inner, solo=kind) for inner, kind in each)
 
-    def whose_turn(self, state: State) -> Any:
-        inner, turn = self.inner.whose_turn(state.search), state.turn
-        xp, count = array_module(turn), len(self.inner.solos(len(state.best.x)))
+    def whose_turn(self, state: State) -> Array:
+        inner, turn = super().whose_turn(state), state.turn
+        xp, count = array_module(turn), len(abilities.solos(self.inner, len(state.best.x)))
         own = xp.where(turn.kind == SEARCH, inner, count + turn.kind - 1)
         return xp.where(turn.is_over | (inner == BETWEEN_TURNS), BETWEEN_TURNS, own)
 
     def next_turn(self, state: State) -> State:
-        was_between = self.inner.whose_turn(state.search) == BETWEEN_TURNS
-        state = state._replace(search=self.inner.next_turn(state.search))
+        was_between = jnp.equal(super().whose_turn(state), BETWEEN_TURNS)
+        state = state._replace(search=abilities.next_turn(self.inner, state.search))
         return self._reviewed(self._with_turn_ended(state, was_between))
 
     def deferral(self, state: State) -> Deferral:
         if self.solo is None:
             return Deferral(1)
-        return self.inner.deferral(state.search) if self.solo == SEARCH else Deferral(None)
+        return super().deferral(state) if self.solo == SEARCH else Deferral(None)
 
     @property
     def _has_solver(self) -> bool:
-        return not self.inner.can_descend
+        return self.inner.needs(len(self.survey.kinds)).local_solver
 
     def _lineage(self, state: State) -> Lineage:
-        inner = cast(Lineage, self.inner.lineage(state.search))
+        inner = cast(Lineage, self.inner.info(state.search).lineage)
         if not self._has_solver:
             return inner
-        own = Local().lineage(state.local)._replace(member=MOST_MEMBERS)
+        own = cast(Lineage, Local().info(state.local).lineage)._replace(member=MOST_MEMBERS)
         return tree_where(state.turn.kind == DESCEND, own, inner)
 
     def _samples(self, state: State, n: int) -> Proposal:
@@ -245,7 +243,7 @@ class Confirming(Wrapper):
                 jnp.where(wish.descent, DESCEND, kind),
             )
         else:
-            search = self.inner.descend_from(search, *descent)
+            search = cast(Descender, self.inner).descend_from(search, *descent)
         turn = state.turn._replace(kind=jnp.where(is_over, jnp.int32(kind), state.turn.kind))
         state = state._replace(search=search, local=local, survey=own, turn=turn)
 
@@ -269,7 +267,7 @@ class Confirming(Wrapper):
         joined = self._joined(state, lineage.member)
         joins = turn.is_over & ~has_ended & (joined.fitness < jnp.inf)
         end = Ending(search.x, search.lowest, search.has_gained)
-        if own := self.inner.ending(state.search):
+        if own := self.inner.info(state.search).ending:
             end = tree_where((lineage.member == 0) & (search.lowest < jnp.inf), own, end)
         end = tree_where(joins, joined, end)
         end = end._replace(fitness=jnp.where(has_ended | joins, end.fitness, jnp.inf))

@@ -17,19 +17,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from udejax.algorithms import noisy_auto
-from udejax.algorithms.adapter import AnyAlgorithm, adapted
+from udejax.algorithms import abilities
+from udejax.algorithms.abilities import Diagnostics
 from udejax.algorithms.local.optax_solver import has_optax
 from udejax.algorithms.protocol import (
     Algorithm,
-    Diagnostics,
     Estimate,
     Evaluations,
+    Info,
+    Needs,
     ProblemSpec,
     Proposal,
+    no_counts,
 )
 from udejax.algorithms.wrappers.moments import Moments, norm
-from udejax.algorithms.wrappers.portfolio import Portfolio, observed_in_part, padded, widened
+from udejax.algorithms.wrappers.portfolio import observed_in_part, padded, widened
 from udejax.algorithms.wrappers.projected import Projected
 from udejax.operators.draws import Draws
 from udejax.population.feasibility import Scores, merit
@@ -112,17 +114,12 @@ class State(NamedTuple):
 class Noisy(Algorithm):
     search: Algorithm
     least_batch: int = static(default=1)
-    projects: bool = static(default=False)
-    """Whether the search is to keep to linear constraints."""
-    is_auto: bool = static(default=False)
-    """Whether the search stands in for `auto`, and so may give way to a better one."""
-    skips_model: bool = static(default=False)
 
     def suited_to(self, spec: ProblemSpec) -> Noisy:
-        search = self.search.suited_to(spec)
-        if self.is_auto:
-            search = noisy_auto.suited(search, spec, self.skips_model)
-        if self.projects and spec.linear is not None:
+        if has_optax(self.search):
+            raise ValueError("An Optax optimiser cannot go with noisy, which gives no gradients")
+        search = self.search.suited_to(dataclasses.replace(spec, noisy=self.least_batch))
+        if self.search.needs(len(spec.box)).projection and spec.linear is not None:
             search = Projected(search, spec)
         return dataclasses.replace(self, search=search)
 
@@ -131,12 +128,21 @@ class Noisy(Algorithm):
         search, nan = self.search.begin(key, spec), jnp.nan * x[0]
         zeros = jnp.zeros((3, 2 + spec.limits.shape[1], _LEADERS), x.dtype)
         none = Tally(Moments(*zeros), zeros[0, 0], zeros[0, 0] > 0)
-        reviews = (none, none), zeros[0, :, 0] + nan, jnp.asarray(spec.limits, x.dtype)
         estimate = Estimate(zero - 1, nan, nan, nan, jnp.full_like(nan, jnp.inf), jnp.bool_(False))
-        trail = Trail(x, x, jnp.zeros_like(nan), Incumbent.none(x))
         wait = zero + (not self._opening(len(x))) + (0 if spec.x0 is None else len(spec.x0) // 4)
-        leaders, draws = jnp.tile(x, (_LEADERS, 1)), Draws.from_key(key)
-        return State(search, draws, leaders, *reviews, trail, estimate, zero, wait, *[zero] * 3)
+        return State(
+            search=search,
+            draws=Draws.from_key(key),
+            leaders=jnp.tile(x, (_LEADERS, 1)),
+            tallies=(none, none),
+            spreads=zeros[0, :, 0] + nan,
+            limits=jnp.asarray(spec.limits, x.dtype),
+            trail=Trail(mean=x, recent=x, batches=jnp.zeros_like(nan), luckiest=Incumbent.none(x)),
+            estimate=estimate,
+            season_end=zero,
+            reviewed=wait,
+            **no_counts(),
+        )
 
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
         own = self.search.propose(state.search, archive)
@@ -158,7 +164,7 @@ class Noisy(Algorithm):
         rest = state._replace(search=None, evaluations=state.evaluations + size)
         either = _reviewed(rest, evaluations), _searched(rest, evaluations)
         after = tree_where(size > 0, tree_where(reviews, *either), rest)
-        if minima := self.search.minima(search):
+        if minima := self.search.info(search).minima:
             after = _led_by(minima, after)
         return after._replace(
             search=search, generations=search.generations, past_capacity=search.past_capacity
@@ -169,34 +175,25 @@ class Noisy(Algorithm):
         luckiest = state.trail.luckiest.or_better(incumbent)
         return state._replace(trail=state.trail._replace(luckiest=luckiest))
 
-    def has_spares(self, state: State) -> Any:
-        return self.search.has_spares(state.search)
+    def needs(self, dim: int) -> Needs:
+        own = self.search.needs(dim)
+        return Needs(None, own.archive_size, own.output_rows, reads_constraints=True)
 
-    def estimate(self, state: State) -> Estimate:
-        return state.estimate
+    def info(self, state: State) -> Info:
+        return Info(estimate=state.estimate, has_spares=self.search.info(state.search).has_spares)
 
     def diagnostics(self, state: State, proposal: Proposal) -> Diagnostics | None:
-        return padded(self.search.diagnostics(state.search, proposal), len(proposal.x))
-
-    @property
-    def reads_constraints(self) -> bool:
-        return True
-
-    def archive_size(self, dim: int) -> int:
-        return self.search.archive_size(dim)
-
-    def output_rows(self, dim: int) -> int:
-        return self.search.output_rows(dim)
+        return padded(abilities.diagnostics(self.search, state.search, proposal), len(proposal.x))
 
     def opener(self, dim: int) -> Algorithm:
-        return self.search.opener(dim)
+        return abilities.opener(self.search, dim)
 
     def _reviews(self, state: State) -> Array:
         has_leaders = state.evaluations >= self._opening(state.leaders.shape[1])
         return has_leaders & (state.evaluations // 5 >= state.reviewed)
 
     def _opening(self, dim: int) -> int:
-        return _OPENING if self.search.opener(dim).width(dim) == 1 else 0
+        return _OPENING if self.opener(dim).needs(dim).width == 1 else 0
 
 
 def _searched(state: State, evaluations: Evaluations) -> State:
@@ -307,15 +304,3 @@ def _reviewed(state: State, evaluations: Evaluations) -> State:
         season_end=state.evaluations + jnp.minimum(length, 2**31 - 1 - state.evaluations),
     )
     return tree_where(ends, following, state)
-
-
-def under_noise(algorithm: AnyAlgorithm, dim: int, least_batch: int) -> Noisy:
-    if has_optax(algorithm):
-        raise ValueError("An Optax optimiser cannot go with noisy, which gives no gradients")
-    projects = adapted(algorithm).is_economical
-    if not isinstance(algorithm, Portfolio):
-        return Noisy(adapted(algorithm), least_batch, projects)
-    skips_model = getattr(algorithm.scheduler, "skips_model", False)
-    return Noisy(
-        noisy_auto.without_model(dim, least_batch), least_batch, projects, True, skips_model
-    )

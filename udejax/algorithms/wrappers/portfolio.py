@@ -12,17 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from udejax.algorithms import abilities
+from udejax.algorithms.abilities import BETWEEN_TURNS, Deferral, Descender, Diagnostics
 from udejax.algorithms.adapter import WithAskTell
 from udejax.algorithms.protocol import (
-    BETWEEN_TURNS,
     Algorithm,
-    Deferral,
-    Diagnostics,
-    Ending,
     Evaluations,
+    Flag,
+    Info,
     Lineage,
+    Needs,
     ProblemSpec,
     Proposal,
+    no_counts,
     width_of,
 )
 from udejax.backend import control
@@ -30,7 +32,6 @@ from udejax.backend.barriers import any_lane
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
 from udejax.population.individuals import take
-from udejax.population.minima import Minima
 from udejax.support.checks import array_module
 from udejax.support.pytree import part, static, tree_where
 
@@ -78,14 +79,18 @@ class Scheduler(ABC):
     def turns(self, state: State) -> Array:
         """How many evaluations a turn of each has."""
 
-    @property
-    def is_economical(self) -> bool:
-        return False
+    def needs(self) -> Needs:
+        """Those of the portfolio as a whole. Its sizes come from the members."""
+        return Needs()
 
-    def suited_to(self, spec: ProblemSpec) -> Scheduler:
-        return self
+    def suited_to(self, spec: ProblemSpec) -> Algorithm:
+        return Portfolio(self)
 
-    def has_spares(self, state: State) -> Any:
+    def info_of(self, state: State, member: int) -> Info:
+        """All that a scheduler may know of a member, beside its counters."""
+        return self.members(len(state.best.x))[member].info(state.members[member])
+
+    def has_spares(self, state: State) -> Flag:
         """Whether the first member is to give the points for free workers."""
         return False
 
@@ -97,7 +102,7 @@ class Scheduler(ABC):
         """Whether the turn is to end early."""
         return jnp.bool_(False)
 
-    def descender(self, state: State) -> Any:
+    def descender(self, state: State) -> int | Array:
         """The member that is to make a descent which is asked for."""
         return 0
 
@@ -108,7 +113,7 @@ class Portfolio(WithAskTell):
 
     scheduler: Scheduler
     solo: int | None = static(default=None, kw_only=True)
-    """The only member whose code it has, as in `Algorithm.solos`."""
+    """The only member whose code it has, as in `TakesTurns.solos`."""
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         box, zero = jnp.asarray(spec.box), jnp.int32(0)
@@ -116,17 +121,22 @@ class Portfolio(WithAskTell):
         later = spec.without_x0()
         states = [each.begin(jax.random.fold_in(key, i), later) for i, each in enumerate(others, 1)]
         best, ones = Incumbent.none(box[:, 0]), jnp.ones(1 + len(others), jnp.float32)
-        schedule = SchedulerState(zero, zero, best.fitness, 0 * ones, ones)
-        constrained = jnp.bool_(spec.limits.shape[1] > 0)
-        members = first.begin(key, spec), *states
-        state = State(members, best, schedule, constrained, zero, zero, zero)
+        schedule = SchedulerState(zero, zero, before=best.fitness, debts=0 * ones, credits=ones)
+        state = State(
+            members=(first.begin(key, spec), *states),
+            best=best,
+            schedule=schedule,
+            constrained=jnp.bool_(spec.limits.shape[1] > 0),
+            **no_counts(),
+        )
         left = self.scheduler.turns(state)[0].clip(1) + (0 if spec.x0 is None else len(spec.x0))
         return state._replace(schedule=schedule._replace(left=left))
 
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
         if archive and archive.pending:
             return self._members(state)[0].propose(state.members[0], archive)
-        x = jnp.broadcast_to(state.best.x, (self.width(len(state.best.x)), len(state.best.x)))
+        dim = len(state.best.x)
+        x = jnp.broadcast_to(state.best.x, (cast(int, self.needs(dim).width), dim))
         if self.solo is not None:
             own = self._members(state)[self.solo].propose(state.members[self.solo], archive)
             rows, is_own = padded((own.x, own.own), len(x))
@@ -197,74 +207,61 @@ class Portfolio(WithAskTell):
         found = Diagnostics.none(len(proposal.x))
         for i, notes in proposal.notes.items():
             member = self._members(state)[i]
-            if each := member.diagnostics(state.members[i], proposal._replace(notes=notes)):
+            if each := abilities.diagnostics(
+                member, state.members[i], proposal._replace(notes=notes)
+            ):
                 found = tree_where(state.schedule.member == i, padded(each, len(proposal.x)), found)
         return found
 
-    def lineage(self, state: State) -> Lineage:
-        each = (m.lineage(own) for m, own in zip(self._members(state), state.members, strict=True))
-        rows = jnp.array([(-1, 1) if own is None else own[1:] for own in each], jnp.int32)
-        return Lineage(state.schedule.member, *take(rows, state.schedule.member))
+    def needs(self, dim: int) -> Needs:
+        each = [member.needs(dim) for member in self.scheduler.members(dim)]
+        return self.scheduler.needs()._replace(
+            width=max(cast(int, own.width) for own in each),
+            archive_size=max(own.archive_size for own in each),
+            output_rows=max(own.output_rows for own in each),
+            reads_constraints=True,
+            local_solver=all(own.local_solver for own in each),
+        )
 
-    def ending(self, state: State) -> Ending | None:
-        return self._members(state)[0].ending(state.members[0])
-
-    @property
-    def can_descend(self) -> bool:
-        return any(member.can_descend for member in self.scheduler.members(1))
+    def info(self, state: State) -> Info:
+        """The minima are those of the last member that keeps any."""
+        each = [m.info(own) for m, own in zip(self._members(state), state.members, strict=True)]
+        rows = jnp.array([own.lineage[1:] if own.lineage else (-1, 1) for own in each], jnp.int32)
+        return Info(
+            lineage=Lineage(state.schedule.member, *take(rows, state.schedule.member)),
+            ending=each[0].ending,
+            minima=[None, *(own.minima for own in each if own.minima)][-1],
+            has_spares=self.scheduler.has_spares(state),
+        )
 
     def descend_from(self, state: State, flag: Array, x: Array, slack: Array) -> State:
         """The scheduler's `descender` takes the turn at once."""
-        chosen, members = jnp.int32(self.scheduler.descender(state)), self._members(state)
+        chosen = jnp.int32(self.scheduler.descender(state))
         state = self._with_best_shared(state, flag, chosen)
-        states = (
-            each.descend_from(own, flag & (chosen == i), x, slack) if each.can_descend else own
-            for i, (each, own) in enumerate(zip(members, state.members, strict=True))
-        )
+        states = list(state.members)
+        for i, member in enumerate(self._members(state)):
+            if not member.needs(len(x)).local_solver:
+                is_asked = flag & (chosen == i)
+                states[i] = cast(Descender, member).descend_from(states[i], is_asked, x, slack)
         turn = state.schedule._replace(member=chosen, left=jnp.int32(_DESCENT * (len(x) + 1)))
         return state._replace(
             members=tuple(states), schedule=tree_where(flag, turn, state.schedule)
         )
 
-    def minima(self, state: State) -> Minima | None:
-        """Those of the last member that keeps any."""
-        each = (m.minima(own) for m, own in zip(self._members(state), state.members, strict=True))
-        return [None, *filter(None, each)][-1]
-
-    def has_spares(self, state: State) -> Any:
-        return self.scheduler.has_spares(state)
-
-    def suited_to(self, spec: ProblemSpec) -> Portfolio:
-        return dataclasses.replace(self, scheduler=self.scheduler.suited_to(spec))
-
-    @property
-    def is_economical(self) -> bool:
-        return self.scheduler.is_economical
-
-    @property
-    def reads_constraints(self) -> bool:
-        return True
+    def suited_to(self, spec: ProblemSpec) -> Algorithm:
+        return self.scheduler.suited_to(spec)
 
     @property
     def is_large(self) -> bool:
         return True
 
-    def archive_size(self, dim: int) -> int:
-        return max(member.archive_size(dim) for member in self.scheduler.members(dim))
-
-    def output_rows(self, dim: int) -> int:
-        return max(member.output_rows(dim) for member in self.scheduler.members(dim))
-
-    def width(self, dim: int) -> int:
-        return max(cast(int, member.width(dim)) for member in self.scheduler.members(dim))
-
     def deferral(self, state: State) -> Deferral:
         if self.solo is None:
             return Deferral(1)
-        return self._members(state)[self.solo].deferral(state.members[self.solo])
+        return abilities.deferral(self._members(state)[self.solo], state.members[self.solo])
 
     def opener(self, dim: int) -> Algorithm:
-        return self.scheduler.members(dim)[0].opener(dim)
+        return abilities.opener(self.scheduler.members(dim)[0], dim)
 
     def _members(self, state: State) -> tuple[Algorithm, ...]:
         return self.scheduler.members(len(state.best.x))

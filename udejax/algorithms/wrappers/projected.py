@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from udejax.algorithms.protocol import REAL, Deferral, ProblemSpec, Proposal
+from udejax.algorithms.abilities import Deferral
+from udejax.algorithms.protocol import REAL, ProblemSpec, Proposal
 from udejax.algorithms.wrappers.base import Wrapper
 from udejax.population.fixed_archive import FixedArchive
 from udejax.support.pytree import part

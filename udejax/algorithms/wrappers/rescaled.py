@@ -13,11 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from udejax.algorithms.protocol import REAL, Evaluations, Gradients, ProblemSpec, Proposal
+from udejax.algorithms.protocol import (
+    REAL,
+    Evaluations,
+    Gradients,
+    Info,
+    ProblemSpec,
+    Proposal,
+    no_counts,
+)
 from udejax.algorithms.wrappers.base import Wrapper
 from udejax.operators.draws import Draws
 from udejax.operators.tails import WIDE, Tails, centre_and_scale
-from udejax.population.evidence import Convergence
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
 from udejax.population.individuals import take
@@ -76,7 +83,7 @@ class Rescaled(Wrapper):
         return state._replace(search=inner)
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
-        outer, wide, zero = jnp.asarray(spec.box).T, jnp.asarray(self.wide), jnp.int32(0)
+        outer, wide = jnp.asarray(spec.box).T, jnp.asarray(self.wide)
         x0 = None if spec.x0 is None else jnp.asarray(spec.x0)
         centre, scale = centre_and_scale(None if x0 is None else x0 * wide, *outer)
         tails = Tails.around(centre, scale, outer[0], outer[1], wide)
@@ -86,8 +93,16 @@ class Rescaled(Wrapper):
         search = self.inner.begin(key, dataclasses.replace(spec, box=inner.T, spread=spread))
         draws = Draws.from_key(key)
         probes = _first_probes(draws, centre, outer, wide)[: len(_PROBES) * (x0 is None)]
-        parts = tails, jnp.stack([outer, inner]), draws, probes, Incumbent.none(centre)
-        return State(search, *parts, jnp.bool_(True), zero, zero, zero)
+        return State(
+            search=search,
+            tails=tails,
+            box=jnp.stack([outer, inner]),
+            draws=draws,
+            probes=probes,
+            best=Incumbent.none(centre),
+            is_generous=jnp.bool_(True),
+            **no_counts(),
+        )
 
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
         archive = archive and archive.mapped(lambda x: _inward(state, x))
@@ -129,10 +144,12 @@ class Rescaled(Wrapper):
             past_capacity=search.past_capacity,
         )
 
-    def convergence(self, state: State) -> Convergence | None:
-        known = self.inner.convergence(state.search)
+    def info(self, state: State) -> Info:
+        info = self.inner.info(state.search)
+        if (known := info.convergence) is None:
+            return info
         waits = state.is_generous & (state.evaluations - state.search.evaluations < _LEAST_PROBES)
-        return known and known._replace(drop=jnp.where(waits, 0, known.drop))
+        return info._replace(convergence=known._replace(drop=jnp.where(waits, 0, known.drop)))
 
     def receive(self, state: State, incumbent: Incumbent) -> State:
         inside = incumbent._replace(x=_inward(state, incumbent.x))

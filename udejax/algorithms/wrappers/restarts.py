@@ -10,16 +10,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from udejax.algorithms import abilities
+from udejax.algorithms.abilities import Deferral, Diagnostics, Restartable
 from udejax.algorithms.adapter import AnyAlgorithm, Trials, WithAskTell, adapted, trials_of
 from udejax.algorithms.de.evolution import uniform_points
 from udejax.algorithms.protocol import (
     Algorithm,
-    Deferral,
-    Diagnostics,
     Evaluations,
+    Info,
     Lineage,
+    Needs,
     ProblemSpec,
     Proposal,
+    no_counts,
 )
 from udejax.backend import control
 from udejax.backend.barriers import any_lane, fusion_barrier
@@ -68,11 +71,9 @@ class RestartSchedule(ABC):
     @abstractmethod
     def is_over(self, search: Any, trials: Trials, epoch: Epoch) -> Array: ...
 
-    def archive_size(self, dim: int) -> int:
-        return 0
-
-    def width(self, dim: int) -> int | None:
-        return None
+    def needs(self, dim: int) -> Needs:
+        """Only its `width` and `archive_size` count."""
+        return Needs()
 
 
 @part
@@ -96,8 +97,8 @@ class OnStall(RestartSchedule):
     def is_over(self, search: Any, trials: Trials, epoch: Epoch) -> Array:
         return epoch.idle >= self.patience
 
-    def archive_size(self, dim: int) -> int:
-        return adapted(self.search).archive_size(dim)
+    def needs(self, dim: int) -> Needs:
+        return adapted(self.search).needs(dim)
 
 
 @part
@@ -117,8 +118,8 @@ class Restarts(WithAskTell):
         box, zero = jnp.asarray(spec.box), jnp.int32(0)
         worst = jnp.array(jnp.inf, box.dtype)
         search = self._search(zero).begin(key, ProblemSpec.in_box(box, spec.x0))
-        epoch = Epoch(zero, worst, worst, zero)
-        return State(search, epoch, Draws.from_key(key), box, zero, zero, zero)
+        epoch = Epoch(number=zero, best=worst, record=worst, idle=zero)
+        return State(search=search, epoch=epoch, draws=Draws.from_key(key), box=box, **no_counts())
 
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
         return self._search(state.epoch.number).propose(state.search, archive)
@@ -146,22 +147,19 @@ class Restarts(WithAskTell):
         record = jnp.minimum(state.epoch.record, incumbent.fitness)
         return state._replace(epoch=state.epoch._replace(record=record))
 
-    def lineage(self, state: State) -> Lineage:
-        return Lineage(
-            0, state.epoch.number, getattr(self.schedule, "starts", RestartSchedule.starts)
-        )
+    def needs(self, dim: int) -> Needs:
+        own = self.schedule.needs(dim) if isinstance(self.schedule, RestartSchedule) else Needs()
+        return Needs(width=own.width, archive_size=own.archive_size)
+
+    def info(self, state: State) -> Info:
+        starts = getattr(self.schedule, "starts", RestartSchedule.starts)
+        return Info(lineage=Lineage(0, state.epoch.number, starts))
 
     def diagnostics(self, state: State, proposal: Proposal) -> Diagnostics | None:
-        return self._search(state.epoch.number).diagnostics(state.search, proposal)
-
-    def archive_size(self, dim: int) -> int:
-        return self.schedule.archive_size(dim) if isinstance(self.schedule, RestartSchedule) else 0
-
-    def width(self, dim: int) -> int | None:
-        return self.schedule.width(dim) if isinstance(self.schedule, RestartSchedule) else None
+        return abilities.diagnostics(self._search(state.epoch.number), state.search, proposal)
 
     def deferral(self, state: State) -> Deferral:
-        return self._search(state.epoch.number).deferral(state.search)
+        return abilities.deferral(self._search(state.epoch.number), state.search)
 
     def _search(self, number: Array) -> Algorithm:
         return adapted(self.schedule.algorithm(number))
@@ -179,7 +177,8 @@ def _older(epoch: Epoch, size: Array, fitness: Array) -> Epoch:
 
 def _restarted(algorithm: Algorithm, search: Any, over: Array, state: State) -> Any:
     """If `over`, a new search. One that can restart in place spares a copy of its store."""
-    if (in_place := algorithm.restart(search, over)) is not None:
+    in_place = algorithm.restart(search, over) if isinstance(algorithm, Restartable) else None
+    if in_place is not None:
         return in_place
 
     def afresh() -> Any:

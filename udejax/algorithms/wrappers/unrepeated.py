@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from udejax.algorithms.protocol import CHOICE, Evaluations, ProblemSpec, Proposal
+from udejax.algorithms.protocol import CHOICE, Evaluations, Info, ProblemSpec, Proposal, no_counts
 from udejax.algorithms.wrappers.base import Wrapper
 from udejax.backend import control
 from udejax.operators.draws import Draws, hashed
 from udejax.population.fixed_archive import FixedArchive
+from udejax.population.incumbent import Incumbent
 from udejax.population.individuals import put
 from udejax.support.pytree import part, static
 
@@ -47,8 +48,13 @@ class Unrepeated(Wrapper):
         return state._replace(search=inner)
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
-        seen, zero = jnp.zeros(min(math.prod(self.levels), _SLOTS), jnp.uint32), jnp.int32(0)
-        return State(self.inner.begin(key, spec), Draws.from_key(key), seen, *[zero] * 4)
+        return State(
+            search=self.inner.begin(key, spec),
+            draws=Draws.from_key(key),
+            seen=jnp.zeros(min(math.prod(self.levels), _SLOTS), jnp.uint32),
+            distinct=jnp.int32(0),
+            **no_counts(),
+        )
 
     def propose(self, state: State, archive: FixedArchive | None) -> Proposal:
         proposal, decoder = self.inner.propose(state.search, archive), self.spec.decoder
@@ -95,11 +101,12 @@ class Unrepeated(Wrapper):
             past_capacity=search.past_capacity,
         )
 
-    def receive(self, state: State, incumbent: Any) -> State:
+    def receive(self, state: State, incumbent: Incumbent) -> State:
         return state._replace(search=self.inner.receive(state.search, incumbent))
 
-    def is_exhausted(self, state: State) -> Any:
-        return self._is_exact & (state.distinct >= len(state.seen))
+    def info(self, state: State) -> Info:
+        is_exhausted = self._is_exact & (state.distinct >= len(state.seen))
+        return self.inner.info(state.search)._replace(is_exhausted=is_exhausted)
 
     @property
     def _is_exact(self) -> bool:

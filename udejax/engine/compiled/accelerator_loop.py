@@ -11,7 +11,9 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from udejax.algorithms.protocol import BETWEEN_TURNS, Algorithm
+from udejax.algorithms import abilities
+from udejax.algorithms.abilities import BETWEEN_TURNS, deferral, whose_turn
+from udejax.algorithms.protocol import Algorithm
 from udejax.backend import control
 from udejax.backend.barriers import any_lane, least_of_lanes, sum_of_lanes
 from udejax.backend.packing import Packed, packed
@@ -29,7 +31,7 @@ _LEAD = 300
 def advance_on_accelerator(
     algorithm: Algorithm, evaluate: Evaluate, run: Run, limits: Limits, pause: Array
 ) -> Run:
-    solos = algorithm.solos(len(run.best.x))
+    solos = abilities.solos(algorithm, len(run.best.x))
 
     def goes_on(run: Run) -> Array:
         return run.progress().is_running(limits) & (run.nfev < pause)
@@ -38,10 +40,10 @@ def advance_on_accelerator(
         return _laps(algorithm, evaluate, limits, goes_on, run)
 
     def has_turn(number: int, chosen: Array, run: Run) -> Array:
-        return goes_on(run) & (algorithm.whose_turn(run.search) == number) & (chosen == number)
+        return goes_on(run) & (whose_turn(algorithm, run.search) == number) & (chosen == number)
 
     def turn(run: Run) -> Run:
-        wanted = jnp.where(goes_on(run), algorithm.whose_turn(run.search), BETWEEN_TURNS)
+        wanted = jnp.where(goes_on(run), whose_turn(algorithm, run.search), BETWEEN_TURNS)
         chosen = _most_wanted(wanted, run, len(solos))
         for number, solo in enumerate(solos):
             run = _laps(solo, evaluate, limits, partial(has_turn, number, chosen), run)
@@ -69,7 +71,7 @@ def _laps(
 ) -> Run:
     """While any run `goes_on`. A batch that factorises a matrix comes between two laps."""
     is_costly = getattr(evaluate, "outlasts_a_wait", False)
-    period = 1 if is_costly else algorithm.deferral(run.search).period
+    period = 1 if is_costly else deferral(algorithm, run.search).period
     factorises, light_batches = period is not None, LAP if period is None else period - 1
 
     def batch(run: Run, may_go: Array) -> Packed:
@@ -78,7 +80,9 @@ def _laps(
     def light_batch(_: Array, state: Packed) -> Packed:
         run = state.opened()
         with control.light(factorises):
-            return batch(run, goes_on(run) & jnp.logical_not(algorithm.deferral(run.search).is_due))
+            return batch(
+                run, goes_on(run) & jnp.logical_not(deferral(algorithm, run.search).is_due)
+            )
 
     def lap(state: Packed) -> Packed:
         if light_batches:

@@ -200,7 +200,7 @@ class CompiledDriver(Driver):
         return limits
 
     def _evaluator(self, block: Run) -> Any:
-        gradients = self.algorithm.reads_constraints and self.start.spec.gradients
+        gradients = self.needs.reads_constraints and self.start.spec.gradients
         evaluator = self.objective.evaluator(block.pending.fun.shape[-1], gradients)
         if block.outputs is not None:
             evaluator = dataclasses.replace(evaluator, output_rows=block.outputs.shape[-2])

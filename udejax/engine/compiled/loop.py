@@ -12,10 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from udejax.algorithms import abilities
 from udejax.algorithms.protocol import (
     Algorithm,
     Estimate,
     Evaluations,
+    Info,
     ProblemSpec,
     Proposal,
     archive_after,
@@ -98,32 +100,33 @@ def begin(algorithm: Algorithm, key: Array, start: Start) -> Run:
     spec = dataclasses.replace(start.spec, box=jnp.asarray(start.spec.box))
     search, dim, dtype = algorithm.begin(key, spec), len(spec.box), spec.box.dtype
     n, zero = width_of(algorithm, search, dim, dtype), jnp.int32(0)
+    needs, info = algorithm.needs(dim), algorithm.info(search)
 
     def unknown(*shape: int) -> Scores:
         nan = jnp.full(shape, jnp.nan, dtype)
         return Scores(nan, nan if start.constrained else None)
 
     best = Best(jnp.full(dim, jnp.nan, dtype), unknown(), zero)
-    if (estimate := algorithm.estimate(search)) is not None:
+    if (estimate := info.estimate) is not None:
         best = best._replace(stderr=estimate.stderr, margin=estimate.margin)
-    history = HistoryBuffer.empty(start.marks, dtype, start.record * max(round(18 * dim / n), 1))
-    constraints = (
-        jnp.zeros((n, spec.limits.shape[1]), dtype) if algorithm.reads_constraints else None
+    window = start.record * max(round(18 * dim / n), 1)
+    count = spec.limits.shape[1] if needs.reads_constraints else 0
+    outputs = needs.output_rows, spec.residuals or spec.goals
+    return Run(
+        search=search,
+        nfev=zero,
+        outside=zero,
+        njev=zero,
+        best=best,
+        pending=unknown(n),
+        reached_at=zero,
+        history=HistoryBuffer.empty(start.marks, dtype, window),
+        hits=start.hits,
+        constraints=jnp.zeros((n, count), dtype) if needs.reads_constraints else None,
+        archive=FixedArchive.empty(needs.archive_size, dim, dtype, count),
+        convergence=_convergence(info),
+        outputs=jnp.zeros(outputs, dtype) if needs.output_rows else None,
     )
-    count = 0 if constraints is None else constraints.shape[1]
-    archive = FixedArchive.empty(algorithm.archive_size(dim), dim, dtype, count)
-    rows = algorithm.output_rows(dim)
-    outputs = jnp.zeros((rows, spec.residuals or spec.goals), dtype) if rows else None
-    records = (
-        history,
-        start.hits,
-        constraints,
-        archive,
-        None,
-        _convergence(algorithm, search),
-        outputs,
-    )
-    return Run(search, zero, zero, zero, best, unknown(n), zero, *records)
 
 
 def absorb(algorithm: Algorithm, run: Run, proposal: Proposal, batch: Batch, limits: Limits) -> Run:
@@ -151,6 +154,7 @@ def absorb(algorithm: Algorithm, run: Run, proposal: Proposal, batch: Batch, lim
     details = read, batch.gradients, outputs, batch.linearization
     evaluations = Evaluations(*proposed, merits, fun, violation, *details)
     search = algorithm.observe(run.search, evaluations)
+    info = algorithm.info(search)
 
     leader = jnp.argmin(jnp.where(fresh, merits, jnp.inf)).astype(jnp.int32)
     leading = jax.tree.map(lambda each: each[leader], scores)
@@ -159,12 +163,12 @@ def absorb(algorithm: Algorithm, run: Run, proposal: Proposal, batch: Batch, lim
     best = tree_where(better, found, run.best)
     values = jnp.where(fresh, feasible_value(scores), jnp.inf)
     hit = jnp.where(values <= limits.target, row, len(row)).min()
-    if (estimate := algorithm.estimate(search)) is not None:
+    if (estimate := info.estimate) is not None:
         best = tree_where(estimate.given, _estimated(estimate, run.best, points, size, done), best)
         # The history then follows the means, and not the luckiest values.
         values = jnp.where(estimate.given, jnp.inf, values)
 
-    diagnostics = run.history.details and algorithm.diagnostics(run.search, proposal)
+    diagnostics = run.history.details and abilities.diagnostics(algorithm, run.search, proposal)
     before, span = feasible_value(run.best.scores), (done, done + allowed)
     had_gradients = batch.gradients is not None and (size > 0) & cast(
         Array, proposal.needs_gradients
@@ -183,19 +187,19 @@ def absorb(algorithm: Algorithm, run: Run, proposal: Proposal, batch: Batch, lim
         constraints=constraints,
         archive=run.archive and archive_after(run.archive, proposal, evaluations),
         unlogged=run.unlogged and run.unlogged.add(fresh, points, fun, violation, merits, logged),
-        convergence=_convergence(algorithm, search),
+        convergence=_convergence(info),
         outputs=outputs,
     )
 
 
 def next_turn(algorithm: Algorithm, run: Run) -> Run:
-    search = algorithm.next_turn(run.search)
-    return run._replace(search=search, convergence=_convergence(algorithm, search))
+    search = abilities.next_turn(algorithm, run.search)
+    return run._replace(search=search, convergence=_convergence(algorithm.info(search)))
 
 
-def _convergence(algorithm: Algorithm, search: Any) -> Convergence | None:
-    known, is_exhausted = algorithm.convergence(search), algorithm.is_exhausted(search)
-    return known and known._replace(level=jnp.where(is_exhausted, -jnp.inf, known.level))
+def _convergence(info: Info) -> Convergence | None:
+    known = info.convergence
+    return known and known._replace(level=jnp.where(info.is_exhausted, -jnp.inf, known.level))
 
 
 def _estimated(estimate: Estimate, best: Best, points: Array, size: Array, done: Array) -> Best:

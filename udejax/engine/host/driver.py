@@ -63,7 +63,7 @@ class HostDriver(Driver):
             self.resume(words, number, self._begun(self.algorithm, words, number), len(numbers))
         objective, domain = self.objective, self.objective.domain
         # The first point shows how many constraints there are, before the search is compiled.
-        is_counting = objective.limits is None and self.algorithm.reads_constraints
+        is_counting = objective.limits is None and self.needs.reads_constraints
         is_counting |= objective.task.outputs is not None
         if domain.given is None and objective.can_be_called and (objective.probe or is_counting):
             first = first_point(self._as_asked, words, numbers[0], domain, objective.task)
@@ -88,10 +88,11 @@ class HostDriver(Driver):
         search = HostRun(setting, run, archive, stored.unobserved if stored else [])
         if stored:
             search.polish_rows, search.differenced = stored.polish, stored.differenced
-        is_economical = self.algorithm.is_economical and domain.space.integer is not None
-        search.skips_repeats = is_economical or self.asynchronous or self.batch_size > 1
-        search.skips_repeats |= self.algorithm.skips_repeats
-        search.never_repeats = is_economical and self.objective.can_be_called
+        needs = self.needs
+        wants_new = needs.new_points and domain.space.integer is not None
+        search.skips_repeats = wants_new or self.asynchronous or self.batch_size > 1
+        search.skips_repeats |= needs.skips_repeats
+        search.never_repeats = wants_new and self.objective.can_be_called
         if domain.given is not None and archive.first == 0:
             search.give(domain.given)
         self.searches.append(search)

@@ -232,7 +232,7 @@ class HostRun:
     def _is_used_up(self) -> bool:
         (algorithm, domain, _, noisy, _), archive = self.setting, self.archive
         size = domain.space.size
-        if archive.nfev < size or noisy or not algorithm.is_economical:
+        if archive.nfev < size or noisy or not algorithm.needs(len(domain.box)).new_points:
             return False
         return len(np.unique(archive[archive.finished_rows()]["x"], axis=0)) >= size
 

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from udejax.algorithms.abilities import BETWEEN_TURNS, solos, whose_turn
 from udejax.algorithms.adapter import AnyAlgorithm
 from udejax.algorithms.prepared import prepared
-from udejax.algorithms.protocol import BETWEEN_TURNS, Algorithm, ProblemSpec, Proposal
-from udejax.algorithms.registry import with_horizon
+from udejax.algorithms.protocol import Algorithm, ProblemSpec, Proposal
 from udejax.backend import devices, machine
 from udejax.backend.blas import one_blas_thread
 from udejax.backend.compiling import Compiled
@@ -70,15 +70,19 @@ def _step(
     run = absorb(algorithm, run, proposal, told, limits)
     proposal, points = _propose(algorithm, decoder, run)
     _, own, value, idle, known = run.progress()
-    flags = algorithm.whose_turn(run.search), proposal.own.any(), algorithm.has_spares(run.search)
+    flags = (
+        whose_turn(algorithm, run.search),
+        proposal.own.any(),
+        algorithm.info(run.search).has_spares,
+    )
     numbers = proposal.size, run.search.evaluations, *flags, own, value, idle
     status = jnp.array([*numbers, *(known or Convergence.none(points.dtype))], points.dtype)
     return packed(run), packed((proposal, points)), jnp.concatenate([status, points.ravel()])
 
 
-def _next_turn(algorithm: Algorithm, state: Packed) -> tuple[Packed, Array]:
+def _next_turn(algorithm: Algorithm, state: Packed) -> tuple[Packed, int | Array]:
     run = next_turn(algorithm, state.opened())
-    return packed(run), algorithm.whose_turn(run.search)
+    return packed(run), whose_turn(algorithm, run.search)
 
 
 def _with_spares(decoder: Decoder, run: Run, rows: Array, count: Array) -> tuple[Any, Incumbent]:
@@ -116,7 +120,7 @@ _take_in_compiled, _spare_compiled = Compiled(_take_in, donate=2), Compiled(_spa
 def _solo_step(parts: Any, kinds: Any, inputs: Any, turn: int) -> tuple[Callable[..., Any], Packed]:
     """A member's compiled step, and a batch for it that no step can complete."""
     (place, algorithm, decoder), (run, state) = parts, kinds
-    solo = algorithm.solos(run.best.x.shape[0])[turn]
+    solo = solos(algorithm, run.best.x.shape[0])[turn]
     shapes = _propose_compiled.shapes(place, solo, decoder, run)
     proposal, points = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
     blank = packed((proposal._replace(size=np.int32(MOST_EVALS)), points), np)
@@ -158,9 +162,9 @@ class HostStepper:
         kinds = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (run, state))
         self._compile_solo = functools.partial(_solo_step, self._parts, kinds, self._inputs)
         self._solos: dict[int, tuple[Callable[..., Any], Packed]] = {}
-        turn = int(algorithm.whose_turn(state.opened().search))
+        turn = int(whose_turn(algorithm, state.opened().search))
         if compiles_ahead:
-            others = [n for n in range(len(algorithm.solos(len(run.best.x)))) if n != turn]
+            others = [n for n in range(len(solos(algorithm, len(run.best.x)))) if n != turn]
             machine.in_background(self._compile_solo, others, wanted_by=self)
         self._begin_turn(turn, int(run.outside))
 
@@ -228,7 +232,7 @@ class HostStepper:
 
 def _first_point(algorithm: Algorithm, decoder: Decoder, spec: ProblemSpec, *seed: Array) -> Array:
     search, dim = algorithm.begin(run_key(*seed), spec), len(spec.box)
-    archive = FixedArchive.empty(algorithm.archive_size(dim), dim, spec.box.dtype)
+    archive = FixedArchive.empty(algorithm.needs(dim).archive_size, dim, spec.box.dtype)
     return decoder(algorithm.propose(search, archive).x, search.evaluations)[0]
 
 
@@ -243,7 +247,7 @@ def first_point(
         return domain.given[0]
     with jax.enable_x64(True):
         spec = dataclasses.replace(domain.spec(linear=task.linear), **task.counts)
-        opener = prepared(with_horizon(algorithm, 1), spec, only_opens=True)
+        opener = prepared(algorithm, spec, only_opens=True)
         state_bytes(opener, Start(spec), 1, devices.host())
         arguments = opener, domain.decoder, spec, np.asarray(words), np.uint32(number)
         return np.array(_first_point_compiled(devices.host(), *arguments))
