@@ -23,9 +23,7 @@ CHECKS = {
     "truss_front": lambda ns: ns["front"].fun["volume"][0] == pytest.approx(0.004, rel=0.01),
     "new_policy": lambda ns: np.median(ns["result"].fun) < 10,
 }
-MARKS = dict.fromkeys(["lennard_jones", "many_fits", "pressure_vessel"], pytest.mark.slow)
-MARKS |= dict.fromkeys(["arm_poses", "truss_front"], pytest.mark.slow)
-MARKS["outside_program"] = pytest.mark.slow
+QUICK = "ode_fit", "new_policy"
 
 
 @pytest.fixture(autouse=True)
@@ -39,7 +37,7 @@ def scratch(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(path, id=path.stem, marks=MARKS.get(path.stem, ()))
+        pytest.param(path, id=path.stem, marks=() if path.stem in QUICK else pytest.mark.long)
         for path in sorted(ROOT.glob("examples/*.py"))
     ],
 )

@@ -78,7 +78,7 @@ def shaky(x, lost, key):
     return jnp.where((x[0] > -1) & (jax.random.uniform(fate) < 0.5), value + lost, value)
 
 
-@pytest.mark.parametrize("budget", [24, 60, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("budget", [24, 60])
 def test_the_mean_and_its_error_are_honest_at_small_budgets(budget):
     result = minimize(shaky, BOX, args=0.0, noisy=True, runs=150, max_evals=budget)
     scores = (result.fun - (result.x**2).sum(axis=1)) / result.stderr

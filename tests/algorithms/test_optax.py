@@ -13,7 +13,7 @@ from jax import lax
 import udejax
 from udejax.backend.replay import Answers, placeholder, replayed
 
-long, slow = pytest.mark.long, pytest.mark.slow
+long = pytest.mark.long
 ADAM, LBFGS = optax.adam(0.05), optax.lbfgs()
 X0 = np.array([-1.2, 1.0, 0.5])
 BACKTRACKING = optax.scale_by_backtracking_linesearch(20, store_grad=True)
@@ -50,11 +50,11 @@ def points_of_optax(optimizer, steps):
     [
         pytest.param(ADAM, id="adam"),
         pytest.param(LBFGS, id="lbfgs", marks=long),
-        pytest.param(optax.chain(optax.sgd(0.01), BACKTRACKING), id="backtracking", marks=slow),
-        pytest.param(optax.chain(LBFGS, optax.scale(0.5)), id="halved", marks=slow),
-        pytest.param(optax.polyak_sgd(), id="polyak", marks=slow),
-        pytest.param(optax.adamw(optax.linear_schedule(0.01, 0.1, 5)), id="schedule", marks=slow),
-        pytest.param(optax.noisy_sgd(1e-4, key=0), id="keyed", marks=slow),
+        pytest.param(optax.chain(optax.sgd(0.01), BACKTRACKING), id="backtracking", marks=long),
+        pytest.param(optax.chain(LBFGS, optax.scale(0.5)), id="halved", marks=long),
+        pytest.param(optax.polyak_sgd(), id="polyak", marks=long),
+        pytest.param(optax.adamw(optax.linear_schedule(0.01, 0.1, 5)), id="schedule", marks=long),
+        pytest.param(optax.noisy_sgd(1e-4, key=0), id="keyed", marks=long),
     ],
 )
 def test_it_evaluates_and_counts_the_very_points_that_optax_would(optimizer, x64, tmp_path):
@@ -80,7 +80,7 @@ def test_calls_are_answered_in_order_through_every_kind_of_control_flow():
     assert [replay(size)[1].unanswered for size in range(4)] == [1, 2, 3, 10]
 
 
-@slow
+@long
 @settings(max_examples=5)
 @given(st.lists(st.floats(-9, 9, width=32), min_size=3, max_size=3), st.integers(0, 99))
 def test_lbfgs_ends_at_the_nearest_point_of_the_box(centre, seed):
@@ -114,7 +114,7 @@ def test_a_checkpoint_goes_on_as_one_run_but_not_with_another_rate(tmp_path):
     assert_same_result(run(optax.adam(0.05), 60, checkpoint=file), run(ADAM, 60))
 
 
-@slow
+@long
 def test_a_checkpoint_within_a_line_search(tmp_path):
     options = {"algorithm": LBFGS, "x0": X0}
     for budget in range(2, 30, 3):
@@ -124,7 +124,7 @@ def test_a_checkpoint_within_a_line_search(tmp_path):
     assert_same_result(split, udejax.minimize(rosenbrock, BOX, max_evals=budget, **options))
 
 
-@slow
+@long
 def test_new_descents_find_the_lowest_of_several_basins_also_under_vmap():
     def search(seed):
         options = {"algorithm": LBFGS, "max_evals": 3000, "seed": seed}
@@ -135,7 +135,7 @@ def test_new_descents_find_the_lowest_of_several_basins_also_under_vmap():
 
 
 @pytest.mark.parametrize("algorithm", [LBFGS, udejax.auto(local=ADAM)], ids=["alone", "in auto"])
-@slow
+@long
 def test_ten_thousand_variables_in_linear_memory(algorithm):
     box = np.tile([-5.0, 5.0], (10_000, 1))
     result = udejax.minimize(sphere, box, algorithm=algorithm, runs=4, max_evals=1500, target=1e-3)
@@ -143,7 +143,7 @@ def test_ten_thousand_variables_in_linear_memory(algorithm):
     assert sum(leaf.size for leaf in jax.tree.leaves(result.state.blocks)) < 4 * 100 * len(box)
 
 
-@slow
+@long
 @pytest.mark.parametrize("algorithm", ["local", "auto"])
 def test_above_a_thousand_variables_lbfgs_takes_the_place_of_bfgs(algorithm, tmp_path):
     box, file = np.tile([-5.0, 5.0], (3000, 1)), tmp_path / "run"
@@ -153,7 +153,7 @@ def test_above_a_thousand_variables_lbfgs_takes_the_place_of_bfgs(algorithm, tmp
     assert sum(leaf.size for leaf in jax.tree.leaves(result.state.blocks)) < 100 * len(box)
 
 
-@slow
+@long
 def test_in_auto_the_other_members_leave_its_basin():
     def rugged(x):
         return jnp.sum(x * x - 10 * jnp.cos(2 * jnp.pi * x) + 10)

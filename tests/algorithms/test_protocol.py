@@ -14,10 +14,14 @@ import udejax
 from udejax import minimize
 from udejax.algorithms.adapter import adapted
 from udejax.algorithms.registry import named
+from udejax.algorithms.wrappers.portfolio import Portfolio, Scheduler
 from udejax.parts import (
     Algorithm,
     Draws,
     Evaluations,
+    Info,
+    Lineage,
+    Needs,
     OnStall,
     ProblemSpec,
     Proposal,
@@ -86,6 +90,53 @@ def test_both_interfaces_give_one_run_also_when_it_is_resumed(function):
     resumed = minimize(function, BOX, max_evals=1200, resume=begun)
     chex.assert_trees_all_close((resumed.x, resumed.nit), (released.x, released.nit), rtol=1e-5)
     assert released.fun < 0.01
+
+
+def test_needs_and_info_bring_constraints_and_let_tol_work():
+    @part
+    class Afresh(Algorithm):
+        """It samples around a corner, so only the descents beside it can find the minimum."""
+
+        def needs(self, dim):
+            return Needs(width=8, reads_constraints=True)
+
+        def info(self, state):
+            return Info(lineage=Lineage(0, state.generations // 10))
+
+        def begin(self, key, spec):
+            return Released().init(key, spec.box)
+
+        def propose(self, state, archive):
+            return Proposal.of(around(state))
+
+        def observe(self, state, evaluations):
+            chex.assert_shape(evaluations.constraints, (8, 2))
+            return counted(state, evaluations.size)
+
+    options = {"algorithm": Afresh(), "constraints": lambda x: x[:2] - 3, "max_evals": 3000}
+    assert (
+        minimize(sphere, BOX, tol=1e-3, **options).fun
+        < 1e-6
+        < 1
+        < minimize(sphere, BOX, **options).fun
+    )
+
+
+def test_a_users_portfolio_keeps_its_members_under_noise():
+    @part
+    class OnlyCoordinates(Scheduler):
+        def members(self, dim):
+            return (named("coordinates"),)
+
+        def shares(self, state):
+            return jnp.ones(1, "f")
+
+        def turns(self, state):
+            return jnp.array([100], "i")
+
+    spy = Spy()
+    minimize(spy, BOX, algorithm=Portfolio(OnlyCoordinates()), noisy=True, max_evals=8)
+    assert np.ptp(spy.points, axis=0).astype(bool).tolist() == [True, False, False]
 
 
 def test_x0_is_evaluated_first_even_by_an_algorithm_that_ignores_it():

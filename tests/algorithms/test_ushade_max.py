@@ -79,7 +79,7 @@ def test_auto_without_its_model_is_stored_as_another_algorithm(tmp_path):
         udejax.auto(model="no")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_is_ahead_of_ushade_plus_on_rugged_functions(tmp_path, optimised):
     size = {"dim": 30, "functions": [11, 16, 17, 21], "runs": 8, "evals_per_dim": 8000}
     names = ["ushade-max", "ushade-plus"]

@@ -150,7 +150,7 @@ def test_the_core_install_is_enough():
     assert len(log()) == 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_program_that_cannot_start(capsys):
     Path("sim").write_bytes(b"#!/bin/sh\r\necho 1\r\n")
     Path("sim").chmod(0o755)
@@ -195,7 +195,7 @@ def test_a_row_with_some_values_is_told_how_to_be_run(capsys):
     assert "empty all the row's values (cost, mass)" in capsys.readouterr().err
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_notes_give_a_failures_cause_and_a_variables_own_name(capsys):
     simulator("[ $(wc -l < $CALLS) -lt 3 ] && exit 3\necho $1")
     assert tune("--quiet --var w=0:5 --max-evals 12", "./sim {w}") == 0
@@ -204,7 +204,7 @@ def test_notes_give_a_failures_cause_and_a_variables_own_name(capsys):
     assert "On a bound: w." in out
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_reader_that_leaves_is_no_error():
     reader, writer = os.pipe()
     os.close(reader)
@@ -215,7 +215,7 @@ def test_a_reader_that_leaves_is_no_error():
     assert (ended.returncode, ended.stderr, len(log())) == (141, "", 2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_program_that_never_works_is_an_error_until_it_is_mended(capsys):
     simulator("echo hello")
     assert tune(CHEAP) == 2
@@ -274,14 +274,14 @@ def test_a_kill_loses_nothing_of_a_slightly_noisy_program():
     assert len(set(calls())) == len(calls()) == 12
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_ctrl_c_shows_the_best_so_far(capsys, ctrl_c):
     simulator(f"[ $(wc -l < $CALLS) = 4 ] && kill -INT {os.getpid()}\n{COST}")
     assert tune(CHEAP) == 130
     assert float(pasted(capsys)) == min(float(row["value"]) for row in log())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_agrees_with_polyfit_and_seeds_another(capsys):
     t, y = np.arange(5), [1.1, 2.9, 5.2, 6.8, 9.1]
     rows = "; ".join(f'printf "%.17g\\n", a * {a} + b - {b}' for a, b in zip(t, y, strict=True))
@@ -299,9 +299,8 @@ def test_a_fit_agrees_with_polyfit_and_seeds_another(capsys):
     assert main(["report", "next"]) == 0
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_goals_give_a_front(capsys):
-    pytest.importorskip("udejax.optimize.pareto.pareto")
     simulator("""awk -v w=$1 'BEGIN { printf "a=%.17g b=%.17g", (w - 1)^2, -(w - 3)^2 }'""")
     assert tune("--var w=0:5 --minimize a --maximize b --max-evals 40", "./sim {w}") == 0
     out = capsys.readouterr().out
@@ -317,7 +316,7 @@ def test_two_goals_give_a_front(capsys):
     assert main(["report", "study"]) == 0
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_noise_gives_a_mean(capsys):
     script = "import random, sys; print(5 - (float(sys.argv[1]) - 2) ** 2 + random.gauss(0, 0.1))"
     command = shlex.join([sys.executable, "-S", "-c", script, "{w}"])
@@ -327,7 +326,7 @@ def test_noise_gives_a_mean(capsys):
     assert all(float(row["value"]) == -float(row["fun"]) for row in log())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_dask():
     from distributed import LocalCluster
 

@@ -17,7 +17,6 @@ from optuna.trial import TrialState
 from udejax.compat import OptunaSampler, optuna_search, optuna_space
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
-long, slow = pytest.mark.long, pytest.mark.slow
 pytestmark = pytest.mark.long
 
 
@@ -85,7 +84,6 @@ def test_a_new_study_of_the_same_name_starts_afresh():
     assert params_of(studied(bowl, 10, **shared)) == params_of(studied(bowl, 10))
 
 
-@long
 def test_failed_pruned_and_enqueued_trials():
     def objective(trial):
         value = bowl(trial)
@@ -175,13 +173,11 @@ def test_under_hyperband_it_learns_from_every_bracket(optimizers):
     assert len(optimizers) == 1 and list(sampler._searches["brackets"].asked) == [59]
 
 
-@long
 def test_threads():
     study = studied(bowl, 60, n_jobs=3)
     assert study.best_value < 1e-2 and len(set(params_of(study))) == 60
 
 
-@long
 def test_samplers_with_one_seed_share_a_database(tmp_path):
     place = {"storage": f"sqlite:///{tmp_path}/study.db", "study_name": "shared"}
     studies = [
@@ -209,7 +205,6 @@ def test_a_range_that_depends_on_another_parameter():
     assert studied(objective, 60).best_value < 1e-3
 
 
-@slow
 def test_constraints():
     def objective(trial):
         value = bowl(trial)
@@ -221,7 +216,6 @@ def test_constraints():
     assert studied(objective, 80).best_value == pytest.approx(2, abs=1e-2)
 
 
-@long
 def test_every_kind_of_parameter_in_a_conditional_space():
     def objective(trial):
         cost = math.log10(trial.suggest_float("rate", 1e-6, 1, log=True) / 1e-3) ** 2
@@ -233,7 +227,6 @@ def test_every_kind_of_parameter_in_a_conditional_space():
     assert studied(objective, 120).best_value < 0.02
 
 
-@slow
 def test_a_move_of_an_unused_parameter_repeats_no_trial():
     def objective(trial):
         if trial.suggest_categorical("k", ["a", "b"]) == "a":
@@ -243,14 +236,12 @@ def test_a_move_of_an_unused_parameter_repeats_no_trial():
     assert len(set(params_of(studied(objective, 100)))) == 100
 
 
-@slow
 def test_earlier_trials_do_not_answer_for_a_parameter_that_was_added():
     study = studied(lambda trial: 100 + trial.suggest_int("n", 0, 1), 4)
     study.optimize(lambda t: t.suggest_int("n", 0, 1) + (t.suggest_float("x", -5, 5) - 1) ** 2, 40)
     assert study.best_value < 1e-2
 
 
-@slow
 def test_a_conditional_space_that_runs_out_still_gives_trials():
     def objective(trial):
         return trial.suggest_int(trial.suggest_categorical("k", ["a", "b"]), 0, 1)
@@ -258,7 +249,6 @@ def test_a_conditional_space_that_runs_out_still_gives_trials():
     assert len(set(params_of(studied(objective, 14)))) == 4
 
 
-@slow
 def test_several_objectives_in_either_direction():
     def objective(trial):
         x, y = trial.suggest_float("x", -5, 5), trial.suggest_float("y", -5, 5)
@@ -269,14 +259,12 @@ def test_several_objectives_in_either_direction():
     assert len(best) > 20 and np.ptp(x) > 0.8 and np.median(abs(y)) < 0.1
 
 
-@slow
 def test_a_small_space_is_covered_and_then_repeated():
     study = studied(lambda t: t.suggest_int("a", 0, 3) + t.suggest_categorical("b", [0, 1, 2]), 30)
     assert len(set(params_of(study)[:12])) == 12
     assert len(study.get_trials(states=[TrialState.COMPLETE])) == 30
 
 
-@slow
 @pytest.mark.parametrize("pruner", [optuna.pruners.MedianPruner, optuna.pruners.HyperbandPruner])
 def test_pruners(pruner):
     def objective(trial):
@@ -291,7 +279,6 @@ def test_pruners(pruner):
     assert study.best_value < 0.01 and study.get_trials(states=[TrialState.PRUNED])
 
 
-@slow
 def test_processes_share_a_database(tmp_path):
     program = f"""
 import concurrent.futures, multiprocessing, optuna
@@ -310,13 +297,11 @@ if __name__ == "__main__":
     assert python(tmp_path / "work.py").split() == ["50", "True"]
 
 
-@slow
 def test_the_example_in_the_docstring():
     (example,) = [t for t in doctest.DocTestFinder().find(OptunaSampler, globs={}) if t.examples]
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
-@long
 def test_the_rest_works_without_optuna_and_optax():
     program = """
 import sys
@@ -330,7 +315,17 @@ except ImportError as error:
     assert "udejax[optuna]" in python("-c", program)
 
 
-@slow
+def in_a_ring(test):
+    """A test with two lists of parameters, on each of the first with the next of the second."""
+    (first, these), (second, those) = (mark.args for mark in test.pytestmark[:2])
+
+    def on_a_pair(self, sampler, pair):
+        test(self, sampler, **dict(zip((first, second), pair, strict=True)))
+
+    pairs = zip(these, [*those[1:], those[0]], strict=True)
+    return pytest.mark.parametrize("pair", list(pairs))(on_a_pair)
+
+
 class TestOptunasOwn(
     pytest_samplers.BasicSamplerTestCase,
     pytest_samplers.RelativeSamplerTestCase,
@@ -339,3 +334,11 @@ class TestOptunasOwn(
     @pytest.fixture
     def sampler(self):
         return lambda: OptunaSampler(seed=0)
+
+    # Optuna crosses six distributions with six, and each pair compiles. A ring has each twice.
+    test_sample_relative_numerical = in_a_ring(
+        pytest_samplers.RelativeSamplerTestCase.test_sample_relative_numerical
+    )
+    test_combination_of_different_distributions_objective = in_a_ring(
+        pytest_samplers.BasicSamplerTestCase.test_combination_of_different_distributions_objective
+    )

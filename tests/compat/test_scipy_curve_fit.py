@@ -48,7 +48,7 @@ def test_the_signature_is_scipys():
         {"method": "trf", "max_nfev": np.inf, "x_scale": "jac", "kwargs": {}, "workers": map},
         {"method": "trf", "loss": "soft_l1", "f_scale": 0.05},
         pytest.param({"bounds": (0, [10, 0.5])}, marks=pytest.mark.long),
-        pytest.param({"bounds": optimize.Bounds([0, 0], [10, 2])}, marks=pytest.mark.slow),
+        pytest.param({"bounds": optimize.Bounds([0, 0], [10, 2])}, marks=pytest.mark.long),
     ],
     ids=" ".join,
 )
@@ -161,8 +161,8 @@ def test_an_error_far_from_p0_is_a_failed_point():
 @pytest.mark.parametrize(
     "problem",
     [
-        pytest.param((lambda t, a, b: a * t + 0 * b, T, Y), marks=pytest.mark.slow),
-        pytest.param((decay, T[:2], Y[:2]), marks=pytest.mark.slow),
+        pytest.param((lambda t, a, b: a * t + 0 * b, T, Y), marks=pytest.mark.long),
+        pytest.param((decay, T[:2], Y[:2]), marks=pytest.mark.long),
     ],
 )
 def test_it_warns_as_scipy_does_if_there_is_no_covariance(problem):
@@ -209,7 +209,7 @@ def test_a_fit_that_is_cut_short_raises_in_any_unit(unit):
 theirs = pytest.importorskip("scipy.optimize.tests.test_minpack")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
 class TestScipysOwn(theirs.TestCurveFit):
     @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ from scipy.optimize import rosen, rosen_der
 
 from udejax.compat import scipy_method
 
-pytestmark, slow = pytest.mark.long, pytest.mark.slow
+pytestmark = pytest.mark.long
 X0 = [3.0, -2.0, 4.0]
 
 
@@ -19,7 +19,6 @@ def minimize(fun, x0=X0, **arguments):
     return optimize.minimize(fun, x0, method=scipy_method, **{"bounds": BOX} | arguments)
 
 
-@slow
 def test_it_finds_the_lowest_of_eight_basins():
     spy = Spy(lambda x: np.sum((x**2 - 4) ** 2 + x))
     result = minimize(lambda x, factor: factor * spy(x), args=(1,))
@@ -29,7 +28,6 @@ def test_it_finds_the_lowest_of_eight_basins():
     assert spy.points[0].tolist() == X0 and np.abs(spy.points).max() <= 5
 
 
-@slow
 @pytest.mark.parametrize("bounds", [None, [(None, None), (0, None), (None, 1e3)]])
 def test_open_bounds(bounds):
     result = minimize(lambda x: math.exp(x[0]) - x[0] + np.sum((x[1:] - 70) ** 2), bounds=bounds)
@@ -37,7 +35,6 @@ def test_open_bounds(bounds):
     np.testing.assert_allclose(result.x, [0, 70, 70], atol=1e-3)
 
 
-@slow
 @pytest.mark.parametrize("jac", [None, lambda x: 2 * x])
 def test_constraints(jac):
     limit = {"type": "ineq", "fun": lambda x, least: x.sum() - least, "args": (3,)}
@@ -46,7 +43,6 @@ def test_constraints(jac):
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 
 
-@slow
 def test_an_infeasible_problem_is_no_success():
     limit = optimize.NonlinearConstraint(np.sum, 20, np.inf)
     result = minimize(rosen, constraints=[limit], options={"maxfev": 200})
@@ -63,13 +59,11 @@ def test_jac_is_used_and_counted():
     assert joint.fun == result.fun
 
 
-@slow
 def test_a_wrong_jac_cannot_spoil_the_answer():
     result = minimize(rosen, jac=lambda x: -rosen_der(x))
     assert result.success and result.fun == rosen(result.x) < 1e-8
 
 
-@slow
 def test_a_loose_tol_stops_sooner():
     def ripples(x):
         return np.sum(x**2 + 1 - np.cos(9 * x))
@@ -94,9 +88,7 @@ def test_both_kinds_of_callback():
     assert (stopped.success, stopped.status, stopped.fun) == (False, 99, values[-1])
 
 
-@pytest.mark.parametrize(
-    ("fun", "status"), [(rosen, 1), pytest.param(lambda x: np.nan, 2, marks=slow)]
-)
+@pytest.mark.parametrize(("fun", "status"), [(rosen, 1), (lambda x: np.nan, 2)])
 def test_a_spent_budget_is_no_success(fun, status):
     result = minimize(fun, options={"maxfev": 30})
     assert (result.success, result.status, result.nfev) == (False, status, 30)

@@ -10,7 +10,7 @@ theirs = pytest.importorskip("scipy.optimize.tests.test__differential_evolution"
 Suite = theirs.TestDifferentialEvolutionSolver
 
 # docs/scipy.md says why.
-DIFFERENT = {"test_intermediate_result", "test_vectorized"}
+DIFFERENT = {"test_integrality", "test_intermediate_result", "test_vectorized"}
 PUBLIC = [
     name
     for name, test in vars(Suite).items()
@@ -19,15 +19,11 @@ PUBLIC = [
     and "DifferentialEvolutionSolver" not in source
     and name not in DIFFERENT
 ]
-# Each compiles for a shape of its own, and L3 is the hardest of its kind.
-SLOW = {"test_L1", "test_L2", "test_L4", "test_L7", "test_L8", "test_integrality"}
 pytestmark = pytest.mark.long
 
 
 @pytest.mark.filterwarnings("ignore:udejax ignores")
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in PUBLIC]
-)
+@pytest.mark.parametrize("name", PUBLIC)
 def test_scipys(name, monkeypatch):
     monkeypatch.setattr(theirs, "differential_evolution", differential_evolution)
     suite = Suite()

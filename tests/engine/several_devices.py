@@ -171,7 +171,7 @@ def devices_exchange_nothing_under_shard_map():
 def one_program_for_all_devices():
     """Seven runs do not fill four devices evenly, and are those that one device makes."""
     compiled, path = [], Path(tempfile.mkdtemp(), "run.npz")
-    options = {"algorithm": "shade", "runs": 7}
+    options = {"algorithm": "shade", "runs": 7, "jit": True}
     with jax.default_device(jax.devices()[0]):
         alone = solve(f, **options)
     jax.monitoring.register_event_duration_secs_listener(

@@ -110,7 +110,7 @@ def test_a_suite_in_one_call_on_two_devices_gives_the_same_results(tmp_path):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_members_that_factorise_wait_for_the_end_of_a_lap(monkeypatch, as_accelerator, x64):
     """At this dimension CMA-ES decomposes every third generation, and the evolution every tenth."""
     box, algorithm = [(-5, 5)] * 30, udejax.auto(model=False)

@@ -59,7 +59,8 @@ def test_a_run_is_the_same_alone_in_a_batch_and_in_any_chunks(monkeypatch, optim
 def test_runs_are_sharded_over_devices_with_the_same_results():
     program = """
 import jax, udejax
-result = udejax.minimize(lambda x: x @ x, [(-1, 2)] * 2, algorithm="de", max_evals=500, runs=4)
+options = {"algorithm": "de", "max_evals": 500, "runs": 4}
+result = udejax.minimize(lambda x: jax.numpy.dot(x, x), [(-1, 2)] * 2, **options)
 print(len({d for block in result.state.blocks for d in block.nfev.devices()}), result.x.tolist())
 """
     one, two = (

@@ -224,7 +224,7 @@ def test_integers_options_and_fixed_parameters_get_no_errors():
     assert fit.x_stderr["a"] == pytest.approx(wanted, rel=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("low", [3, -np.inf])
 def test_an_active_constraint_is_met_and_narrows_the_errors(low):
     total = 3 if low == 3 else 2
@@ -234,7 +234,9 @@ def test_an_active_constraint_is_met_and_narrows_the_errors(low):
     x, covariance = optimize.curve_fit(lambda _, a, k: decay([a, k, total - a]), T, Y, [2, 1])
     np.testing.assert_allclose(fit.x[:2], x, 2e-3)
     assert fit.success and fit.nfev < 10_000 and ("is active" in fit.message) == (low < 0)
-    np.testing.assert_allclose(fit.covariance[:2, :2], covariance, 0.01)
+    # Only an equality gives a degree of freedom back, and SciPy's fit has two parameters.
+    assert fit.dof == len(T) - 3 + (low == total)
+    np.testing.assert_allclose(fit.covariance[:2, :2], covariance * (len(T) - 2) / fit.dof, 0.01)
 
 
 @pytest.mark.long
@@ -266,7 +268,7 @@ def test_a_diffrax_model_has_exact_jacobians(x64):
     assert fit.njev == fit.nfev - 32  # The scattered points need none.
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_million_residuals_on_the_host_take_a_few_jacobians():
     t = np.linspace(0, 4, 10**6)
     y = 2 * np.exp(-1.3 * t) + 0.5 + np.random.default_rng(0).normal(0, 0.05, len(t))
@@ -277,7 +279,7 @@ def test_a_million_residuals_on_the_host_take_a_few_jacobians():
     assert (abs(fit.x - TRUTH) < 3 * fit.x_stderr).all() and peak < 20 * 3 * t.nbytes
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_nists_certified_values_and_errors(reference, x64, monkeypatch):
     monkeypatch.setattr(sys, "path", [str(ROOT / "scripts"), *sys.path])
     from studies import regressions

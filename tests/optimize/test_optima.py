@@ -76,7 +76,7 @@ def test_constraints_integers_and_options():
     assert set(found.x["side"]) == {"right"}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_under_vmap_the_sets_are_masked():
     def roots(c):
         return optima(lambda x: jnp.sum((x * x - c) ** 2), SQUARE, max_evals=1500, capacity=8)

@@ -102,7 +102,7 @@ def test_bad_input_is_named(fun, options, words):
         pareto(fun, CUBE, x0=[0, 0, 0], **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_optimizer_takes_goals_and_constraints():
     optimizer, told = udejax.Optimizer(CUBE, goals=["cost", "risk"], max_evals=400), []
     while not optimizer.done:
@@ -128,7 +128,7 @@ def test_compiled_runs_are_masked_and_thinned_to_points_that_nothing_dominates(t
     assert (fronts.hypervolume([1, 1]) > 0.32).all() and fronts.subset(4).x.shape == (2, 4, 3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_under_vmap_with_three_goals_and_an_integer():
     def front_of(radius):
         def fun(p):

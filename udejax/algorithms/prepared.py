@@ -59,7 +59,7 @@ def prepared(
     if spec.decoder is not None:
         inner = _wrapped(inner, whole.needs(len(spec.box)), spec)
     is_known = _is_ours(inner) or is_tracing() or is_traced(inner, spec)
-    return Prepared(inner, spec.x0, None if is_known else _code_of(inner, spec))
+    return Prepared(inner, spec.x0, None if is_known else _code_of(inner, spec, only_opens))
 
 
 def _on_no_device(parameter: Any) -> Any:
@@ -83,7 +83,7 @@ def _wrapped(algorithm: Algorithm, needs: Needs, spec: ProblemSpec) -> Algorithm
     return Unrepeated(algorithm, spec, levels) if spec.kinds.any() else algorithm
 
 
-def _code_of(algorithm: Algorithm, spec: ProblemSpec) -> Code:
+def _code_of(algorithm: Algorithm, spec: ProblemSpec, only_opens: bool) -> Code:
     leaves, structure = jax.tree.flatten(algorithm)
     dim, constraints = len(spec.box), spec.limits.shape[1]
 
@@ -93,6 +93,8 @@ def _code_of(algorithm: Algorithm, spec: ProblemSpec) -> Code:
         state = own.begin(jax.random.key(0), dataclasses.replace(spec, box=box, x0=x0))
         archive = FixedArchive.empty(own.needs(dim).archive_size, dim, box.dtype, constraints)
         proposal = own.propose(state, archive)
+        if only_opens:  # The constraints and outputs that `observe` may read are not known yet.
+            return proposal.x
         values = jnp.tile(proposal.x[:, :1], (1, constraints))
         evaluations = Evaluations.of(proposal, proposal.x[:, 0])._replace(constraints=values)
         return jax.tree.leaves(own.observe(state, evaluations))

@@ -152,6 +152,14 @@ class Evaluations(NamedTuple):
         """For a problem without constraints."""
         return cls(*proposal[:4], fitness, fitness, None, proposal.x[:, :0])
 
+    @property
+    def has_skipped_point(self) -> Array:
+        """Whether an infeasible point has +inf for its objective, as in SciPy's DE."""
+        if self.violation is None:
+            return jnp.bool_(False)
+        counts = jnp.arange(len(self.x)) < self.size
+        return (counts & (self.violation > 0) & jnp.isposinf(self.fun)).any()
+
     def head(self, n: int) -> Evaluations:
         """Cut to `n` rows, for an inner algorithm whose batches are narrower."""
         whole = {name: getattr(self, name) for name in ("notes", "gradients", "linearization")}

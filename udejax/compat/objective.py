@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from udejax.algorithms.protocol import ProblemSpec
 from udejax.objective.constraints import Constraint
 from udejax.objective.domain import Domain
 from udejax.objective.host import Finished, HostObjective, Request
@@ -55,6 +56,9 @@ class ScipyObjective(HostObjective):
     @property
     def is_constrained(self) -> bool:
         return bool(self.whole.constraints)
+
+    def spec(self, gradients: bool) -> ProblemSpec:
+        return replace(super().spec(gradients), linear=self.whole.linear)
 
     def fill(self, values: list[Any], points: np.ndarray, deadline: float) -> None:
         self.calls += 0 if self.is_constrained else len(points)

@@ -40,7 +40,7 @@ _SUCCESS = "Optimization terminated successfully."
 class _Scheduler(AutoScheduler):
     def needs(self) -> Needs:
         """SciPy's budgets count every point, even one that was evaluated before."""
-        return Needs()
+        return Needs(projection=True)
 
     def allowance(self, name: str) -> Allowance:
         """More for CMA-ES, whose searches confirm a minimum where descents cannot."""

@@ -33,6 +33,8 @@ from udejax.storage.stored_runs import StoredRuns
 from udejax.support.checks import array_module, is_traced
 
 _minima = Compiled(partial(of_each_run, minima_of))
+_MOST_SURVEYED = 1000
+"""With more variables the samples would be most of the state, so only `tol` or a fit has them."""
 
 
 class RunOptions(NamedTuple):
@@ -257,7 +259,8 @@ class Search:
                 spec = dataclasses.replace(spec, limits=np.zeros((2, count or 0)))
             if (count := stored.columns(".outputs")) and objective.task.outputs:
                 spec = dataclasses.replace(spec, **{objective.task.outputs.noun: count})
-        confirms = options.has_tol or needs.evidence
+        is_surveyed = objective.task.outputs is not None or len(spec.box) <= _MOST_SURVEYED
+        confirms = options.has_tol or (needs.evidence and is_surveyed)
         confirms |= stored is not None and stored.has_evidence
         start = Start(spec, objective.is_constrained, bool(self.plan.record), confirms=confirms)
         if isinstance(objective, HostObjective):

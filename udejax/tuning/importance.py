@@ -122,6 +122,8 @@ def _total_indices(
             exponent += scales[i] * _distances(unit, x[:, i], is_choice[i])
         return np.exp(-exponent) @ weights
 
+    if len(variables) == 1:  # SciPy cannot take a single variable.
+        return [1.0]
     uniform = [stats.uniform()] * len(variables)
     found = stats.sobol_indices(func=predicted, n=_SAMPLES, dists=uniform, rng=0)
     return [float(each) for each in np.clip(np.ravel(found.total_order), 0, 1)]

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import importlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +9,9 @@ from typing import Any
 from udejax.objective.bounds import Integer, LogScale
 from udejax.objective.options import Choice
 from udejax.objective.space import read_space
+from udejax.optimize.fit.least_squares import least_squares
+from udejax.optimize.minimize import minimize
+from udejax.optimize.pareto.pareto import pareto
 from udejax.storage import checkpoints
 from udejax.storage.logs import AnnotatedPath
 from udejax.tuning.program import Program
@@ -44,7 +46,8 @@ def search(
     if max_evals is not None:
         max_evals = max(max_evals + len(measured), len(first))
     columns = [*(source.name for source in study.sources), "evaluation"]
-    door = "least_squares" if goals.residuals else "pareto" if len(goals.signs) > 1 else "minimize"
+    door: Callable[..., Any] = pareto if len(goals.signs) > 1 else minimize
+    door = least_squares if goals.residuals else door
     with contextlib.ExitStack() as stack:
         if scheduler:
             from udejax.sweep.cluster import Cluster
@@ -53,7 +56,7 @@ def search(
             if not cluster.client.nthreads():
                 say(f"Waiting for a Dask worker; start one with: dask worker {scheduler}")
             options["workers"] = cluster.client
-        return getattr(importlib.import_module(f"udejax.optimize.{door}"), door)(
+        return door(
             program,
             bounds,
             x0=first or None,

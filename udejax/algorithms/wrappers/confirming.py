@@ -146,7 +146,7 @@ class Confirming(Wrapper):
             )
             state = state._replace(survey=sampled)
         state = state._replace(
-            survey=self.survey.with_repeats(state.survey, evaluations, state.best),
+            survey=self.survey.with_obstacles(state.survey, evaluations, state.best),
             best=state.best.after(evaluations.x, evaluations.fitness, size),
             evaluations=state.evaluations + size,
             generations=state.search.generations,

@@ -161,7 +161,7 @@ class Portfolio(WithAskTell):
             members=tuple(states),
             best=state.best.after(evaluations.x, evaluations.fitness, size),
             schedule=state.schedule._replace(left=state.schedule.left - size),
-            constrained=state.constrained & ~_has_skipped_point(evaluations),
+            constrained=state.constrained & ~evaluations.has_skipped_point,
             evaluations=state.evaluations + size,
             generations=state.generations + (size > 0),
             past_capacity=jnp.asarray(sum(own.past_capacity for own in states)),
@@ -272,14 +272,6 @@ class Portfolio(WithAskTell):
             fitness = jnp.where(flag & (member == i), state.best.fitness, jnp.inf)
             states.append(each.receive(own, Incumbent(state.best.x, fitness)))
         return state._replace(members=tuple(states))
-
-
-def _has_skipped_point(evaluations: Evaluations) -> Array:
-    """Whether an infeasible point has +inf for its objective, as in SciPy's DE."""
-    if evaluations.violation is None:
-        return jnp.bool_(False)
-    counts = jnp.arange(len(evaluations.x)) < evaluations.size
-    return (counts & (evaluations.violation > 0) & jnp.isposinf(evaluations.fun)).any()
 
 
 def _if_active(

@@ -103,7 +103,7 @@ class State(NamedTuple):
     convergence: Convergence
     has_begun: Array
     has_crawled: Array
-    """Whether a descent that it asked for has failed to end within its turn."""
+    """Whether a descent that it asked for has outlasted its turn, or a constraint is a wall."""
     record: Array
     """The best fitness at the last real gain, which was after `gained_at` evaluations."""
     gained_at: Array
@@ -159,8 +159,12 @@ class Survey:
         samples = state.samples.with_samples(self._to_unit(state, told.x), told.fitness, counts)
         return state._replace(samples=samples)
 
-    def with_repeats(self, state: State, told: Evaluations, best: Incumbent) -> State:
-        """A descent that goes on from the best point evaluates it again, which shows any noise."""
+    def with_obstacles(self, state: State, told: Evaluations, best: Incumbent) -> State:
+        """Note what keeps descents from a minimum: noise, and constraints with no value beyond.
+
+        A descent that goes on from the best point evaluates it again, which shows any noise.
+        """
+        state = state._replace(has_crawled=state.has_crawled | told.has_skipped_point)
         is_repeat = (told.size > 0) & (told.x[0] == best.x).all() & (told.fitness[0] == told.fun[0])
         gap = jnp.nan_to_num(abs(told.fitness[0] - best.fitness), posinf=0)
         noise = jnp.maximum(state.convergence.noise, is_repeat * gap)
