@@ -54,7 +54,8 @@ def algorithm(name: str) -> Figures:
     """Rounding lets runs on two devices drift apart, so after their starts they compare by rank."""
     budget = 100 if name == "model" else sized(4000, 2500)
     chosen = with_horizon(named(name), budget)
-    options = {"algorithm": chosen, "runs": sized(15, 3), "record": True}
+    # With 15, chance puts the median above the other side's worst once in a thousand checks.
+    options = {"algorithm": chosen, "runs": 15, "record": True}
 
     def run(max_evals: int, **more: Any) -> Any:
         if name == "gauss-newton":
@@ -84,11 +85,7 @@ def algorithm(name: str) -> Figures:
         require(is_same, f"stopping and resuming changes {field}")
     require(ours.history.best == again.history.best, "stopping and resuming changes the history")
     median, worst = float(np.median(ours.fun)), float(theirs.fun.max())
-    # The model gains digits so fast that how many it has at the end is luck.
-    solved = 1e-3 if name == "model" else 1e-14
-    require(
-        median <= 2 * worst + solved, f"the median is {median:.1e}, the CPU's worst {worst:.1e}"
-    )
+    require(median <= 2 * worst + 1e-14, f"the median is {median:.1e}, the CPU's worst {worst:.1e}")
     return {"median": median, "the CPU's": float(np.median(theirs.fun))}
 
 

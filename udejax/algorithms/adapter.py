@@ -124,7 +124,7 @@ class WithAskTell(Algorithm):
         """The next batch, of which the first `size` rows count."""
         return trials_of(self.propose(*_opened(state)))
 
-    def tell(self, state: Any, trials: Trials, fitness: Any) -> Any:
+    def tell(self, state: Any, trials: Trials, fitness: ArrayLike) -> Any:
         """Take in a batch's fitness. NaN counts as worst; a batch of size 0 changes nothing."""
         search, archive = _opened(state)
         proposal = proposal_of(trials)

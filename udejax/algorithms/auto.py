@@ -218,7 +218,7 @@ class AutoScheduler(Scheduler):
         end = min(max(each * len(state.best.x), least), most)
         return self.model is not None and state.evaluations < end
 
-    def _allowances(self, state: State) -> Any:
+    def _allowances(self, state: State) -> Allowance:
         rows = [self.allowance(name) for name in self._names(len(state.best.x))]
         return Allowance(*jnp.array(rows, jnp.float32).T)
 

@@ -23,6 +23,7 @@ from udejax.algorithms.wrappers.portfolio import Portfolio, Scheduler, State
 from udejax.algorithms.wrappers.restarts import Restarts
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
+from udejax.support.arrays import AnyArray
 from udejax.support.pytree import part, tree_where
 
 _MODELLED = 60, 200, 600
@@ -48,7 +49,7 @@ class Continuing(Restarts):
         return _from(state, is_first, incumbent.x, _SIGMA)
 
 
-def _from(state: restarts.State, flag: Array, x: Array, sigma: Any) -> restarts.State:
+def _from(state: restarts.State, flag: Array, x: Array, sigma: Array | float) -> restarts.State:
     search = state.search.search
     moved = search._replace(mean=x, law=search.law._replace(sigma=sigma))
     return state._replace(search=state.search._replace(search=tree_where(flag, moved, search)))
@@ -79,7 +80,7 @@ class ModelFirst(Scheduler):
 class MiddleFirst(Wrapper):
     """Its first point is the middle of the box, which is on average the nearest to any other."""
 
-    middle: Any
+    middle: AnyArray
 
     def propose(self, state: Any, archive: FixedArchive | None) -> Proposal:
         proposal = self.inner.propose(state, archive)

@@ -17,6 +17,7 @@ from udejax.population.evidence import Convergence
 from udejax.population.fixed_archive import FixedArchive
 from udejax.population.incumbent import Incumbent
 from udejax.population.minima import Minima
+from udejax.support.arrays import AnyArray
 from udejax.support.pytree import part, static
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ class ProblemSpec:
     noisy: int = static(default=0)
 
     @classmethod
-    def in_box(cls, box: Any, x0: Any = None) -> ProblemSpec:
+    def in_box(cls, box: AnyArray, x0: Any = None) -> ProblemSpec:
         """Real variables, one objective and no constraints."""
         return cls(box, x0, np.full(len(box), REAL, np.int8), np.zeros((2, 0)))
 
@@ -96,7 +97,7 @@ class Proposal(NamedTuple):
     own: Bool[Array, " n"]
     notes: Any = None
     needs_gradients: Bool[Array, ""] | None = None
-    noise_keys: Any = None
+    noise_keys: AnyArray | None = None
     is_differencing: Any = None
 
     @classmethod

@@ -98,7 +98,7 @@ def horizon_of(algorithm: AnyAlgorithm) -> Any:
     return getattr(planner, "horizon", None)
 
 
-def with_horizon(algorithm: AnyAlgorithm, budget: Any) -> AnyAlgorithm:
+def with_horizon(algorithm: AnyAlgorithm, budget: int | None) -> AnyAlgorithm:
     """Tell the budget to a shrinking population that has no horizon; others never learn it."""
     if isinstance(algorithm, Planned) and algorithm.horizon is None:
         return dataclasses.replace(algorithm, horizon=budget)

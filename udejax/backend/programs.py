@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend import core
 
 from udejax.backend import control
@@ -116,7 +117,7 @@ class Program:
     arrays: list[Any]
     code: Code = static()
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Array) -> Any:
         function = core.jaxpr_as_fun(self.code.closed)
         if self.code.splits_arrays:
             function = jax.custom_batching.sequential_vmap(function)

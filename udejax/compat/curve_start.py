@@ -110,7 +110,7 @@ def _swept(picks: Picks, count: int, misfit: Callable[[Picks], Any]) -> Picks:
     return picks
 
 
-def _likely(xdata: Any, ydata: np.ndarray) -> np.ndarray:
+def _likely(xdata: np.ndarray, ydata: np.ndarray) -> np.ndarray:
     """Rows of a value that a parameter may well have, and a modest change in it."""
     y = ydata[np.isfinite(ydata)] if np.isfinite(ydata).any() else np.zeros(1)
     level, height = np.median(y), np.ptp(y)

@@ -25,7 +25,7 @@ def _on_columns(function: Callable[..., Any], rows: np.ndarray, *args: Any) -> A
     return function(rows.T, *args)
 
 
-def _on_one_column(function: Callable[..., Any], x: np.ndarray, *args: Any) -> Any:
+def _on_one_column(function: Callable[..., Any], x: np.ndarray, *args: Any) -> np.ndarray:
     return np.ravel(function(x[:, None], *args))
 
 

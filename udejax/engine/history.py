@@ -14,6 +14,7 @@ from udejax.algorithms.abilities import Diagnostics
 from udejax.algorithms.protocol import Proposal
 from udejax.backend import control
 from udejax.backend.barriers import any_lane, computed, is_wide
+from udejax.operators.adaptation import Controls
 from udejax.population.individuals import take
 from udejax.population.ordering import sort_keys
 
@@ -56,7 +57,7 @@ class Hits(NamedTuple):
     errors: Float[Array, " targets"]
 
     @classmethod
-    def none(cls, optimum: Any, targets: Any) -> Hits:
+    def none(cls, optimum: Any, targets: np.ndarray) -> Hits:
         return cls(optimum, targets, np.zeros(len(targets), np.int32), np.nan * targets)  # type: ignore[arg-type]
 
     def after(self, values: Float[Array, " n"], told: Array) -> Hits:
@@ -182,7 +183,7 @@ def _beats_earlier(values: Array) -> Array:
 
 
 def _with_controls(
-    details: Details, controls: Any, bred: Array, counted: Array, whole: Array
+    details: Details, controls: Controls, bred: Array, counted: Array, whole: Array
 ) -> Details:
     columns = jnp.stack([*controls, jnp.ones(len(bred), jnp.float32)])
     sums = jnp.where(bred, columns, 0).sum(axis=1)

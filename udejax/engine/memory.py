@@ -10,6 +10,7 @@ from udejax.algorithms.protocol import Algorithm
 from udejax.backend import devices
 from udejax.backend.compiling import Compiled
 from udejax.engine.compiled.loop import Run, Start
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import is_traced
 
 _COPIES_OF_A_BATCH = 32
@@ -60,5 +61,5 @@ def refuse_work(work: float, spare: float) -> None:
         )
 
 
-def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+def _shape_of(leaf: AnyArray | float) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(np.shape(leaf), jax.typeof(leaf).dtype)

@@ -9,9 +9,11 @@ import numpy as np
 
 from udejax.algorithms.protocol import Algorithm
 from udejax.engine.compiled.loop import Run
+from udejax.engine.history import HistoryBuffer, Hits
 from udejax.engine.stopping import Progress
 from udejax.objective.domain import Decoder
 from udejax.population.minima import Minima
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module
 
 
@@ -38,14 +40,14 @@ class Outcome(NamedTuple):
     fun: Any
     violation: Any
     nfev: Any
-    nit: Any
-    past_capacity: Any
-    njev: Any
-    stderr: Any
-    reached_at: Any
+    nit: AnyArray
+    past_capacity: AnyArray
+    njev: AnyArray
+    stderr: AnyArray | None
+    reached_at: AnyArray
     progress: Progress
-    history: Any
-    hits: Any
+    history: HistoryBuffer
+    hits: Hits | None
 
 
 def joined(parts: Iterable[Any], runs: int) -> Any:
@@ -85,7 +87,7 @@ def of_each_run(
 
 
 class _Evaluations(NamedTuple):
-    evaluations: Any
+    evaluations: AnyArray
 
 
 def history_of(outcome: Outcome, marks: np.ndarray, last: int) -> History:

@@ -5,10 +5,12 @@ import time
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from udejax.engine.history import MOST_EVALS
 from udejax.engine.interrupts import Interrupts
 from udejax.population.evidence import Convergence
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module, is_traced, whole, within
 
 OUT_OF_TIME = "Reached the time limit (max_time)."
@@ -36,7 +38,11 @@ class Limits(NamedTuple):
 
 
 def limits_of(
-    max_evals: int, target: float | None, patience: int | None, dtype: Any, tol: float | None = None
+    max_evals: int,
+    target: float | None,
+    patience: int | None,
+    dtype: DTypeLike,
+    tol: float | None = None,
 ) -> Limits:
     within("tol", 0 if tol is None else tol, 0)
     within("target", 0 if target is None else target, -math.inf)
@@ -58,17 +64,23 @@ class Progress(NamedTuple):
     """The evaluations of the present search, without those of an earlier phase."""
     value: Any
     """The best feasible value. Under noise it includes the margin by which a target must be met."""
-    idle: Any
+    idle: AnyArray | int
     """Evaluations in whole batches since the last improvement."""
     convergence: Convergence | None = None
 
-    def has_reached(self, limits: Limits) -> Any:
+    def has_reached(self, limits: Limits) -> AnyArray:
         return self.value <= limits.target
 
-    def is_stagnant(self, limits: Limits) -> Any:
+    def is_stagnant(self, limits: Limits) -> AnyArray:
         return (self.idle >= limits.patience) & (self.own >= limits.patience)
 
-    def agrees_within(self, tol: Any, rtol: Any = 0, tol_here: Any = 0, tol_nearby: Any = 0) -> Any:
+    def agrees_within(
+        self,
+        tol: AnyArray | float,
+        rtol: AnyArray | float = 0,
+        tol_here: AnyArray | float = 0,
+        tol_nearby: AnyArray | float = 0,
+    ) -> Any:
         """Whether enough independent searches have come that near the best value."""
         if self.convergence is None:
             return False
@@ -76,10 +88,10 @@ class Progress(NamedTuple):
         return (holds & (self.value < np.inf)) | self.is_exhausted
 
     @property
-    def is_exhausted(self) -> Any:
+    def is_exhausted(self) -> AnyArray | bool:
         return self.convergence is not None and self.convergence.level == -np.inf
 
-    def has_given_up(self, limits: Limits) -> Any:
+    def has_given_up(self, limits: Limits) -> AnyArray:
         is_futile = self.convergence is not None and self.convergence.futile >= limits.most_futile
         return is_futile | ((self.value == np.inf) & (self.own >= limits.until_value))
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from udejax.objective.options import Choice
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module, is_traced
 
 MOST_VARIABLES = 1_000_000
@@ -65,8 +66,8 @@ class Variables(NamedTuple):
     """An array of variables, or a single one, under one name."""
 
     name: str
-    lower: Any
-    upper: Any
+    lower: AnyArray
+    upper: AnyArray
     integer: np.ndarray
     log: np.ndarray
     choices: Any = None

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from udejax.backend.settings import default_float
 from udejax.objective.compiled import CompiledObjective, ImpureError
@@ -30,7 +31,7 @@ class Preferences(NamedTuple):
     pool: Pool | None = None
     inline: bool = False
     """The call is inside the user's own jit or vmap."""
-    stored_dtype: Any = None
+    stored_dtype: DTypeLike | None = None
     """That of the runs to resume. If it is float32 they can only go on compiled."""
 
 
@@ -94,7 +95,9 @@ def make_objective(
         return on_host(first, f"tracing {which} raised {type(error).__name__}")
 
 
-def _compiled(task: Task, space: Space, x0: Any, preferences: Preferences) -> CompiledObjective:
+def _compiled(
+    task: Task, space: Space, x0: np.ndarray | None, preferences: Preferences
+) -> CompiledObjective:
     """In JAX's precision, or in float64 where the bounds or the values need that and it helps.
 
     A `jit` or a loop in the function ties the NumPy arrays that it closes over to the precision

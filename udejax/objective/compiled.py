@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from udejax.algorithms.protocol import ProblemSpec
 from udejax.backend import devices
 from udejax.backend.compiling import Compiled
 from udejax.backend.programs import Program, check_indices, traced
 from udejax.backend.settings import exact_products, precision
-from udejax.objective.derivatives import ways_to_differentiate, whole
+from udejax.objective.derivatives import Derivatives, ways_to_differentiate, whole
 from udejax.objective.domain import Domain, domain_of
 from udejax.objective.evaluator import Evaluator
 from udejax.objective.fingerprint import NUDGE, SAMPLES, Digest, Fingerprint, Sample
@@ -170,7 +171,7 @@ class CompiledObjective:
                 agrees &= jnp.isclose(here, was, self.rounding * eps, 4 * spread, equal_nan=True)
         return agrees
 
-    def uses(self, dtype: Any) -> bool:
+    def uses(self, dtype: DTypeLike) -> bool:
         return any(np.dtype(dtype) in program.code.dtypes for program in self._few.programs)
 
     def value_uses(self, dtype: Any) -> bool:
@@ -234,7 +235,7 @@ class CompiledObjective:
         leaves = [next(remaining) if _is_array(leaf) else leaf for leaf in self._leaves]
         return self.task._replace(args=jax.tree.unflatten(self._structure, leaves))
 
-    def _of_task(self, function: Callable[..., Any], arrays: list[Any], x: Array) -> Any:
+    def _of_task(self, function: Callable[..., Any], arrays: list[Any], x: Array) -> Derivatives:
         return function(self._with(arrays), x)
 
     def _value(self, arrays: list[Any], x: Array) -> Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from udejax.algorithms.wrappers.projection import Polytope
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module, is_traced, real_numbers
 
 USUAL_TOLERANCE = 1e-6
@@ -27,7 +28,7 @@ class Constraint:
     args: tuple[Any, ...] = ()
     shares_args: bool = False
     """Whether `args` are the objective's."""
-    tolerance: Any = USUAL_TOLERANCE
+    tolerance: AnyArray | float = USUAL_TOLERANCE
     """Within it an equality holds."""
 
     @property
@@ -39,10 +40,10 @@ class Constraint:
         """Whether the objective returns its values, so that it has no function to call."""
         return self.function is _returned
 
-    def value(self, x: Any) -> Any:
+    def value(self, x: AnyArray) -> Any:
         return self.checked(self.function(x, *self.args))
 
-    def checked(self, value: Any) -> Any:
+    def checked(self, value: Any) -> AnyArray:
         if value is None:
             raise TypeError("A constraint returned None; it must return one number or several")
         value = real_numbers(value, "A constraint must return real numbers")
@@ -53,7 +54,7 @@ class Constraint:
         slack = np.equal(self.lower, self.upper) * self.tolerance
         return np.asarray(self.lower) - slack, np.asarray(self.upper) + slack
 
-    def components(self, value: Any) -> Any:
+    def components(self, value: Any) -> AnyArray:
         """A `value` as one row of numbers, which matches the `limits`."""
         xp = array_module(value)
         value = self.excess(value) if value.dtype == bool else value
@@ -151,12 +152,12 @@ def _signature(function: Callable[..., Any]) -> inspect.Signature:
         function = function.__wrapped__
 
 
-def _linear(x: Any, matrix: np.ndarray) -> Any:
+def _linear(x: AnyArray, matrix: np.ndarray) -> AnyArray:
     # By default a GPU multiplies float32 matrices to three digits.
     return jnp.matmul(matrix, x, precision="highest") if is_traced(x, matrix) else matrix @ x
 
 
-def _itself(x: Any) -> Any:
+def _itself(x: AnyArray) -> AnyArray:
     return x
 
 

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from udejax.algorithms.protocol import CHOICE, INTEGER, REAL, ProblemSpec
 from udejax.objective.space import Space
 from udejax.operators.tails import Tails
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module
 
 
@@ -18,7 +20,7 @@ class Decoder(NamedTuple):
     lower: Any
     upper: Any
     integer: Any
-    log: Any
+    log: AnyArray | None
     given: Any
     """x0, where encoding and decoding would round it."""
     tails: Tails | None = None
@@ -62,7 +64,7 @@ class Domain(NamedTuple):
     space: Space
     decoder: Decoder
     box: Any
-    x0: Any
+    x0: np.ndarray | None
     """In the terms of the `box` that is searched."""
     exact: Space
     """As the user gave it, before any rounding."""
@@ -84,7 +86,9 @@ class Domain(NamedTuple):
     def without_x0(self) -> "Domain":
         return self.with_x0(None)
 
-    def spec(self, limits: Any = None, gradients: bool = False, linear: Any = None) -> ProblemSpec:
+    def spec(
+        self, limits: AnyArray | None = None, gradients: bool = False, linear: Any = None
+    ) -> ProblemSpec:
         space = self.space
         kinds = np.full(space.layout.dim, REAL, np.int8)
         kinds[[] if space.integer is None else space.integer] = INTEGER
@@ -117,7 +121,7 @@ class Domain(NamedTuple):
         return point if integer is None else np.where(integer, point.round(), point)
 
 
-def domain_of(space: Space, dtype: Any, given: Any = None) -> Domain:
+def domain_of(space: Space, dtype: DTypeLike, given: Any = None) -> Domain:
     """`given` holds flat points of the space, as from `checked_points`."""
     unrounded = space.placed(given)
     space = unrounded.closed().rounded_to(np.dtype(dtype))

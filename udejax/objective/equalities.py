@@ -23,7 +23,7 @@ _PROBES = 6
 def with_tolerances(
     constraints: tuple[Constraint, ...],
     space: Space,
-    x0: Any,
+    x0: np.ndarray | None,
     stored: list[Any] | None = None,
     deadline: float = math.inf,
 ) -> tuple[Constraint, ...]:
@@ -41,7 +41,9 @@ def with_tolerances(
     )
 
 
-def _tolerance(constraint: Constraint, space: Space, x0: Any, deadline: float) -> Any:
+def _tolerance(
+    constraint: Constraint, space: Space, x0: np.ndarray | None, deadline: float
+) -> np.ndarray:
     """The usual one; but at most 1e-5 of a small gap, and at least what rounding allows."""
     xp, (lower, upper) = array_module(space.lower, space.upper, x0), (space.lower, space.upper)
     centre, scale = centre_and_scale(x0, lower, upper)
@@ -67,7 +69,7 @@ def _tolerance(constraint: Constraint, space: Space, x0: Any, deadline: float) -
     return xp.maximum(xp.minimum(USUAL_TOLERANCE, most), floor)
 
 
-def _probes(box: Any, space: Space) -> Any:
+def _probes(box: np.ndarray, space: Space) -> np.ndarray:
     """Half lie in the upper half of each range, where more functions have values."""
     xp, (lower, upper) = array_module(box), box
     shares = np.random.default_rng(0).uniform(size=(_PROBES, len(space.lower)))
@@ -79,10 +81,10 @@ def _probes(box: Any, space: Space) -> Any:
     return xp.where(space.log, lower ** (1 - shares) * upper**shares, points)
 
 
-def _gaps(constraint: Constraint, space: Space, deadline: float, points: Any) -> Any:
+def _gaps(constraint: Constraint, space: Space, deadline: float, points: Any) -> np.ndarray:
     """From holding, least first. One that is 0 or unknown shows no size, and counts as infinite."""
 
-    def gap(x: Any) -> Any:
+    def gap(x: Any) -> np.ndarray:
         x = x if space.integer is None else array_module(x).where(space.integer, x.round(), x)
         # A JAX function may need a JAX array, as for `x.at`.
         for xp in (array_module(x), jnp) if time.monotonic() < deadline else ():

@@ -107,7 +107,7 @@ class Evaluator:
         codes = [program.code for program in self.programs]
         return any(c.has_loops or c.calls_python or c.largest >= _SLOW_VALUES for c in codes)
 
-    def read(self, points: Array, keys: Any = None) -> tuple[Scores, list[Array]]:
+    def read(self, points: Array, keys: Array | None = None) -> tuple[Scores, list[Array]]:
         rows = self.with_keys(points, keys)
         if self.is_joint:
             joint = cast(Program, self.violation)
@@ -131,7 +131,9 @@ class Evaluator:
             otherwise = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(compute))
         return control.cond(any_lane(flag), lambda: list(compute()), lambda: list(otherwise))
 
-    def _with_gradients(self, point: Array) -> Any:
+    def _with_gradients(
+        self, point: Array
+    ) -> tuple[Scores, Array, Gradients, Linearization | None]:
         derive: Callable[[Array], Any] = cast(Program, self.gradients)
         if self.whole is not None and _has_fast_trig(point):
             # Short arrays too, since many fits may go in step.
@@ -157,7 +159,7 @@ class Evaluator:
         def room(n: int, shapes: Any) -> Any:
             return jax.tree.map(lambda a: jnp.zeros((n, *a.shape), a.dtype), shapes)
 
-        def fill(i: Array, so_far: Any) -> Any:
+        def fill(i: Array, so_far: tuple[Scores, Array]) -> tuple[Scores, Array]:
             found = at(rows[i])[: len(so_far)]
             return jax.tree.map(lambda a, b: a.at[i].set(b, mode="drop"), so_far, found)
 

@@ -1,7 +1,7 @@
 """Telling whether stored runs belong to the problem at hand, by evaluating a few points again."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,8 +18,8 @@ FEWEST_REPEATS = 4
 class Sample(NamedTuple):
     """A point, and there the objective, the violation, and perhaps constraints and goals."""
 
-    point: Any
-    values: Any
+    point: np.ndarray
+    values: np.ndarray
 
     @classmethod
     def of(cls, entry: Entry, has_goals: bool) -> "Sample":
@@ -32,8 +32,8 @@ class Sample(NamedTuple):
 class Digest(NamedTuple):
     """Of a traced problem, as arrays of bytes."""
 
-    form: Any
-    data: Any
+    form: np.ndarray
+    data: np.ndarray
 
 
 class Fingerprint(NamedTuple):
@@ -67,7 +67,9 @@ def contradiction(objective: _Objective, best: Sample, stored: Fingerprint) -> s
     return f"it failed at every stored point that was tried ({errors[0]})" if is_unchecked else None
 
 
-def contradiction_under_noise(objective: _Objective, point: Any, values: np.ndarray) -> str | None:
+def contradiction_under_noise(
+    objective: _Objective, point: np.ndarray, values: np.ndarray
+) -> str | None:
     """It differs if a dozen new values at the `point` are all far to one side of the stored ones.
 
     For a function that has not changed, the first new value usually settles it.
@@ -98,7 +100,7 @@ def _differs(objective: _Objective, sample: Sample, roundings: int) -> str | Non
     def values(evaluation: Evaluation) -> np.ndarray:
         return evaluation.witness(objective.task.outputs)[: 2 if len(was) == 2 else None]
 
-    def apart(first: np.ndarray, second: np.ndarray, slack: Any = 0) -> np.ndarray:
+    def apart(first: np.ndarray, second: np.ndarray, slack: np.ndarray | float = 0) -> np.ndarray:
         return ~np.isclose(first, second, roundings * eps, slack, equal_nan=True)
 
     (first,) = evaluated(point)
@@ -122,6 +124,6 @@ def _differs(objective: _Objective, sample: Sample, roundings: int) -> str | Non
     return f"at a stored point {name} was {was[i]}, now {now[i]}"
 
 
-def _is_float32(values: Any) -> bool:
+def _is_float32(values: np.ndarray | float) -> bool:
     with np.errstate(over="ignore"):
         return np.array_equal(values, np.float32(values), equal_nan=True)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from udejax.objective.outputs import Outputs, ShapeError
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module, whole
 
 MOST_GOALS = 12
@@ -56,7 +57,7 @@ class Goals(Outputs):
         leaves = jax.tree.leaves([*places.values()] if type(places) is dict else places)
         return np.concatenate(leaves, axis=None).tolist()
 
-    def objective(self, rows: Any) -> Any:
+    def objective(self, rows: AnyArray) -> Any:
         """The first goal, which the history and the log follow. NaN unless all are finite."""
         xp = array_module(rows)
         return xp.where(

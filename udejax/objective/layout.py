@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from udejax.objective.options import Choice
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module
 
 
@@ -43,7 +44,7 @@ class Layout:
     def is_numeric(self) -> bool:
         return all(choice.is_numeric for _, choice in self.choices)
 
-    def unpack(self, flat: Any) -> Any:
+    def unpack(self, flat: AnyArray) -> Any:
         """The pytree for points along the last axis."""
         if self.is_vector:
             return flat
@@ -58,14 +59,14 @@ class Layout:
                 leaves.append((leaf.astype(int) if whole else leaf)[()])
         return jax.tree.unflatten(self.structure, leaves)
 
-    def shaped(self, flat: Any) -> Any:
+    def shaped(self, flat: AnyArray) -> Any:
         """One figure for each variable, such as its error, in the shape of a point."""
         return replace(self, whole=(False,) * len(self.whole), choices=()).unpack(flat)
 
     def _choices_in(self, start: int, shape: tuple[int, ...]) -> dict[int, Choice]:
         return {i - start: each for i, each in self.choices if 0 <= i - start < math.prod(shape)}
 
-    def pack(self, tree: Any, what: str) -> Any:
+    def pack(self, tree: Any, what: str) -> np.ndarray:
         """One point or several, as flat rows."""
         xp, start = array_module(tree), 0
         if self._is_list_of_dicts(tree):
@@ -128,7 +129,7 @@ def named(paths: Iterable[str]) -> list[str]:
     return [path for path in paths if re.search(r"['\".]", path)]
 
 
-def _with_options(vector: Any, choices: dict[int, Choice]) -> Any:
+def _with_options(vector: AnyArray, choices: dict[int, Choice]) -> AnyArray:
     columns = [vector[..., i] for i in range(vector.shape[-1])]
     columns = [choices[i].at(each) if i in choices else each for i, each in enumerate(columns)]
     return array_module(vector).stack(columns, axis=-1).astype(vector.dtype)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from udejax.objective.layout import named
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import CheckpointError, array_module, real_numbers
 
 
@@ -36,7 +37,7 @@ class Outputs(ABC):
     def objective(self, rows: Any) -> Any:
         """One number for each flat row."""
 
-    def searched(self, rows: Any) -> Any:
+    def searched(self, rows: AnyArray) -> Any:
         """Flat rows as an algorithm is to see them."""
         return rows
 
@@ -44,7 +45,7 @@ class Outputs(ABC):
     def check(self, count: int) -> None:
         """Called once the shapes are known, to refuse what the front door cannot use."""
 
-    def flat(self, returned: Any, points: Any) -> Any:
+    def flat(self, returned: Any, points: AnyArray) -> AnyArray | None:
         """A row for each of the `points`; None if the function gave a lone NaN or infinity."""
         if isinstance(returned, float) and not math.isfinite(returned) and self.count != 1:
             return None
@@ -63,7 +64,7 @@ class Outputs(ABC):
         rows = [array.reshape(*lead, -1).astype(points.dtype) for array in arrays]
         return array_module(rows).concatenate(rows, axis=-1)
 
-    def unpack(self, rows: Any) -> Any:
+    def unpack(self, rows: AnyArray) -> Any:
         """Flat rows in the shape that the function returns."""
         if self.structure is None:
             return rows

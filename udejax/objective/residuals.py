@@ -1,23 +1,25 @@
 """Residuals: their weights, SciPy's robust losses, and their sum of squares."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 
 from udejax.objective.outputs import Outputs, ShapeError
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module, is_traced, real_numbers
 
 _BLOCK = 1024
 
 
-def _soft_l1(z: Any, xp: Any) -> Any:
+def _soft_l1(z: AnyArray, xp: ModuleType) -> tuple[AnyArray, AnyArray, AnyArray]:
     root = xp.sqrt(1 + z)
     return 2 * z / (root + 1), 1 / root, -0.5 / root**3
 
 
-def _huber(z: Any, xp: Any) -> Any:
+def _huber(z: AnyArray, xp: ModuleType) -> tuple[AnyArray, AnyArray, AnyArray]:
     root = xp.sqrt(xp.maximum(z, 1))
     return xp.where(z > 1, 2 * root - 1, z), 1 / root, xp.where(z > 1, -0.5 / root**3, 0)
 
@@ -37,7 +39,7 @@ class Residuals(Outputs):
 
     noun = "residuals"
 
-    def __init__(self, parameters: int, sigma: Any, loss: Any, f_scale: Any) -> None:
+    def __init__(self, parameters: int, sigma: Any, loss: Any, f_scale: float) -> None:
         super().__init__()
         if not (callable(loss) or (isinstance(loss, str) and loss in LOSSES)):
             raise ValueError(f"loss must be a function or one of {', '.join(LOSSES)}, not {loss!r}")
@@ -52,7 +54,7 @@ class Residuals(Outputs):
         self._is_masked: np.ndarray | None = None
         """Which of the function's numbers are left out, if any are."""
 
-    def flat(self, returned: Any, points: Any) -> Any:
+    def flat(self, returned: Any, points: AnyArray) -> AnyArray | None:
         """Masked residuals are left out. One masked only at some points has no value there."""
         leaves, lead = jax.tree.leaves(returned), points.shape[:-1]
         if self._is_masked is None and not any(map(np.ma.is_masked, leaves)):
@@ -76,7 +78,7 @@ class Residuals(Outputs):
             )
         return rows[..., ~self._is_masked]
 
-    def unpack(self, rows: Any) -> Any:
+    def unpack(self, rows: AnyArray) -> Any:
         if self._is_masked is None:
             return super().unpack(rows)
         whole = np.ma.masked_all((*rows.shape[:-1], len(self._is_masked)), rows.dtype)
@@ -93,7 +95,7 @@ class Residuals(Outputs):
         if not (self._sigma is None or is_traced(self._sigma)):
             self._weights = self._read_sigma(count)
 
-    def weighted(self, rows: Any) -> Any:
+    def weighted(self, rows: AnyArray) -> AnyArray:
         if self._sigma is None:
             return rows
         # What is computed from a traced sigma belongs to one trace, and cannot be kept.
@@ -105,10 +107,10 @@ class Residuals(Outputs):
             return jax.numpy.matmul(rows, weights.T, precision="highest")
         return rows @ weights.T
 
-    def searched(self, rows: Any) -> Any:
+    def searched(self, rows: AnyArray) -> Any:
         return self.bent(self.weighted(rows))[0]
 
-    def bent(self, weighted: Any) -> tuple[Any, Any]:
+    def bent(self, weighted: AnyArray) -> tuple[Any, Any]:
         """The signed root of each residual's loss, and its derivative."""
         if self._loss is None:
             return weighted, 1
@@ -120,7 +122,7 @@ class Residuals(Outputs):
             ratio = xp.sqrt(xp.where(rho > 0, rho / z, xp.where(z < np.inf, slope, np.nan)))
             return weighted * ratio, slope / ratio
 
-    def influence(self, weighted: Any, parameters: Any) -> tuple[Any, Any]:
+    def influence(self, weighted: AnyArray, parameters: Any) -> tuple[Any, Any]:
         """Half the first and second derivatives of each residual's loss, for Huber's formula."""
         xp, loss = array_module(weighted, self._scale), self._loss
         if loss is None:
@@ -140,7 +142,7 @@ class Residuals(Outputs):
         ) + 0 * chords
         return slopes(weighted), xp.where(width > self._scale, chords, slope + 2 * z * bend)
 
-    def objective(self, rows: Any) -> Any:
+    def objective(self, rows: AnyArray) -> Any:
         with np.errstate(all="ignore"):
             squares = self.searched(rows) ** 2
             if not is_traced(squares) or (count := squares.shape[-1]) <= _BLOCK:
@@ -150,7 +152,7 @@ class Residuals(Outputs):
         blocks = squares[..., :whole].reshape(*squares.shape[:-1], -1, _BLOCK).sum(axis=-1)
         return blocks.sum(axis=-1) + squares[..., whole:].sum(axis=-1)
 
-    def _read_sigma(self, count: int) -> Any:
+    def _read_sigma(self, count: int) -> AnyArray:
         sigma, xp, count = self._sigma, array_module(self._sigma), count + self.left_out
         kept: Any = slice(None) if self._is_masked is None else ~self._is_masked
         is_tree = isinstance(sigma, dict | tuple) and len(self.shapes) > 1
@@ -178,7 +180,7 @@ class Residuals(Outputs):
         return xp.where(flat > 0, 1 / flat, np.nan)
 
 
-def _whitening(covariance: Any) -> Any:
+def _whitening(covariance: np.ndarray) -> np.ndarray:
     xp = array_module(covariance)
     if xp is np and not np.allclose(covariance, covariance.T, 1e-4, 1e-6 * covariance.max()):
         raise np.linalg.LinAlgError

@@ -15,6 +15,7 @@ from udejax.objective.bounds import Variables, check_dimension, read_bounds
 from udejax.objective.layout import Layout
 from udejax.objective.options import Choice
 from udejax.operators.tails import Tails, centre_and_scale
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module, is_traced
 
 _FEWEST_STEPS = 2**12
@@ -97,7 +98,7 @@ class Space:
         tails = jax.tree.map(lambda each: each.astype(dtype), self.tails)
         return dataclasses.replace(self, lower=lower, upper=upper, tails=tails)
 
-    def pairs(self) -> Any:
+    def pairs(self) -> AnyArray:
         return array_module(self.lower, self.upper).stack([self.lower, self.upper], axis=1)
 
     def box(self) -> Any:
@@ -177,7 +178,7 @@ class Space:
             return points
         return np.clip(points.astype(float), self.lower, self.upper)
 
-    def checked_points(self, tree: Any, what: str, rounding: float = 0) -> Any:
+    def checked_points(self, tree: Any, what: str, rounding: float = 0) -> np.ndarray:
         """The user's points as flat rows, refused if outside the space.
 
         A value becomes a bound if it is that bound to its own digits, and within a share

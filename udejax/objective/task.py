@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from udejax.algorithms.wrappers.projection import Polytope
 from udejax.backend.settings import default_float
@@ -16,6 +17,7 @@ from udejax.objective.layout import Layout
 from udejax.objective.outputs import Outputs, ShapeError
 from udejax.objective.space import Space
 from udejax.objective.workers.calls import Attempt, Calls, Job, own_copy
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module, real_numbers, whole
 
 _NO_PAIR = 'With constraints="returned" the objective must return a pair (value, g), not {!r}'
@@ -68,11 +70,11 @@ class Task(NamedTuple):
         """For a `ProblemSpec`. Until the function has been called, the count is a guess."""
         return {self.outputs.noun: self.outputs.count or 2} if self.outputs else {}
 
-    def value(self, flat: Any, key_words: Any = None) -> Any:
+    def value(self, flat: AnyArray, key_words: Array | None = None) -> Any:
         """The objective at one point, or at each row if it is vectorized."""
         return self._split(self.function(*self._leading(flat, key_words), *self.args), flat)[0]
 
-    def whole(self, flat: Any, key_words: Any = None) -> tuple[Any, Any, Any, Any]:
+    def whole(self, flat: Array, key_words: Any = None) -> tuple[Any, Any, Any, Any]:
         """In a trace, at one point: the objective, the violation, each constraint, the outputs."""
         rows = flat[None] if self.vectorized else flat
         returned = self._split(self.function(*self._leading(rows, key_words), *self.args), rows)
@@ -80,18 +82,18 @@ class Task(NamedTuple):
         own = [g] * self.returns_constraints
         return value, *self._violation([*self._called(flat), *own]), outputs
 
-    def scores(self, flat: Any, key_words: Any = None) -> tuple[Any, Any, Any]:
+    def scores(self, flat: Any, key_words: Array | None = None) -> tuple[Any, Any, Any]:
         """In a trace, from one call: the objective, the violation, and each constraint's values."""
         value, g, _ = self._split(self.function(*self._leading(flat, key_words), *self.args), flat)
         if g is None:
             raise TypeError(_NO_PAIR.format(value))
 
-        def at_point(x: Any, own: Any) -> tuple[Any, Any]:
+        def at_point(x: Array, own: Array) -> tuple[Any, Any]:
             return self._violation([*self._called(x), own])
 
         return value, *(jax.vmap(at_point) if self.vectorized else at_point)(flat, g)
 
-    def _split(self, returned: Any, flat: Any) -> tuple[Any, Any, Any]:
+    def _split(self, returned: Any, flat: AnyArray) -> tuple[Any, Any, Any]:
         """The objective, and any constraints and outputs with it. A failure may come without."""
         if not self.returns_constraints:
             return self._with_outputs(returned, None, flat)
@@ -104,21 +106,23 @@ class Task(NamedTuple):
             raise ShapeError(f"g must have a row for each of {len(flat)} points, not {g.shape}")
         return self._with_outputs(returned[0], g, flat)
 
-    def _with_outputs(self, returned: Any, g: Any, flat: Any) -> tuple[Any, Any, Any]:
+    def _with_outputs(
+        self, returned: Any, g: AnyArray | None, flat: AnyArray
+    ) -> tuple[Any, Any, Any]:
         if self.outputs is None:
             return self._checked(returned, flat), g, None
         if (rows := self.outputs.flat(returned, flat)) is None:
             return np.full(flat.shape[:-1], np.nan, flat.dtype)[()], g, None
         return self.outputs.objective(rows), g, rows
 
-    def _leading(self, flat: Any, key_words: Any) -> tuple[Any, ...]:
+    def _leading(self, flat: AnyArray, key_words: AnyArray | None) -> tuple[Any, ...]:
         x = self._copy(flat)
         if not self.keyed:
             return (x,)
         words = jnp.asarray((0, 0) if key_words is None else key_words).astype(np.uint32)
         return x, jax.random.wrap_key_data(words, impl="threefry2x32")
 
-    def _checked(self, returned: Any, flat: Any) -> Any:
+    def _checked(self, returned: Any, flat: AnyArray) -> Any:
         if isinstance(returned, float) and flat.ndim == 1 and type(flat) is np.ndarray:
             return flat.dtype.type(returned)
         if isinstance(returned, dict):
@@ -134,17 +138,17 @@ class Task(NamedTuple):
         with np.errstate(over="ignore"):
             return value.reshape(wanted).astype(flat.dtype)
 
-    def violation(self, flat: Any) -> tuple[Any, Any]:
+    def violation(self, flat: AnyArray) -> tuple[Any, Any]:
         """One point's summed violation, and the values of each constraint."""
         if not self.returns_constraints:
             return self._violation(self._called(flat))
         scores = self.scores(flat[None] if self.vectorized else flat)[1:]
         return jax.tree.map(lambda a: a[0], scores) if self.vectorized else scores
 
-    def _called(self, flat: Any) -> list[Any]:
+    def _called(self, flat: AnyArray) -> list[Any]:
         return [own_copy(g(self._copy(flat), *args)) for g, args in self._constraint_calls()]
 
-    def _copy(self, flat: Any) -> Any:
+    def _copy(self, flat: AnyArray) -> Any:
         return self.layout.unpack(own_copy(flat))
 
     def _violation(self, returned: list[Any]) -> tuple[Any, Any]:
@@ -164,7 +168,7 @@ class Task(NamedTuple):
         ]
         return xp.hstack([np.empty((2, 0)), *map(xp.stack, sides)])
 
-    def are_equalities(self, limits: Any) -> Any:
+    def are_equalities(self, limits: AnyArray) -> AnyArray:
         """For each column of `limits`."""
         xp, found = array_module(limits), limits[0] > limits[1]
         for each in (each for each in self.constraints if each.has_equality):
@@ -192,7 +196,7 @@ class Task(NamedTuple):
         called = self.constraints[: len(self.constraints) - self.returns_constraints]
         return [(c.function, self.args if c.shares_args else c.args) for c in called]
 
-    def job(self, points: np.ndarray, key_words: Any) -> Job:
+    def job(self, points: np.ndarray, key_words: np.ndarray | None) -> Job:
         copies = [[self._copy(x) for _ in self._constraint_calls()] for x in points]
         return Job(self._leading(points if self.vectorized else points[0], key_words), copies)
 

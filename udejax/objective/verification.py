@@ -73,7 +73,9 @@ def _values(objective: CompiledObjective, points: np.ndarray) -> np.ndarray:
     return np.delete([each.row() for each in objective.evaluations(points)], 1, axis=1)
 
 
-def _check_point(objective: CompiledObjective, point: Any, scores: Any) -> Discrepancy | None:
+def _check_point(
+    objective: CompiledObjective, point: np.ndarray, scores: np.ndarray
+) -> Discrepancy | None:
     """Why the function does not give the compiled `scores` at `point`; None if it does."""
     with precision(objective.domain.dtype), exact_products(), np.errstate(all="ignore"):
         try:
@@ -96,7 +98,9 @@ def _check_point(objective: CompiledObjective, point: Any, scores: Any) -> Discr
     return Discrepancy(f"the function gives {gives}, because {cause}", ours)
 
 
-def _out_of_range(objective: CompiledObjective, point: Any, scores: Any) -> Discrepancy | None:
+def _out_of_range(
+    objective: CompiledObjective, point: np.ndarray, scores: np.ndarray
+) -> Discrepancy | None:
     """The function agrees here only since it underflows or overflows in the same way."""
     is_narrow = objective.domain.dtype == np.float32
     if scores[0] == 0 and objective.value_uses(np.float32):
@@ -124,7 +128,9 @@ def _plain_call(task: Task, point: np.ndarray, place: Place) -> np.ndarray:
     return task.evaluations(point[None])[0].row()[:2]
 
 
-def _within_rounding(objective: CompiledObjective, point: Any, first: Any, second: Any) -> bool:
+def _within_rounding(
+    objective: CompiledObjective, point: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> bool:
     """Where terms cancel, rounding is large beside the value. Moving the point shows how large."""
     eps = float(np.finfo(objective.domain.dtype).eps)
     if np.isclose(first, second, eps**0.5, 0, equal_nan=True).all():
@@ -140,7 +146,7 @@ def _within_rounding(objective: CompiledObjective, point: Any, first: Any, secon
     return bool(np.isclose(first, second, eps**0.5, slacks, equal_nan=True).all())
 
 
-def _wide(objective: CompiledObjective, point: Any) -> np.ndarray:
+def _wide(objective: CompiledObjective, point: np.ndarray) -> np.ndarray:
     """The value and the violation in float64, or NaN if it cannot be traced so."""
     with contextlib.suppress(Exception):
         return next(objective.in_float64.evaluations(point[None])).row()[:2]

@@ -35,7 +35,9 @@ class Memoryless:
     def init(self, dim: int, dtype: jnp.dtype) -> None:
         return None
 
-    def cross(self, state: None, draws: Draws, parent: Array, mutant: Array, C: Array) -> Any:
+    def cross(
+        self, state: None, draws: Draws, parent: Array, mutant: Array, C: Array
+    ) -> tuple[Array, Array]:
         """The offspring, and the C that they are to be credited to."""
         return self.function(draws, parent, mutant, C), C
 
@@ -52,7 +54,9 @@ class CreditedBinomial(Memoryless):
     def __init__(self) -> None:
         super().__init__(binomial)
 
-    def cross(self, state: None, draws: Draws, parent: Array, mutant: Array, C: Array) -> Any:
+    def cross(
+        self, state: None, draws: Draws, parent: Array, mutant: Array, C: Array
+    ) -> tuple[Array, Array]:
         mask = crossover_mask(draws, C, parent.shape[1])
         return jnp.where(mask, mutant, parent), crossed_share(mask)
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from udejax.operators.draws import Draws
 from udejax.operators.tails import centre_and_scale
+from udejax.support.arrays import AnyArray
 
 _MOST_EVEN_DIM = 6
 
@@ -26,7 +27,9 @@ class Prior(NamedTuple):
     """Which ranges are so wide that the `spread` is only a guess."""
 
     @classmethod
-    def of(cls, box: Any, x0: Any, spread: Any, is_generous: Any = False) -> "Prior":
+    def of(
+        cls, box: Array, x0: Any, spread: AnyArray | None, is_generous: AnyArray | bool = False
+    ) -> "Prior":
         """`box` has a row for each parameter, and `x0` and `spread` may be None."""
         lower, upper = box = jnp.asarray(box).T
         spread = 0.25 * upper - 0.25 * lower if spread is None else jnp.asarray(spread)
@@ -36,12 +39,12 @@ class Prior(NamedTuple):
             spread = jnp.where(is_generous, jnp.minimum(1.5 * scale, spread), spread)
         return cls(box, origin, spread, jnp.asarray(is_generous))
 
-    def to_unit(self, x: Array, is_curved: Any = False) -> Array:
+    def to_unit(self, x: Array, is_curved: Array | bool = False) -> Array:
         """Shares of each range; or where it `is_curved`, of a Cauchy law around the origin."""
         (lower, upper), x = (self._curved(each, is_curved) for each in (self.box, x))
         return (0.5 * x - 0.5 * lower) / jnp.where(upper > lower, 0.5 * upper - 0.5 * lower, 1)
 
-    def from_unit(self, shares: Array, is_curved: Any = False) -> Array:
+    def from_unit(self, shares: Array, is_curved: Array | bool = False) -> Array:
         lower, upper = self._curved(self.box, is_curved)
         x = lower - lower * shares + upper * shares
         return jnp.clip(jnp.where(is_curved, self.origin + self.spread * jnp.tan(x), x), *self.box)
@@ -49,7 +52,7 @@ class Prior(NamedTuple):
     def _curved(self, x: Array, where: Any) -> Array:
         return jnp.where(where, jnp.arctan((x - self.origin) / self.spread), x)
 
-    def units(self, x: Array, start: Any = 0) -> Array:
+    def units(self, x: Array, start: Array | float = 0) -> Array:
         """Each parameter's size, within what its range, `x0` and the `start` make likely."""
         sizes = jnp.abs(jnp.stack([self.origin, start * self.is_open]))
         least = jnp.minimum(
@@ -120,7 +123,7 @@ class Prior(NamedTuple):
         around = jax.vmap(lambda i: self.anywhere(draws.at(i)))(jnp.arange(len(even)))
         return jnp.where(self.is_open, around, even)
 
-    def spread_out(self, draws: Draws, numbers: Array, is_curved: Any) -> Array:
+    def spread_out(self, draws: Draws, numbers: Array, is_curved: Array) -> Array:
         """These points of a sequence that covers the likely part of the box.
 
         In few variables it is Roberts's additive sequence, which leaves smaller gaps than chance.

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module
 
 CORE = 8
@@ -23,7 +24,9 @@ class Tails(NamedTuple):
     rates: Any
 
     @classmethod
-    def around(cls, centre: Any, scale: Any, lower: Any, upper: Any, where: Any) -> "Tails":
+    def around(
+        cls, centre: Any, scale: Any, lower: AnyArray, upper: AnyArray, where: AnyArray | bool
+    ) -> "Tails":
         """Each tail reaches its bound in about the length that the linear part has on that side."""
         xp, radius = array_module(centre, scale, lower, upper), CORE * scale
         beyond = xp.stack([centre - lower, upper - centre]) / radius - 1
@@ -33,22 +36,22 @@ class Tails(NamedTuple):
         rates = xp.log1p(xp.where(has_tail, beyond, 1)) / radius
         return cls(xp.where(has_tail, ends, none), rates)
 
-    def stretched(self, searched: Any) -> Any:
+    def stretched(self, searched: AnyArray) -> Any:
         return self._mapped(searched, "expm1")
 
-    def shrunk(self, points: Any) -> Any:
+    def shrunk(self, points: AnyArray) -> Any:
         return self._mapped(points, "log1p")
 
-    def derivative(self, points: Any) -> Any:
+    def derivative(self, points: AnyArray) -> Any:
         """Of `stretched`, at its result."""
         below, above = self._beyond(points)
         return 1 + self.rates[0] * below + self.rates[1] * above
 
-    def _beyond(self, values: Any) -> tuple[Any, Any]:
+    def _beyond(self, values: AnyArray) -> tuple[Any, Any]:
         xp = array_module(values, self)
         return xp.maximum(self.ends[0] - values, 0), xp.maximum(values - self.ends[1], 0)
 
-    def _mapped(self, values: Any, name: str) -> Any:
+    def _mapped(self, values: AnyArray, name: str) -> AnyArray:
         xp = array_module(values, self)
         below, above = (
             getattr(xp, name)(rate * gap) / rate
@@ -57,7 +60,7 @@ class Tails(NamedTuple):
         return xp.clip(values, *self.ends) - below + above
 
 
-def centre_and_scale(x0: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+def centre_and_scale(x0: AnyArray | None, lower: AnyArray, upper: AnyArray) -> tuple[Any, Any]:
     """Where each variable is expected, and how far off: as `x0` says, or else near 0 within 1."""
     xp = array_module(x0, lower, upper)
     if x0 is None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 
 from udejax.population.feasibility import best_first
 from udejax.support.checks import is_traced
@@ -54,7 +55,7 @@ def as_html(rows: list[tuple[str, str]]) -> str:
     return f"<table>{''.join(cells.format(*map(html.escape, r)) for r in rows)}</table>"
 
 
-def new_axes() -> Any:
+def new_axes() -> Axes:
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -62,7 +63,7 @@ def new_axes() -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def plot(result: Any, axes: Any, label: str | None) -> Any:
+def plot(result: Any, axes: Axes, label: str | None) -> Any:
     axes = axes or new_axes()
     best = np.asarray(result.history.best)
     best = best.reshape(-1, best.shape[-1])

@@ -84,7 +84,7 @@ def optima(
 class _Optima(FrontDoor):
     name, has_own_search = "optima", True
 
-    def __init__(self, within: Any, capacity: int) -> None:
+    def __init__(self, within: float | None, capacity: int) -> None:
         self.arrays, self._within, self._capacity = within, within, capacity
 
     def usual_algorithm(self, task: Task, space: Space, inline: bool) -> Niching:

@@ -24,6 +24,7 @@ from udejax.objective.goals import Goals
 from udejax.objective.space import read_space
 from udejax.objective.told import ROUNDING, ToldObjective, matches
 from udejax.optimize import resume as resuming
+from udejax.optimize.options import FilePath
 from udejax.optimize.pareto.selection import front_of
 from udejax.optimize.plan import Plan, check_options
 from udejax.optimize.point_sets import refuse_for_a_set
@@ -84,8 +85,8 @@ class Optimizer:
         polish: bool = False,
         record: bool = False,
         noisy: bool = False,
-        checkpoint: Any = None,
-        log: Any = None,
+        checkpoint: FilePath | None = None,
+        log: FilePath | None = None,
         tol: float | None = None,
         goals: int | Sequence[str] | None = None,
     ) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from udejax.optimize import display
 from udejax.optimize.result import Result
 from udejax.optimize.search import Search
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module, is_traced
 from udejax.support.pytree import part
 
@@ -47,7 +48,7 @@ class PointSet(Result):
         return rows + [(name, f"{n:,}") for name, n in counts.items() if n or name == "nfev"]
 
 
-def in_order(rows: dict[str, Any], keys: Any, counts: Any, search: Search) -> dict[str, Any]:
+def in_order(rows: dict[str, Any], keys: AnyArray, counts: Any, search: Search) -> dict[str, Any]:
     """Arrays with axes of runs and points, as a result holds them: sorted by `keys`, with a mask.
 
     A single run outside a trace has only the points that count.

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from udejax.algorithms.protocol import Algorithm
 from udejax.algorithms.wrappers.portfolio import Portfolio
@@ -74,7 +75,7 @@ def _reseeded(old: Arrays, number: int, driver: Driver, plan: Plan, domain: Doma
 
 
 def _seeded(
-    algorithm: Algorithm, start: Start, decoder: Decoder, words: Any, number: Any, *best: Any
+    algorithm: Algorithm, start: Start, decoder: Decoder, words: Array, number: Array, *best: Any
 ) -> Run:
     # Other numbers than the run's own, so that it does not pay for its first points again.
     run, (x, scores) = begin_block(algorithm, start, ~words, number), best

@@ -12,6 +12,7 @@ from udejax.engine.stopping import Limits
 from udejax.objective.space import Space
 from udejax.optimize import display, verdict
 from udejax.storage.snapshot import Snapshot
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import is_traced
 from udejax.support.pytree import part, static
 
@@ -97,7 +98,7 @@ def result_of(
     space: Space,
     limits: Limits,
     cause: str | None,
-    ending: Any,
+    ending: AnyArray | None,
     runs: int | None,
     state: Snapshot | None,
     trusted: Any = True,
@@ -107,7 +108,7 @@ def result_of(
     last = int(limits.max_evals if is_traced(outcome) else outcome.nfev.max())
     history = history_of(outcome, default_marks(), last)
 
-    def shaped(array: Any) -> Any:
+    def shaped(array: AnyArray | None) -> Any:
         if runs is not None or array is None:
             return array
         return array[0] if is_traced(array) or array.ndim > 1 else array[0].item()
@@ -135,7 +136,7 @@ def result_of(
     )
 
 
-def warn_past_capacity(counts: Any) -> None:
+def warn_past_capacity(counts: AnyArray | int) -> None:
     if not is_traced(counts) and (total := int(np.sum(counts, dtype=np.int64))):
         warnings.warn(
             f"{total:,} selections fell past the store's capacity and took the worst individual "

@@ -30,6 +30,7 @@ from udejax.storage.checkpoint_file import CheckpointFile
 from udejax.storage.logs import EvaluationLog
 from udejax.storage.snapshot import Snapshot
 from udejax.storage.stored_runs import StoredRuns
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module, is_traced
 
 _minima = Compiled(partial(of_each_run, minima_of))
@@ -135,7 +136,7 @@ class Search:
         each = map(of_block, self.driver.blocks())
         return joined(each, self.plan.runs or 1)
 
-    def per_run(self, array: Any) -> Any:
+    def per_run(self, array: AnyArray) -> AnyArray | float:
         """One number for each run, as a result holds it."""
         if self.plan.runs is not None:
             return array
@@ -199,7 +200,7 @@ class Search:
         cause: str | None,
         state: Snapshot | None = None,
         outcome: Outcome | None = None,
-        trusted: Any = True,
+        trusted: AnyArray | bool = True,
     ) -> Result:
         if outcome is None:
             outcome = self.outcome() if state is None else outcome_of(state.blocks, state.runs or 1)

@@ -9,6 +9,7 @@ from udejax.engine.outcome import Outcome
 from udejax.engine.stopping import CALLED_OFF, INTERRUPTED, OUT_OF_TIME, Limits, Progress
 from udejax.objective.space import Space
 from udejax.population.evidence import Convergence
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module, is_traced
 
 _ENDINGS = (
@@ -22,7 +23,7 @@ _ENDINGS = (
 )
 
 
-def succeeded(outcome: Outcome, limits: Limits, cause: str | None) -> Any:
+def succeeded(outcome: Outcome, limits: Limits, cause: str | None) -> AnyArray:
     found = (outcome.fun < np.inf) & (outcome.violation <= 0)
     has_no_target = array_module(outcome, limits).isnan(limits.target)
     return found & (has_no_target | outcome.progress.has_reached(limits)) & (cause != INTERRUPTED)
@@ -39,7 +40,7 @@ def converged(outcome: Outcome, limits: Limits) -> Any:
     return progress.agrees_within(*tolerances) & (progress.value < np.inf)
 
 
-def ending_of(progress: Progress, limits: Limits) -> Any:
+def ending_of(progress: Progress, limits: Limits) -> AnyArray:
     """For each run, the index in `_ENDINGS` of the rule that has stopped it, or 0."""
     xp = array_module(progress, limits)
     rules = [progress.is_exhausted]
@@ -61,7 +62,7 @@ def has_run_away(x: Any, space: Space) -> Any:
     return (below & (x < space.centre)) | (above & (x > space.centre))
 
 
-def bound_sides(x: Any, space: Space, play: Any) -> Any:
+def bound_sides(x: AnyArray, space: Space, play: AnyArray) -> Any:
     """-1 within `play` or a rounding of the lower bound, 1 of the upper, and else 0."""
     xp, eps = array_module(x, space.lower, play), 4 * np.finfo(x.dtype).eps
     with np.errstate(over="ignore", invalid="ignore"):

@@ -98,7 +98,7 @@ class Archive:
         self._settled, self._settled_summary, self._summary = self.end, earlier, earlier
         self._index, self._indexed = dict[bytes, int](), self.first
 
-    def __getitem__(self, rows: Any) -> Any:
+    def __getitem__(self, rows: np.ndarray | int) -> Any:
         return self._table.take(rows - self.first)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -125,8 +125,8 @@ class Archive:
         rows: np.ndarray,
         values: np.ndarray,
         seconds: float,
-        error: Any = None,
-        outputs: Any = None,
+        error: str | None = None,
+        outputs: np.ndarray | None = None,
     ) -> None:
         """`values` has for each row the objective, the violation, and each constraint.
 

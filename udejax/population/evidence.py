@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from udejax.population.feasibility import is_feasible
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module
 
 _HITS, _MORE_HITS = 8, 4
@@ -18,7 +20,7 @@ CHECKS = 3
 _ROWS = 16
 
 
-def usual_share(dtype: Any) -> float:
+def usual_share(dtype: DTypeLike) -> float:
     """Without `tol`, values agree if they do so to about six digits."""
     return max(1e-6, 64 * float(np.finfo(dtype).eps))
 
@@ -49,13 +51,18 @@ class Convergence(NamedTuple):
     futile: Any
 
     @classmethod
-    def none(cls, dtype: Any) -> "Convergence":
+    def none(cls, dtype: DTypeLike) -> "Convergence":
         worst, zero = np.full((), np.inf, dtype), np.zeros((), np.int32)
         none = np.zeros((), dtype)
         return cls(worst, worst, worst, none, worst, none, zero, zero, zero)
 
     def holds(
-        self, best: Any, tol: Any, tol_here: Any = 0, rtol: Any = 0, tol_nearby: Any = 0
+        self,
+        best: AnyArray | float,
+        tol: AnyArray | float,
+        tol_here: AnyArray | float = 0,
+        rtol: AnyArray | float = 0,
+        tol_nearby: AnyArray | float = 0,
     ) -> Any:
         """Searches that ended at or near the best point may be off by those tolerances more."""
         xp, dtype = array_module(best, rtol), np.result_type(best)
@@ -67,13 +74,13 @@ class Convergence(NamedTuple):
         # If no search has gained more than the tolerance, all that was seen is a plateau.
         return agrees & (self.drop > tol + xp.minimum(rtol, usual_share(dtype)) * size)
 
-    def scale(self, best: Any) -> Any:
+    def scale(self, best: AnyArray | float) -> Any:
         """A modest difference between the function's values, which no constant term changes."""
         xp = array_module(self, best)
         is_known = (self.start < np.inf) & xp.isfinite(best)
         return xp.where(is_known, xp.minimum(abs(self.start - best), self.drop), 0)
 
-    def usual_tolerances(self, best: Any) -> tuple[Any, Any]:
+    def usual_tolerances(self, best: AnyArray | float) -> tuple[Any, Any]:
         """For `holds`: six digits of the best value, or of the `drop` if that is less.
 
         A value of 0 has no digits to agree on, so searches that ended in one place may also differ
@@ -105,7 +112,7 @@ class Evidence(NamedTuple):
     starts: Array
 
     @classmethod
-    def none(cls, dim: int, dtype: Any) -> "Evidence":
+    def none(cls, dim: int, dtype: DTypeLike) -> "Evidence":
         worst, counts = jnp.full(_ROWS, jnp.inf, dtype), jnp.zeros(_ROWS, jnp.int32)
         return cls(jnp.zeros((_ROWS, dim), dtype), worst, counts, worst, counts[0], counts[0])
 

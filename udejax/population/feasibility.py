@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module
 
 
@@ -33,12 +34,12 @@ def merit(scores: Scores) -> Any:
     return xp.where(xp.isnan(violation), np.inf, xp.where(violation > 0, infeasible, feasible))
 
 
-def is_feasible(merits: Any) -> Any:
+def is_feasible(merits: AnyArray) -> Any:
     """Under constraints: whether these are the merits of feasible points."""
     return merits < 2.0 ** (np.finfo(merits.dtype).maxexp // 2)
 
 
-def _squeezed(value: Any, least: float | None, most: float) -> Any:
+def _squeezed(value: Any, least: float | None, most: float) -> AnyArray:
     """`value` itself between the limits; beyond them, in order, within a factor of 2."""
     xp, info = array_module(value), np.finfo(value.dtype)
     doublings = xp.log2(xp.minimum(xp.maximum(value, info.tiny), info.max))

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from udejax.population.individuals import put
 
@@ -45,7 +47,7 @@ class FixedArchive(NamedTuple):
 
     @classmethod
     def empty(
-        cls, capacity: int, dim: int, dtype: Any, constraints: int = 0, xp: Any = jnp
+        cls, capacity: int, dim: int, dtype: DTypeLike, constraints: int = 0, xp: ModuleType = jnp
     ) -> FixedArchive | None:
         if not capacity:
             return None

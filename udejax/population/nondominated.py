@@ -134,7 +134,7 @@ class Nondominated(NamedTuple):
         is_extreme = (number == self.goals.argmin(axis=1)[:, None]).any(axis=0)
         stays, goes = jnp.int32(1), jnp.int32(2)
 
-        def drop(carry: Any, i: Array) -> Any:
+        def drop(carry: tuple[Array, Array], i: Array) -> Any:
             fates, count = carry
             drops = (fates[i] == 0) & (fates[neighbours[i]] != goes) & (count < _ROOM * len(fates))
             pair = jnp.where(drops, jnp.stack([i, neighbours[i]]), len(fates))

@@ -5,10 +5,11 @@ of its own. That is the test of multi-level single linkage (Rinnooy Kan and Timm
 critical distance taken from the samples themselves (Preuss, 2010).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from udejax.backend.barriers import short_sum
 from udejax.population.individuals import put
@@ -30,7 +31,7 @@ class Samples(NamedTuple):
     ends: Array
 
     @classmethod
-    def none(cls, capacity: int, dim: int, dtype: Any) -> "Samples":
+    def none(cls, capacity: int, dim: int, dtype: DTypeLike) -> "Samples":
         x, fitness = (
             jnp.zeros((capacity + _MINIMA, dim), dtype),
             jnp.full(capacity + _MINIMA, jnp.inf, dtype),

@@ -44,7 +44,7 @@ def signature(path: Path) -> tuple[int, int, int] | None:
     return status.st_ino, status.st_size, status.st_mtime_ns
 
 
-def append(path: Path, content: bytes, before: Any) -> Any:
+def append(path: Path, content: bytes, before: tuple[int, int, int] | None) -> Any:
     """Add to a file whose signature was `before`. Gives the new one, or () if others wrote too."""
     with path.open("ab") as file:
         file.write(content)

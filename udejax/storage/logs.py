@@ -196,7 +196,7 @@ class EvaluationLog:
         csv.writer(text).writerows(rows if is_read else (map(inert, row) for row in rows))
         return text.getvalue()
 
-    def _write(self, rows: list[Row], before: Any = None) -> None:
+    def _write(self, rows: list[Row], before: tuple[int, int, int] | None = None) -> None:
         self._left = append(self._growing, self._text(rows).encode(errors="replace"), before)
 
     def _replace(self, text: str) -> None:

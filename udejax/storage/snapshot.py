@@ -12,6 +12,7 @@ from udejax.algorithms.registry import horizon_of
 from udejax.objective.fingerprint import Fingerprint
 from udejax.population.archive import StoredRows
 from udejax.storage.descriptions import describe
+from udejax.support.arrays import AnyArray
 from udejax.support.pytree import part, static
 
 
@@ -23,7 +24,7 @@ class Snapshot:
     algorithm: AnyAlgorithm
     seed: Any
     bounds: Any
-    x0: Any
+    x0: AnyArray | None
     fingerprint: Fingerprint
     tolerances: list[Any]
     """For each constraint, that of its equalities."""

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from udejax.objective.bounds import Integer, LogScale
@@ -83,7 +84,7 @@ def _bounds(variable: Variable) -> Any:
     return LogScale(*ends) if variable.is_log else ends
 
 
-def _seen(checkpoint: Any, bounds: dict[str, Any]) -> set[tuple[Any, ...]]:
+def _seen(checkpoint: Path, bounds: dict[str, Any]) -> set[tuple[Any, ...]]:
     if not checkpoint.exists():
         return set()
     space = read_space(bounds)

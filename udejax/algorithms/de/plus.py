@@ -3,7 +3,7 @@
 None of it knows a budget. docs/ushade-max.md has the method.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,16 +29,16 @@ _WORN_OUT = 1.2
 class Style(NamedTuple):
     """An epoch's settings for `Recent`, its first C, and how freely `Eigen` rotates."""
 
-    size: Any
-    smallest: Any
-    patience: Any
-    roaming: Any
-    steered: Any
-    pool: Any
-    entrants: Any
-    reach: Any
-    C: Any
-    rotates: Any
+    size: Array | float
+    smallest: Array | float
+    patience: Array | float
+    roaming: Array | float
+    steered: Array | float
+    pool: Array | float
+    entrants: Array | float
+    reach: Array | float
+    C: Array | float
+    rotates: Array | float
 
 
 QUICK = Style(

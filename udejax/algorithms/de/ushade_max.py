@@ -24,13 +24,13 @@ WIDE = DRIFTING._replace(size=24, patience=52, reach=2.2)
 class Additions(NamedTuple):
     """What a wide epoch has and the others lack. The first four are those of `KeepsFailed`."""
 
-    keeps_failed: Any = 1
-    sparse: Any = 0.03
-    bend: Any = 5
-    shortening: Any = 0.045
-    narrowing: Any = 0.5
+    keeps_failed: Array | float = 1
+    sparse: Array | float = 0.03
+    bend: Array | float = 5
+    shortening: Array | float = 0.045
+    narrowing: Array | float = 0.5
     """The spread of C around its history is less by this share."""
-    redraws: Any = 1
+    redraws: Array | float = 1
     """1 to draw a coordinate that leaves the box anew, or 0 to mirror it."""
 
 

@@ -56,7 +56,7 @@ class Planned(WithAskTell):
 
 @part
 class JSO(Planned):
-    def at(self, progress: Any, dim: int) -> Evolution:
+    def at(self, progress: Array | float, dim: int) -> Evolution:
         start = self.start or max(round(25 * math.log(dim) * math.sqrt(dim)), 20)
         p = 0.25 - 0.125 * progress
         members = Bounded(start, p, archive=1.0, shrinks=True, horizon=self.horizon)
@@ -72,7 +72,7 @@ class JSO(Planned):
 
 @part
 class LSRTDE(Planned):
-    def at(self, progress: Any, dim: int) -> Evolution:
+    def at(self, progress: Array | float, dim: int) -> Evolution:
         assert self.horizon is not None
         populations = LsrtdePopulations(self.start or 20 * dim, self.horizon)
         history = AveragedHistory(SuccessHistory(5, C=1.0), spread=0.05)

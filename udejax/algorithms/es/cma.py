@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -186,7 +186,7 @@ def _moved_to_best_given(state: State, evaluations: Evaluations) -> State:
     return state._replace(search=state.search._replace(mean=mean), best_given=best)
 
 
-def _lag(rates: Rates, dim: int) -> Any:
+def _lag(rates: Rates, dim: int) -> Array:
     """The covariance changes slowly, so it is decomposed only once in this many generations."""
     generations = 0.5 / (min(dim, 10) * (rates.rank_one + rates.rank_mu))
     return array_module(generations).maximum(generations, 1).astype(np.int32)
@@ -207,7 +207,7 @@ def _next_generation(state: State, rates: Rates, ended: Array) -> Distribution:
         is_marked = counts & (rank[:, None] == jnp.stack([0, last // 2, last]))
         return *law.moments(z, weights), jnp.where(is_marked, own, 0).sum(axis=0)
 
-    def add_batch(batch: Array, sums: Any) -> Any:
+    def add_batch(batch: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         row = batch * n + jnp.arange(n, dtype=jnp.int32)
         return jax.tree.map(jnp.add, sums, sums_of(state.z[batch], state.fitness[batch], row))
 

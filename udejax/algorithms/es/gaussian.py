@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from udejax.backend.products import product
+from udejax.support.arrays import AnyArray
 from udejax.support.pytree import tree_where
 
 if TYPE_CHECKING:
@@ -19,18 +21,18 @@ if TYPE_CHECKING:
 class Rates(NamedTuple):
     """What a generation's size decides."""
 
-    size: Any
-    gain: Any
+    size: Array | int
+    gain: AnyArray
     """The factors of the positive and of the negative weights."""
-    loss: Any
-    weight_sum: Any
-    mass: Any
+    loss: AnyArray
+    weight_sum: AnyArray
+    mass: AnyArray
     """The variance-effective selection mass."""
     path: Any
     sigma: Any
-    damping: Any
-    rank_one: Any
-    rank_mu: Any
+    damping: AnyArray
+    rank_one: AnyArray
+    rank_mu: AnyArray
 
     @classmethod
     def of(cls, size: int, dim: int) -> Rates:
@@ -63,7 +65,7 @@ class Gaussian(NamedTuple):
     age: Array
 
     @classmethod
-    def round(cls, sigma: Any, dim: int, dtype: Any) -> Gaussian:
+    def round(cls, sigma: Any, dim: int, dtype: DTypeLike) -> Gaussian:
         eye, zeros = jnp.eye(dim, dtype=dtype), jnp.zeros(dim, dtype)
         return cls(jnp.asarray(sigma, dtype), eye, eye, zeros + 1, zeros, zeros, jnp.int32(0))
 

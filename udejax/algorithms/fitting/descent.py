@@ -1,6 +1,6 @@
 """One Gauss-Newton descent: judging a trial, and choosing the next."""
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -90,7 +90,7 @@ class Standing(NamedTuple):
         return cls(resolution, slack, left, is_over, fun <= floor, is_flat, is_regular, has_effect)
 
 
-def new_descent(x: Array, is_independent: Any, least_difference: Array) -> Descent:
+def new_descent(x: Array, is_independent: Array | bool, least_difference: Array) -> Descent:
     zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
     worst, radius = zero + jnp.inf, zero + _FIRST_RADIUS * len(x) ** 0.5
     site = Site(x, worst, worst, Linearization.empty(len(x), x.dtype))
@@ -99,7 +99,7 @@ def new_descent(x: Array, is_independent: Any, least_difference: Array) -> Desce
     return Descent(site, x, no, step, radius, *rest)
 
 
-def judged(descent: Descent, site: Site, may_shrink: Any) -> tuple[Descent, Array]:
+def judged(descent: Descent, site: Site, may_shrink: Array | bool) -> tuple[Descent, Array]:
     """After a trial at `site`. Also its gain over the expected one: positive if it is accepted."""
     gain, length = descent.site.fun - site.fun, descent.step.length
     ratio = jnp.where(descent.begun, gain / jnp.abs(descent.step.gain), 0.5)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, cast
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from udejax.algorithms.fitting.descent import (
     Descent,
@@ -327,7 +328,7 @@ class GaussNewton(Multistart[State]):
             (self._rounded(minima.x) == self._rounded(site.x)) | (kinds == REAL)
         ).all(1)
 
-    def _shortest(self, dtype: Any) -> float:
+    def _shortest(self, dtype: DTypeLike) -> float:
         short, _, long = SETTINGS.differences
         return long if self.noisy else short if dtype == np.float64 else 1e3 * short
 

@@ -4,10 +4,11 @@ Differences give it a first Jacobian. Each later evaluation corrects that along 
 (Broyden, 1965), so differences are paid for again only when the model predicts badly.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from udejax.algorithms.fitting.trust_region import Linearization
 from udejax.backend.products import product
@@ -26,7 +27,7 @@ class Secant(NamedTuple):
     """Whether the differences were taken at the present point."""
 
     @classmethod
-    def empty(cls, dim: int, residuals: int, dtype: Any) -> "Secant":
+    def empty(cls, dim: int, residuals: int, dtype: DTypeLike) -> "Secant":
         arrays = jnp.zeros((dim, residuals), dtype), jnp.zeros(residuals, dtype)
         return cls(*arrays, jnp.zeros(dim, bool), jnp.zeros(dim, dtype), jnp.bool_(False))
 

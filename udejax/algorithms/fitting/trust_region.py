@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from udejax.algorithms.fitting.triangular import (
     MOST_COLUMNS,
@@ -35,7 +36,7 @@ class Linearization(NamedTuple):
         return cls(upper[:-1, :-1], upper[:-1, -1])
 
     @classmethod
-    def empty(cls, dim: int, dtype: Any) -> "Linearization":
+    def empty(cls, dim: int, dtype: DTypeLike) -> "Linearization":
         return cls(jnp.zeros((dim, dim), dtype), jnp.zeros(dim, dtype))
 
     @property

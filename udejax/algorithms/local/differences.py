@@ -4,11 +4,12 @@ Their steps match the function's noise, which a third difference of four close p
 and Wild, 2011), or the digits that it prints.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from udejax.algorithms.protocol import Gradients
 from udejax.population.individuals import put, take
@@ -31,7 +32,7 @@ class Differences(NamedTuple):
     """As a share of the value; 0 if only rounding shows, and NaN until it has been probed."""
 
     @classmethod
-    def empty(cls, dim: int, constraints: int, dtype: Any) -> "Differences":
+    def empty(cls, dim: int, constraints: int, dtype: DTypeLike) -> "Differences":
         values, zero = jnp.zeros((2 * dim + _PROBES, 1 + constraints), dtype), jnp.int32(0)
         return cls(values, zero - _PROBES, zero, jnp.array(jnp.nan, dtype))
 
@@ -85,7 +86,7 @@ class Differences(NamedTuple):
         return jnp.clip(jnp.stack([x + step, x - step]), *box)
 
 
-def _steps(x: Array, box: Array, fallbacks: Array, noise: Any) -> Array:
+def _steps(x: Array, box: Array, fallbacks: Array, noise: Array | float) -> Array:
     eps, width, level = jnp.finfo(x.dtype).eps, box[1] - box[0], jnp.minimum(fallbacks, 2)
     share = take(jnp.asarray(float(eps) ** np.array([0.6, 0.5, 0.3]), x.dtype), level)
     step = jnp.maximum(

@@ -4,7 +4,7 @@ It needs no feasible start. If the constraints contradict each other, it finds t
 violates them least.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,7 @@ def solve(qp: Programme) -> tuple[Array, Array]:
     period = max(_STEPS_A_ROUND, dim // 2 if qp.B.ndim else 0)
     most = max(_MOST_NEWTON_STEPS, 5 * period)
 
-    def newton(carry: Any) -> Any:
+    def newton(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         d, y, rounds, steps = carry
         weight = unit * jnp.minimum(10.0 * 100.0 ** rounds.astype(dtype), stiffest)
         shifted = qp.rows(d) + y / weight

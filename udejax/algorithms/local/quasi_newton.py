@@ -3,11 +3,12 @@
 The damped update and the penalties of the merit function are Powell's (1978).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from udejax.algorithms.local.quadratic import Programme, solve
 from udejax.algorithms.protocol import Gradients
@@ -69,7 +70,7 @@ class InBox(NamedTuple):
     updates: Array
 
     @classmethod
-    def empty(cls, dim: int, dtype: Any) -> "InBox":
+    def empty(cls, dim: int, dtype: DTypeLike) -> "InBox":
         return cls(
             jnp.eye(dim, dtype=dtype), jnp.ones((), dtype), jnp.zeros(dim, dtype), jnp.int32(0)
         )
@@ -113,7 +114,7 @@ class UnderConstraints(NamedTuple):
     limits: Array
 
     @classmethod
-    def empty(cls, dim: int, limits: Array, dtype: Any) -> "UnderConstraints":
+    def empty(cls, dim: int, limits: Array, dtype: DTypeLike) -> "UnderConstraints":
         one, zeros = jnp.ones((), dtype), jnp.zeros(limits.shape[1], dtype)
         curvature = jnp.eye(dim, dtype=dtype) if dim <= _MOST_DENSE else one
         return cls(curvature, one, zeros, jnp.zeros(dim, dtype), limits)

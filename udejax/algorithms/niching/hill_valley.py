@@ -4,11 +4,12 @@ Two points share a basin if no point on the line between them is worse than both
 root of a basin if a hill parts it from each of its nearest better neighbours.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from udejax.backend.products import product
 from udejax.population.individuals import put, take
@@ -49,7 +50,7 @@ class Samples(NamedTuple):
     """The worse ones included."""
 
     @classmethod
-    def none(cls, capacity: int, dim: int, dtype: Any) -> "Samples":
+    def none(cls, capacity: int, dim: int, dtype: DTypeLike) -> "Samples":
         counts, zero = jnp.zeros(capacity, jnp.int32), jnp.int32(0)
         x, lengths = jnp.zeros((capacity, dim), dtype), jnp.zeros(capacity, dtype)
         return cls(

@@ -110,7 +110,7 @@ class Refinement:
         )
 
     def started(
-        self, state: State, root: Incumbent, stage: Any, reach: Array, doublings: Any
+        self, state: State, root: Incumbent, stage: Array, reach: Array, doublings: Array
     ) -> State:
         """Call `prepared` before the next proposal."""
         no, zero = jnp.bool_(False), jnp.int32(0)
@@ -270,7 +270,7 @@ class Refinement:
         box = jnp.stack([jnp.maximum(x - half, lower), jnp.minimum(x + half, upper)], axis=1)
         return Local().begin(jax.random.key(0), dataclasses.replace(self.spec, box=box, x0=x[None]))
 
-    def _evolution(self, doublings: Any) -> cma.CMA:
+    def _evolution(self, doublings: Array | int) -> cma.CMA:
         batch = _population(len(self.spec.box))
         return cma.CMA(doublings=doublings, batch=batch, most_doublings=MOST_DOUBLINGS)
 
@@ -283,7 +283,7 @@ class Refinement:
         return (self.spec.kinds == REAL) & (self._box[0] < self._box[1])
 
 
-def _nudged(state: State, nudge: Any) -> State:
+def _nudged(state: State, nudge: Array | float) -> State:
     nudge = jnp.asarray(nudge, state.nudge.dtype)
     return _in_stage(state, ISOLATE, 3 * nudge)._replace(nudge=nudge)
 
@@ -329,7 +329,7 @@ def _followed(state: State, end: Incumbent, gap: Array, tolerance: Tolerance) ->
     return tree_where(is_over, over, _in_stage(state, FOLLOW, jnp.clip(length, NUDGE, 1)))
 
 
-def _in_stage(state: State, stage: Any, reach: Any) -> State:
+def _in_stage(state: State, stage: Array | int, reach: Array | float) -> State:
     stage, reach, zero = jnp.int32(stage), jnp.asarray(reach, state.reach.dtype), jnp.int32(0)
     return state._replace(
         stage=stage, is_new=jnp.bool_(True), reach=reach, spent=zero, gained_at=zero

@@ -379,7 +379,7 @@ class Niching(Algorithm):
     def _width(self, dim: int) -> int:
         return max(32, stages.width(dim))
 
-    def _refinement(self, limits: Any = None) -> Refinement:
+    def _refinement(self, limits: Array | None = None) -> Refinement:
         """On the host the constraints may show only after `suited_to`."""
         spec = cast(ProblemSpec, self.spec).without_x0()
         return Refinement(spec if limits is None else dataclasses.replace(spec, limits=limits))

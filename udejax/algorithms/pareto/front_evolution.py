@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from udejax.algorithms.pareto.scalarising import Scale, achievement, targets
 from udejax.backend.barriers import computed, counting
@@ -34,7 +35,7 @@ class Recent(NamedTuple):
     added: Array
 
     @classmethod
-    def none(cls, capacity: int, dim: int, goals: int, dtype: Any) -> "Recent":
+    def none(cls, capacity: int, dim: int, goals: int, dtype: DTypeLike) -> "Recent":
         worst = jnp.full(capacity, jnp.inf, dtype)
         return cls(
             jnp.zeros((capacity, dim), dtype), jnp.tile(worst[:, None], goals), worst, jnp.int32(0)

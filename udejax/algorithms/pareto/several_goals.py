@@ -268,7 +268,7 @@ class SeveralGoals(Algorithm):
         state = tree_where(is_due, self._with_new_search(state, aim, x), state)
         return state._replace(member=member.astype(jnp.int32), left=turns[member].astype(jnp.int32))
 
-    def _aim(self, state: State, draws: Draws, number: Any) -> tuple[Scalarising, Array]:
+    def _aim(self, state: State, draws: Draws, number: Array | int) -> tuple[Scalarising, Array]:
         """A trade-off, and the best point for it: equal weights, each goal alone, and then any."""
         goals, dtype, scale = len(state.fallback), state.fallback.dtype, state.scale
         kind, which = draws.uniform("aim", (2,))
@@ -328,14 +328,14 @@ class SeveralGoals(Algorithm):
             return x
         return Prior.of(spec.box, spec.x0, spec.spread).where_open(draws, x)
 
-    def _descent(self, x: Array, limits: Any) -> Any:
+    def _descent(self, x: Array, limits: Array) -> Any:
         spec = dataclasses.replace(cast(ProblemSpec, self.spec), x0=x[None], limits=limits)
         return self._local().begin(jax.random.key(0), spec)
 
     def _local(self) -> Local:
         return Local(batch=min(max(len(self._is_real), 2), BATCH))
 
-    def _cma(self, searches: Any) -> cma.CMA:
+    def _cma(self, searches: Array | int) -> cma.CMA:
         doublings = jnp.clip((searches - 1) // SETTINGS.searches_a_doubling, 0, 2)
         return cma.CMA(doublings=doublings, batch=self._population, most_doublings=2)
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jax.typing import DTypeLike
 
 from udejax.backend import control
 from udejax.backend.products import product
@@ -45,7 +46,7 @@ class Hyperparameters(NamedTuple):
     """Running means of the squared gradients of the weights and the scalars, as in RMSProp."""
 
     @classmethod
-    def usual(cls, dim: int, dtype: Any) -> "Hyperparameters":
+    def usual(cls, dim: int, dtype: DTypeLike) -> "Hyperparameters":
         scalars, squares = jnp.array(_USUAL, dtype), jnp.ones(dim + len(_USUAL), dtype)
         return cls(jnp.zeros(dim, dtype), jnp.eye(dim, dtype=dtype), scalars, squares)
 
@@ -94,7 +95,7 @@ def mismatch(weights: Array, choices: np.ndarray, a: Array, b: Array) -> Any:
     return jnp.where(a[:, None] != b, jnp.exp(weights[choices] - 1), 0).sum(axis=2)
 
 
-def _kernel(scalars: Scalars, a: Array, b: Array, differing: Any) -> Array:
+def _kernel(scalars: Scalars, a: Array, b: Array, differing: Array | float) -> Array:
     r = jnp.exp(scalars.roughness) * jnp.sqrt(5 * _squared_distances(a, b) + 1e-30)
     quadratic = jnp.exp(scalars.quadratic) * (1 + product(a, b.T)) ** 2
     return (quadratic + (1 + r + r * r / 3) * jnp.exp(-r)) * jnp.exp(-differing) + 1

@@ -73,7 +73,7 @@ class Tally(NamedTuple):
     def of_winner(self, winner: Array) -> Tally:
         return jax.tree.map(lambda a: jnp.zeros_like(a).at[..., 0].set(a[..., winner]), self)
 
-    def scores(self, limits: Array, margins: Any = 0) -> Scores:
+    def scores(self, limits: Array, margins: Array | float = 0) -> Scores:
         """A constraint is judged by its mean, which must hold by the `margins`."""
         fun, rest, *_ = means = self.moments.value()
         low, high = limits[..., None]

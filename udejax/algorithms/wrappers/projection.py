@@ -8,6 +8,7 @@ from jax import Array
 
 from udejax.backend import control
 from udejax.backend.products import product
+from udejax.support.arrays import AnyArray
 
 _MOST_STEPS = 40
 _SLACK_WEIGHT = 100
@@ -17,9 +18,9 @@ _SLACK_WEIGHT = 100
 class Polytope(NamedTuple):
     """The points with `low` <= `matrix` @ x <= `high`."""
 
-    matrix: Any
-    low: Any
-    high: Any
+    matrix: AnyArray
+    low: AnyArray
+    high: AnyArray
 
     def nearest(self, points: Array, lower: Array, upper: Array, freedom: Array) -> Array:
         """Each variable moves in proportion to the square of its `freedom`, which may be 0.

@@ -12,10 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from udejax.algorithms.protocol import REAL, Ending, Evaluations, Lineage
 from udejax.operators.draws import Draws
 from udejax.operators.prior import Prior
+from udejax.operators.tails import Tails
 from udejax.population.evidence import CHECKS, Convergence, Evidence
 from udejax.population.incumbent import Incumbent
 from udejax.population.individuals import take
@@ -60,11 +62,11 @@ class Searches(NamedTuple):
     lowest: Array
 
     @classmethod
-    def none(cls, members: int, dim: int, dtype: Any) -> Searches:
+    def none(cls, members: int, dim: int, dtype: DTypeLike) -> Searches:
         counts, worst = jnp.zeros(members, jnp.int32), jnp.full(members, jnp.inf, dtype)
         return cls(counts - 1, counts, worst, worst, jnp.zeros((members, dim), dtype), worst)
 
-    def of(self, member: Any) -> Searches:
+    def of(self, member: Array | int) -> Searches:
         return jax.tree.map(lambda rows: rows[member], self)
 
     def after(self, lineage: Lineage, told: Evaluations) -> Searches:
@@ -92,7 +94,7 @@ class Searches(NamedTuple):
         """On a plateau all searches agree, so one counts only once it has left its first value."""
         return self.lowest < self.first - 1000 * np.finfo(self.first.dtype).eps * abs(self.first)
 
-    def _is(self, member: Any) -> Array:
+    def _is(self, member: Array | int) -> Array:
         return jnp.arange(len(self.number)) == member
 
 
@@ -130,7 +132,7 @@ class Wish(NamedTuple):
 @part
 class Survey:
     kinds: Any
-    tails: Any
+    tails: Tails | None
     has_gradients: Any
     is_fit: bool = static()
 

@@ -62,16 +62,16 @@ class Unrepeated(Wrapper):
         is_given = self.spec.is_given(state, proposal, archive)
         left = len(state.seen) - state.distinct if self._is_exact else len(points)
 
-        def renew(row: Array, carry: Any) -> Any:
+        def renew(row: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             points, codes, new = carry
 
-            def is_repeat(walk: Any) -> Array:
+            def is_repeat(walk: tuple[Array, Array]) -> Array:
                 code = self._code(walk[0])
                 is_known = (state.seen[self._slot(code)] == code) | (codes == code).any()
                 can_move = (new < left) & (self._is_exact | (walk[1] < 4 * _WALK))
                 return is_known & can_move & ~is_given[row]
 
-            def move(walk: Any) -> Any:
+            def move(walk: tuple[Array, Array]) -> tuple[Array, Array]:
                 own = Draws(draws.key + jnp.stack([row, walk[1]]).astype(jnp.uint32) * _ODD)
                 return self._moved(walk[0], own, walk[1]), walk[1] + 1
 

@@ -19,13 +19,14 @@ from udejax.backend.devices import Place
 from udejax.engine.compiled.accelerator_loop import advance_on_accelerator
 from udejax.engine.compiled.loop import Evaluate, Run, Start, advance, begin
 from udejax.engine.stopping import Limits
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import is_traced, whole
 
 LANES = "udejax lanes"
 """The name of a block's axis."""
 
 
-def seed_words(seed: Any) -> Any:
+def seed_words(seed: Any) -> AnyArray:
     """The two words of `jax.random.key(seed)`, in either precision mode; a key also serves."""
     is_array = isinstance(seed, jax.Array)
     is_key = is_array and (seed.ndim or not jax.numpy.issubdtype(seed.dtype, np.number))
@@ -36,7 +37,7 @@ def seed_words(seed: Any) -> Any:
     return jax.random.key_data(seed)[-2:]
 
 
-def run_key(words: Array, number: Any) -> Array:
+def run_key(words: Array, number: AnyArray) -> Array:
     return jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), number)
 
 
@@ -49,7 +50,7 @@ def for_each_run(function: Callable[..., Any], shape: tuple[int, ...], *blocks: 
     return jax.vmap(function, axis_name=LANES)(*blocks)
 
 
-def begin_block(algorithm: Algorithm, start: Start, words: Array, numbers: Any) -> Run:
+def begin_block(algorithm: Algorithm, start: Start, words: Array, numbers: AnyArray) -> Run:
     def begin_one(number: Array) -> Run:
         return begin(algorithm, run_key(words, number), start)
 

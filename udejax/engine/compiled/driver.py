@@ -74,7 +74,7 @@ class CompiledDriver(Driver):
         """A phase's own."""
         self._calls: dict[Any, Callable[..., Any]] = {}
 
-    def begin(self, words: Any, numbers: Sequence[int]) -> None:
+    def begin(self, words: np.ndarray, numbers: Sequence[int]) -> None:
         each = layout(numbers, self._lay_out(len(numbers)))
         each = jax.device_put(each, self.place.by_run) if self.place.shares > 1 else each
         shared = self.algorithm, self.start, np.asarray(words)

@@ -31,6 +31,7 @@ from udejax.objective.evaluator import Batch
 from udejax.population.evidence import Convergence
 from udejax.population.feasibility import Scores, feasible_value, merit
 from udejax.population.fixed_archive import FixedArchive
+from udejax.support.arrays import AnyArray
 from udejax.support.pytree import part, static, tree_where
 
 if TYPE_CHECKING:
@@ -41,8 +42,8 @@ class Best(NamedTuple):
     x: Float[Array, " dim"]
     scores: Scores
     found_at: Int32[Array, ""]
-    stderr: Any = None
-    margin: Any = None
+    stderr: AnyArray | None = None
+    margin: AnyArray | None = None
     """Under noise, by how much the value must beat a target."""
 
 

@@ -21,6 +21,7 @@ from udejax.engine.stopping import ALL_FAILED, Limits, Stop
 from udejax.objective.goals import Goals
 from udejax.objective.host import HostObjective, Request
 from udejax.population.archive import MOST_BYTES, Archive, StoredRows
+from udejax.support.arrays import AnyArray
 
 _POLL_SECONDS = 0.1
 _GRACE_SECONDS = 2.0
@@ -56,7 +57,7 @@ class HostDriver(Driver):
         """Those that go on: the searches, or their polishes."""
         self._longest = 0.0
 
-    def begin(self, words: Any, numbers: Sequence[int]) -> None:
+    def begin(self, words: AnyArray, numbers: Sequence[int]) -> None:
         self.searches = self.runs = []
         self.archives = []
         for number in numbers:
@@ -71,7 +72,7 @@ class HostDriver(Driver):
 
     def resume(
         self,
-        words: Any,
+        words: AnyArray,
         number: int,
         run: Run,
         runs: int,
@@ -178,7 +179,7 @@ class HostDriver(Driver):
             raise
         self._wind_down(stop, grace, False)
 
-    def _begun(self, algorithm: Any, words: Any, number: int, x0: Any = None) -> Run:
+    def _begun(self, algorithm: Any, words: Any, number: int, x0: np.ndarray | None = None) -> Run:
         spec, limits = self.start.spec, self.objective.limits
         spec = dataclasses.replace(
             spec, x0=spec.x0 if x0 is None else x0, limits=spec.limits if limits is None else limits

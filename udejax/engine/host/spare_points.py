@@ -23,7 +23,9 @@ def _begin(algorithm: Restarts, spec: ProblemSpec, words: Array, number: Array) 
     return algorithm.begin(run_key(words, number), spec)
 
 
-def _breed(algorithm: Restarts, decoder: Decoder, state: Any, number: Array) -> Any:
+def _breed(
+    algorithm: Restarts, decoder: Decoder, state: Any, number: Array
+) -> tuple[Proposal, Array, Array, Array]:
     """One state can breed any number of batches, since each `number` has its own draws."""
     search = state.search._replace(draws=state.search.draws.at(number))
     proposal = algorithm.propose(state._replace(search=search), None)
@@ -46,7 +48,7 @@ _learn_compiled = Compiled(_learn, donate=1)
 class SparePoints:
     """Use it in 64-bit mode. A `feedback` is what it needs back with a point's fitness."""
 
-    def __init__(self, domain: Domain, words: Any, number: int) -> None:
+    def __init__(self, domain: Domain, words: np.ndarray, number: int) -> None:
         domain = domain.without_x0()
         self._population = _BATCH * min(2 + len(domain.box) // 4, 25)
         search = ushade(gensize=_BATCH, population=self._population, keep_failed=False)
@@ -72,7 +74,7 @@ class SparePoints:
         point, uniform, feedback = self._bred.pop()
         return (uniform, None) if anywhere else (point, feedback)
 
-    def learn(self, feedback: Any, fitness: float) -> None:
+    def learn(self, feedback: tuple[Proposal, np.ndarray], fitness: float) -> None:
         self._finished.append((feedback, fitness))
         if len(self._finished) == _BATCH:
             (rows, epochs), fitness = jax.tree.map(lambda *a: np.array(a), *self._finished)

@@ -51,7 +51,7 @@ def _step(
     state: Packed,
     batch: Packed,
     inputs: Array,
-    outputs: Any,
+    outputs: Array | None,
 ) -> Any:
     """A row of `inputs` has a point's values, and then the point if it came from outside.
 
@@ -101,7 +101,9 @@ def _take_in(algorithm: Algorithm, decoder: Decoder, state: Packed, *spares: Arr
     return packed(run._replace(search=algorithm.receive(run.search, best), archive=archive))
 
 
-def _spare(algorithm: Algorithm, decoder: Decoder, state: Packed, out: Any, *spares: Array) -> Any:
+def _spare(
+    algorithm: Algorithm, decoder: Decoder, state: Packed, out: UnderWay, *spares: Array
+) -> Array:
     run = state.opened()
     archive = _with_spares(decoder, run, *spares)[0]
     archive = archive._replace(pending=out._replace(x=decoder.searched(out.x)))
@@ -117,7 +119,9 @@ _next_turn_compiled = Compiled(_next_turn, donate=1)
 _take_in_compiled, _spare_compiled = Compiled(_take_in, donate=2), Compiled(_spare)
 
 
-def _solo_step(parts: Any, kinds: Any, inputs: Any, turn: int) -> tuple[Callable[..., Any], Packed]:
+def _solo_step(
+    parts: Any, kinds: tuple[Run, Packed], inputs: np.ndarray, turn: int
+) -> tuple[Callable[..., Any], Packed]:
     """A member's compiled step, and a batch for it that no step can complete."""
     (place, algorithm, decoder), (run, state) = parts, kinds
     solo = solos(algorithm, run.best.x.shape[0])[turn]

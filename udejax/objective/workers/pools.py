@@ -79,7 +79,7 @@ class Pool:
 class _Expiring:
     """Calls that do nothing once it is too late. A map function cannot be stopped otherwise."""
 
-    def __init__(self, calls: Any, deadline: float) -> None:
+    def __init__(self, calls: Calls, deadline: float) -> None:
         self.calls, self.latest = calls, time.time() + deadline - time.monotonic()
         self.finished: dict[int, Attempt] = {}
         """By their jobs' identities, if the map function runs them in this process."""

@@ -120,7 +120,7 @@ def as_html(fit: Any) -> str:
     return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>{display.as_html(_summary(fit))}"
 
 
-def plot(fit: Any, axes: Any, label: str | None, against: Any) -> Any:
+def plot(fit: Any, axes: Any, label: str | None, against: np.ndarray) -> Any:
     axes, start = axes or display.new_axes(), 0
     parts = jax.tree.leaves_with_path(_best_run(fit)(fit.residuals))
     for path, values in parts:

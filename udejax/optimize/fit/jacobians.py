@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from udejax.backend.compiling import Compiled
 from udejax.engine.host.run import HostRun
@@ -15,6 +16,7 @@ from udejax.objective.evaluator import Evaluator
 from udejax.objective.residuals import Residuals
 from udejax.objective.space import Space
 from udejax.optimize.search import Search
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module, is_traced
 
 _GOOD_ERROR = 0.01
@@ -29,15 +31,15 @@ class Local(NamedTuple):
 
     residuals: Any
     constraints: Any
-    columns: Any
+    columns: AnyArray
     """The transposed Jacobian of the weighted residuals, followed by that of the constraints."""
-    errors: Any
+    errors: AnyArray
     """For each column, its likely error as a share of its length; NaN if it was not measured."""
-    edges: Any
+    edges: AnyArray
     """1 for a parameter just above which the function has no value, -1 just below, and else 0."""
 
     @classmethod
-    def unmeasured(cls, residuals: Any, constraints: Any, x: Any) -> "Local":
+    def unmeasured(cls, residuals: AnyArray, constraints: Any, x: AnyArray) -> "Local":
         xp = array_module(residuals, x)
         columns = xp.zeros((len(x), len(residuals) + len(constraints)), x.dtype)
         return cls(
@@ -70,7 +72,7 @@ def compiled(search: Search) -> list[Local]:
             found = map(np.stack, zip(*each, strict=True))
         return _joined(residuals, *found)
 
-    def at(x: Any) -> Local:
+    def at(x: AnyArray) -> Local:
         outputs, constraints = call(_outputs_compiled, x, np.int32(0))
         local = Local.unmeasured(outputs, constraints, x)
         if is_exact:
@@ -97,7 +99,7 @@ def on_the_host(search: Search, max_evals: int, stop: Stop) -> list[Local | None
 def _of_host_run(search: Search, run: HostRun, max_evals: int, stop: Stop) -> Local | None:
     archive, task, space = run.archive, search.objective.task, search.objective.domain.space
 
-    def rows_of(points: np.ndarray) -> Any:
+    def rows_of(points: np.ndarray) -> np.ndarray | None:
         new = sum(run.row_with_outputs(point) < 0 for point in points)
         if new and archive.nfev + new > max_evals:
             return None
@@ -136,7 +138,7 @@ def _of_host_run(search: Search, run: HostRun, max_evals: int, stop: Stop) -> Lo
 
 
 def by_differences(
-    local: Local, values: Values, x: Any, here: Any, space: Space, noisy: bool = False
+    local: Local, values: Values, x: Any, here: np.ndarray, space: Space, noisy: bool = False
 ) -> Local:
     """Tries other steps for the columns whose two one-sided differences disagree."""
     xp, count, half = array_module(x, here), len(local.residuals), space.sizes(x)[1]
@@ -149,7 +151,7 @@ def by_differences(
         )
     (first, *others), steps = _SHARES[x.dtype.name], xp.zeros_like(size)
 
-    def attempt(sizes: Any, share: float, wanted: Any) -> None:
+    def attempt(sizes: np.ndarray, share: float, wanted: Any) -> None:
         nonlocal local, steps
         if found := measure(sizes, share, wanted & space.is_free):
             columns, errors, edges = found
@@ -174,7 +176,9 @@ def by_differences(
     return local
 
 
-def _is_limited_by_rounding(local: Local, x: Any, steps: Any, count: int) -> Any:
+def _is_limited_by_rounding(
+    local: Local, x: np.ndarray, steps: np.ndarray, count: int
+) -> np.ndarray:
     xp = array_module(local, x)
     with np.errstate(all="ignore"):
         lengths = xp.linalg.norm(local.columns[:, :count], axis=1)
@@ -183,7 +187,7 @@ def _is_limited_by_rounding(local: Local, x: Any, steps: Any, count: int) -> Any
     return (local.errors > _GOOD_ERROR) | (is_drowned & (steps > 0))
 
 
-def _averaged(local: Local, measure: Callable[..., Any], is_free: Any) -> Local:
+def _averaged(local: Local, measure: Callable[..., Any], is_free: np.ndarray) -> Local:
     """Under noise: the mean of many long differences, whose scatter tells their error."""
     each = [measure(0.1 + 0.01 * i, is_free) for i in range(NOISY_ROUNDS)]
     if len(columns := [found[0] for found in each if found]) < 2:
@@ -198,13 +202,13 @@ def _averaged(local: Local, measure: Callable[..., Any], is_free: Any) -> Local:
 
 def _differences(
     values: Values,
-    x: Any,
-    here: Any,
+    x: np.ndarray,
+    here: np.ndarray,
     space: Space,
     count: int,
-    size: Any,
+    size: np.ndarray,
     share: float,
-    wanted: Any,
+    wanted: np.ndarray,
 ) -> tuple[Any, Any, Any] | None:
     """Columns, errors and edges as in `Local`, where `wanted`. At a bound both steps go inward."""
     xp, eps = array_module(x, here), np.finfo(x.dtype).eps
@@ -254,14 +258,14 @@ def _joined(residuals: Residuals, outputs: Any, constraints: Any) -> Any:
     return array_module(outputs).concatenate([weighted, constraints], axis=-1)
 
 
-def _outputs_at(evaluator: Evaluator, x: Any, number: Any) -> Any:
+def _outputs_at(evaluator: Evaluator, x: Array, number: AnyArray) -> tuple[Array, Array]:
     """A noisy function gets a key of its own for each `number`."""
     keys = jax.numpy.full((1, 2), number)
     found = evaluator.whole(evaluator.with_keys(x[None], keys)[0])  # type: ignore[misc]
     return found.outputs, found.constraints
 
 
-def _columns_at(evaluator: Evaluator, x: Any) -> Any:
+def _columns_at(evaluator: Evaluator, x: Array) -> Array:
     found = evaluator.gradients(x)  # type: ignore[misc]
     return jax.numpy.hstack([found.columns, found.gradients.jacobian.T])
 

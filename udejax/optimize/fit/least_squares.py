@@ -91,7 +91,7 @@ class _LeastSquares(FrontDoor):
         # Under noise no two searches end on one value, so only the budget can stop a run.
         return 500 * (task.layout.dim + 1) if task.noisy else super().usual_budget(task)
 
-    def usual_algorithm(self, task: Task, space: Space, inline: bool) -> Any:
+    def usual_algorithm(self, task: Task, space: Space, inline: bool) -> GaussNewton | None:
         # Under vmap every fit would pay for the turns of the other members that one fit needs.
         is_plain = not (task.constraints or task.noisy) and space.integer is None
         return GaussNewton() if inline and is_plain else None

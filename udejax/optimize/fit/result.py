@@ -17,6 +17,7 @@ from udejax.optimize.fit.uncertainty import Uncertainty, uncertainty_of
 from udejax.optimize.result import Result, fields_of
 from udejax.optimize.search import Search
 from udejax.population.minima import Minima
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module, is_traced
 from udejax.support.pytree import part, static
 
@@ -36,7 +37,7 @@ class Alternatives(NamedTuple):
 
     x: Any
     fun: Any
-    mask: Any
+    mask: AnyArray
 
 
 @part
@@ -96,13 +97,13 @@ class _Run(NamedTuple):
     covariance: Any
     on_bound: Any
     undetermined: Any
-    is_rough: Any
+    is_rough: AnyArray
     others: Alternatives
-    is_measured: Any
-    at_a_constraint: Any
-    is_on_a_slope: Any
+    is_measured: AnyArray
+    at_a_constraint: AnyArray
+    is_on_a_slope: AnyArray
     """Whether one more step would gain more than the noise."""
-    is_flat: Any
+    is_flat: AnyArray
     """Whether no parameter has any effect."""
     is_sound: Any
     """Whether the point is a minimum as far as is known, or has met the user's target."""
@@ -143,7 +144,7 @@ def fit_of(
         return _fit(result, runs if search.plan.runs else each[0], space, residuals, parameters)
 
 
-def _is_at_a_step(local: Local, task: Task, x: Any) -> bool:
+def _is_at_a_step(local: Local, task: Task, x: AnyArray) -> bool:
     """A constraint that is only true or false shows no direction along which errors could lie."""
     if is_traced(local, x):
         return False
@@ -155,12 +156,12 @@ def _is_at_a_step(local: Local, task: Task, x: Any) -> bool:
 def _run_of(
     local: Local,
     known: Uncertainty,
-    x: Any,
-    fun: Any,
-    half: Any,
+    x: AnyArray,
+    fun: AnyArray,
+    half: AnyArray,
     space: Space,
-    minima: Any,
-    is_settled: Any,
+    minima: Minima | None,
+    is_settled: AnyArray,
 ) -> _Run:
     xp, is_free = array_module(local, known, x), space.is_free
     is_measured = ~(xp.isnan(local.errors) & is_free).any() & (fun < np.inf)
@@ -178,7 +179,7 @@ def _run_of(
 
     noise = xp.where(known.variance < np.inf, known.variance, 0)
 
-    def resolution(points: Any) -> Any:
+    def resolution(points: Any) -> AnyArray:
         rounding = _ROUNDINGS[x.dtype.name] * (known.rounding * abs(points)).sum(axis=-1)
         return 64 * np.finfo(x.dtype).eps * fun + rounding**2
 
@@ -206,7 +207,9 @@ def _run_of(
     )
 
 
-def _alternatives(minima: Minima | None, x: Any, closeness: Any, most: Any) -> Alternatives:
+def _alternatives(
+    minima: Minima | None, x: AnyArray, closeness: AnyArray, most: AnyArray
+) -> Alternatives:
     xp = array_module(minima, x, most)
     if minima is None:
         return Alternatives(xp.zeros((0, len(x))), xp.zeros(0), xp.zeros(0, bool))
@@ -245,5 +248,5 @@ def _fit(result: Result, run: _Run, space: Space, outputs: Any, parameters: Any)
     )
 
 
-def _plain(array: Any) -> Any:
+def _plain(array: AnyArray) -> Any:
     return array if is_traced(array) or np.ndim(array) else np.asarray(array).item()

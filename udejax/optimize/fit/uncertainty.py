@@ -9,6 +9,7 @@ from udejax.objective.residuals import Residuals
 from udejax.objective.space import Space
 from udejax.optimize.fit.jacobians import Local
 from udejax.optimize.verdict import bound_sides
+from udejax.support.arrays import AnyArray
 from udejax.support.checks import array_module
 
 _BLOCK, _ROUGH = 2**15, 0.05
@@ -19,28 +20,28 @@ _MARGIN = 4
 class Uncertainty(NamedTuple):
     covariance: Any
     """Along any active bounds and constraints, and 0 in the directions that the data leave open."""
-    is_held: Any
+    is_held: AnyArray
     """Which parameters a bound keeps from going further."""
-    has_effect: Any
-    is_undetermined: Any
-    is_rough: Any
+    has_effect: AnyArray
+    is_undetermined: AnyArray
+    is_rough: AnyArray
     """Which parameters have an effect that differences could not measure."""
-    at_a_constraint: Any
-    variance: Any
+    at_a_constraint: AnyArray
+    variance: AnyArray
     """Of one weighted residual."""
     rounding: Any
     """By how much rounding a parameter of size 1 moves the residuals' vector."""
-    gain: Any
+    gain: AnyArray
     """By how much the sum of squares would fall in one more step, within bounds and constraints."""
 
 
 def uncertainty_of(
     local: Local,
-    x: Any,
+    x: AnyArray,
     residuals: Residuals,
     space: Space,
     limits: np.ndarray,
-    is_equality: Any,
+    is_equality: np.ndarray,
     absolute_sigma: bool,
 ) -> Uncertainty:
     """`limits` has the least and the greatest value of each constraint."""
@@ -56,7 +57,7 @@ def uncertainty_of(
     errors = xp.where(has_effect, xp.nan_to_num(local.errors, nan=1), 0)
     normals = local.columns[:, count:] * is_free[:, None] / norms[:, None]
 
-    def within(allowed: Any) -> tuple[Any, Any, Any]:
+    def within(allowed: AnyArray) -> tuple[Any, Any, Any]:
         # A direction that is forbidden gets a row of its own, so that it never looks open.
         return _inverse(xp.vstack([R @ allowed, xp.eye(len(x)) - allowed]), errors, projected)
 
@@ -91,7 +92,9 @@ def uncertainty_of(
     )
 
 
-def _scale(slopes: Any, curvatures: Any, dof: Any, absolute_sigma: bool) -> tuple[Any, Any]:
+def _scale(
+    slopes: AnyArray, curvatures: AnyArray, dof: Any, absolute_sigma: bool
+) -> tuple[Any, Any]:
     """The variance of a residual, and the factor of the inverse of J'J (Huber, 1981)."""
     xp, mean = array_module(slopes, dof), curvatures.mean()
     mean = xp.where(mean > 0, mean, 0)
@@ -102,7 +105,7 @@ def _scale(slopes: Any, curvatures: Any, dof: Any, absolute_sigma: bool) -> tupl
     return variance, variance * (correction / mean) ** 2
 
 
-def _reduced(columns: Any, is_used: Any, last: Any) -> tuple[Any, Any]:
+def _reduced(columns: AnyArray, is_used: np.ndarray, last: AnyArray) -> tuple[Any, Any]:
     """The triangle of the `columns`, scaled to length 1, and the `last`; and their lengths."""
     xp = array_module(columns, is_used, last)
 
@@ -123,7 +126,7 @@ def _reduced(columns: Any, is_used: Any, last: Any) -> tuple[Any, Any]:
     return upper / xp.append(norms, 1), norms
 
 
-def _along(normals: Any) -> Any:
+def _along(normals: AnyArray) -> AnyArray:
     """The projector onto the directions at right angles to these columns."""
     xp = array_module(normals)
     unit = xp.eye(len(normals), dtype=normals.dtype)
@@ -134,7 +137,7 @@ def _along(normals: Any) -> Any:
     return unit - normals @ xp.linalg.pinv(normals, rtol=1e-6)
 
 
-def _inverse(matrix: Any, errors: Any, residuals: Any) -> tuple[Any, Any, Any]:
+def _inverse(matrix: AnyArray, errors: AnyArray, residuals: AnyArray) -> tuple[Any, Any, Any]:
     """The pseudo-inverse of its square, and which variables take part in what that leaves out.
 
     Also the squares of the `residuals` that lie along the kept directions, and along the others.

@@ -1,10 +1,10 @@
 """Selecting the front: from the host's archives, or from the runs' stores."""
 
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from udejax.algorithms.protocol import Algorithm
 from udejax.backend.compiling import Compiled
@@ -61,7 +61,7 @@ def _on_the_host(search: Search) -> tuple[np.ndarray, ...]:
     )
 
 
-def _from_store(algorithm: Algorithm, decoder: Decoder, run: Run) -> Any:
+def _from_store(algorithm: Algorithm, decoder: Decoder, run: Run) -> tuple[Array, Array, Array]:
     # A batch that a limit cut short has not been shown to the algorithm.
     x, (fun, violation) = algorithm.propose(run.search, run.archive).x, run.pending
     counts = jnp.arange(len(x)) < run.nfev - run.outside - run.search.evaluations
