@@ -1,4 +1,4 @@
-"""Small protocols that only some algorithms have, each with what holds for the others."""
+"""Optional abilities of algorithms. The function after a protocol calls it, or gives a default."""
 
 from __future__ import annotations
 

@@ -128,7 +128,7 @@ class AutoScheduler(Scheduler):
     local: OptaxLocal | None = None
     """It takes the place of BFGS."""
 
-    def needs(self) -> Needs:
+    def needs(self, dim: int) -> Needs:
         return FEW_EVALUATIONS
 
     def suited_to(self, spec: ProblemSpec) -> Algorithm:
@@ -171,7 +171,7 @@ class AutoScheduler(Scheduler):
         if self.model is None:
             return shares
         # A descent has nothing to move in a space without real variables.
-        return shares * (self.model.has_reals() | ~self._is("local", state))
+        return shares * (self.info_of(state, 0).has_reals | ~self._is("local", state))
 
     def turns(self, state: State) -> Array:
         turns = self._allowances(state).turn * len(state.best.x) * self._gradient_discount(state)

@@ -228,16 +228,18 @@ class Needs(NamedTuple):
     """What an algorithm asks of the driver. It is known before anything is compiled.
 
     Attributes:
-        width: The rows of its proposals. Stating them spares a trace of `propose`.
+        width: The rows of its proposals. A member of a portfolio must state them.
         archive_size: How many of the latest evaluations `propose` is to get; with 0 it gets None.
         output_rows: For how many of a batch's first rows `observe` is to get residuals or goals.
-        reads_constraints: It gets each constraint's limits and values, and any exact gradients.
+        reads_constraints: It gets each constraint's limits and values, and may ask for exact
+            gradients by `Proposal.needs_gradients`.
         projection: Its points are moved onto the linear constraints.
         rescaling: The outer parts of a very wide box are searched on a log scale.
         new_points: Where there are integers, it pays for no point twice.
         skips_repeats: On the host, a point that comes again gets its old value and is not counted.
         evidence: The evidence for convergence is gathered even without `tol`.
-        local_solver: That evidence takes a solver beside it. Without one it must be a `Descender`.
+        local_solver: A solver beside it makes the descents for that evidence. If False, it makes
+            them itself, by `Descender.descend_from`.
         full_batches: Its batches are filled up with spare points to the number of workers.
     """
 
@@ -277,6 +279,7 @@ class Info(NamedTuple):
         is_exhausted: Every point of the space has been evaluated.
         has_spares: `propose` can give a point for a free worker, if the archive has `pending`.
         has_gradients: It uses exact gradients.
+        has_reals: Some real variable can move.
         is_stuck: It would gain little by going on, so a portfolio may end its turn.
         has_free_minimum: Its best point is a finished minimum at which no constraint is active.
     """
@@ -289,6 +292,7 @@ class Info(NamedTuple):
     is_exhausted: Flag = False
     has_spares: Flag = False
     has_gradients: Flag = False
+    has_reals: Flag = True
     is_stuck: Flag = False
     has_free_minimum: Flag = False
 

@@ -38,7 +38,7 @@ _SUCCESS = "Optimization terminated successfully."
 
 @part
 class _Scheduler(AutoScheduler):
-    def needs(self) -> Needs:
+    def needs(self, dim: int) -> Needs:
         """SciPy's budgets count every point, even one that was evaluated before."""
         return Needs(projection=True)
 

@@ -174,11 +174,12 @@ def _plan(
     if isinstance(earlier, Snapshot):  # Inside the user's trace, nothing of it can be compared.
         plan = Plan(*(getattr(earlier, name) for name in Plan._fields))
     elif earlier:
-        plan = resuming.plan_of(earlier, asked, problem.space, bool(task.constraints))
+        plan = resuming.plan_of(earlier, asked, problem.space, bool(task.constraints), stacklevel=7)
     else:
         plan = asked.settled()
     if options.tol is not None and not may_have_lineage(adapted(plan.algorithm)):
         raise ValueError(NO_LINEAGE)
+    plan.searcher()  # Refuses what cannot go with noise, before the function is called.
     return plan
 
 

@@ -12,7 +12,7 @@ from udejax.optimize.search import Search
 
 
 class FrontDoor:
-    """One serves one call, which asks these in order."""
+    """One serves one call. Its methods stand in the order in which the call first needs them."""
 
     name = "minimize"
     has_own_search = False

@@ -115,7 +115,11 @@ class Optimizer:
             )
             if stored:
                 resuming.check_call(stored, name, space.layout, outputs)
-            plan = resuming.plan_of(stored, asked, space, True) if stored else asked.settled()
+            plan = (
+                resuming.plan_of(stored, asked, space, True, stacklevel=3)
+                if stored
+                else asked.settled()
+            )
             plan = plan._replace(
                 algorithm=with_horizon(plan.algorithm, horizon), noisy=int(plan.noisy)
             )

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from udejax.algorithms.adapter import AnyAlgorithm, adapted
+from udejax.algorithms.local.optax_solver import has_optax
 from udejax.algorithms.registry import DEFAULT, canonical_name, read_algorithm
 from udejax.algorithms.wrappers.noise import Noisy
 from udejax.engine.compiled.blocks import seed_words
@@ -30,6 +31,8 @@ class Plan(NamedTuple):
         )
 
     def searcher(self) -> AnyAlgorithm:
+        if self.noisy and has_optax(self.algorithm):
+            raise ValueError("An Optax optimiser cannot go with noisy, which gives no gradients")
         return Noisy(adapted(self.algorithm), self.noisy) if self.noisy else self.algorithm
 
 

@@ -106,7 +106,9 @@ def check_call(
         )
 
 
-def plan_of(stored: StoredRuns, asked: Plan, space: Space, constrained: bool) -> Plan:
+def plan_of(
+    stored: StoredRuns, asked: Plan, space: Space, constrained: bool, stacklevel: int
+) -> Plan:
     """The stored choices, which those that are `asked` for must equal."""
     _check_space(stored, space, constrained)
     header = stored.header
@@ -130,7 +132,7 @@ def plan_of(stored: StoredRuns, asked: Plan, space: Space, constrained: bool) ->
         warnings.warn(
             f"{stored.title} was made with {EARLIER[reading_of(header['algorithm'])].words}, "
             "and goes on with it. New runs use the present reading of the paper.",
-            stacklevel=7,
+            stacklevel=stacklevel,
         )
     words = np.array(header["seed"], np.uint32)
     return Plan(algorithm, words, *(header[name] for name in Plan._fields[2:]))

@@ -116,7 +116,7 @@ class Evolution(WithAskTell):
     notes_are_trials = True
 
     def needs(self, dim: int) -> Needs:
-        return Needs(width=self.population.batch(dim))
+        return super().needs(dim)._replace(width=self.population.batch(dim))
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         """The rows of `x0` replace starting points."""

@@ -26,7 +26,7 @@ from udejax.algorithms.fitting.descent import (
 from udejax.algorithms.fitting.record import End, Records
 from udejax.algorithms.fitting.secant import Secant
 from udejax.algorithms.fitting.unstretched import Unstretched, without_tails
-from udejax.algorithms.local.multistart import Multistart, Start, given_points
+from udejax.algorithms.local.multistart import Multistart, Origin, given_points
 from udejax.algorithms.protocol import (
     FEW_EVALUATIONS,
     REAL,
@@ -130,6 +130,7 @@ class GaussNewton(Multistart[State]):
             lineage=super().info(state).lineage,
             ending=records.latest,
             minima=state.minima,
+            has_gradients=self.exact,
             is_stuck=(state.generations >= SETTINGS.irregular_descents) & ~record.is_regular,
             has_free_minimum=is_feasible & record.is_finished & ~records.is_constrained,
         )
@@ -169,25 +170,27 @@ class GaussNewton(Multistart[State]):
         after, ends = self._descended(state, evaluations)
         return tree_where(flag, after, state), flag & ends
 
-    def next_start(self, state: State) -> Start:
+    def next_start(self, state: State) -> Origin:
         draws, best = state.draws.at(state.evaluations), state.best
         anywhere, has_best = _anywhere(state), best.fitness < jnp.inf
         hops = has_best & (state.generations >= 8) & (draws.uniform("hop", ()) < SETTINGS.hopping)
         x = jnp.where(hops, state.prior.near(draws, best.x, anywhere), anywhere)
         was_cut_off = state.descent.steps >= SETTINGS.most_steps
         resumes = _is_unfinished(state) & ~was_cut_off & (state.generations % 2 == 0)
-        return Start(self._rounded(jnp.where(resumes, best.x, x)), ~(hops | resumes))
+        return Origin(self._rounded(jnp.where(resumes, best.x, x)), ~(hops | resumes))
 
-    def fresh_start(self, state: State) -> Start:
+    def fresh_start(self, state: State) -> Origin:
         # No end confirms the best fit until a descent has finished that.
         luck = state.draws.at(state.evaluations).uniform("resume", ())
         resumes = _is_unfinished(state) & (luck < 0.3)
-        return Start(self._rounded(jnp.where(resumes, state.best.x, _anywhere(state))), ~resumes)
+        return Origin(self._rounded(jnp.where(resumes, state.best.x, _anywhere(state))), ~resumes)
 
     def descend_from(self, state: State, flag: Array, x: Array, slack: Array) -> State:
-        return super().descend_from(state, flag, self._rounded(x), slack)
+        return super().descend_from(
+            state, flag, jnp.where(jnp.isnan(x), x, self._rounded(x)), slack
+        )
 
-    def begun(self, state: State, flag: Array, start: Start) -> State:
+    def with_descent(self, state: State, flag: Array, start: Origin) -> State:
         # The function may only have seemed rough, from a start at the wrong scale.
         doubts = state.generations % 3 == 0
         least = jnp.where(doubts, self._shortest(start.x.dtype), state.least_difference)

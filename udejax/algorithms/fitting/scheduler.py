@@ -29,7 +29,7 @@ class FitScheduler(Scheduler):
     def of(cls, spec: ProblemSpec, others: Scheduler) -> "FitScheduler":
         return cls(GaussNewton().suited_to(spec), others, bool((spec.kinds != REAL).any()))
 
-    def needs(self) -> Needs:
+    def needs(self, dim: int) -> Needs:
         return FEW_EVALUATIONS
 
     def members(self, dim: int) -> tuple[Algorithm, ...]:

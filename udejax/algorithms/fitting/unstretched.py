@@ -4,11 +4,10 @@ A valley that is straight in the user's variables is bent in the tails, which sl
 """
 
 import dataclasses
-from typing import Any, cast
+from typing import Any
 
 from jax import Array
 
-from udejax.algorithms.abilities import Descender
 from udejax.algorithms.protocol import Evaluations, Info, ProblemSpec, Proposal
 from udejax.algorithms.wrappers.base import Wrapper
 from udejax.operators.tails import Tails
@@ -44,7 +43,7 @@ class Unstretched(Wrapper):
         return self.inner.receive(state, incumbent._replace(x=self.tails.stretched(incumbent.x)))
 
     def descend_from(self, state: Any, flag: Array, x: Array, slack: Array) -> Any:
-        return cast(Descender, self.inner).descend_from(state, flag, self.tails.stretched(x), slack)
+        return super().descend_from(state, flag, self.tails.stretched(x), slack)
 
     def info(self, state: Any) -> Info:
         info = self.inner.info(state)

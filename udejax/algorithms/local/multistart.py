@@ -27,7 +27,9 @@ FUTILE_DESCENTS = 3
 """A solver is stuck after this many descents in a row that could hardly move."""
 
 
-class Start(NamedTuple):
+class Origin(NamedTuple):
+    """Where a descent begins."""
+
     x: Array
     is_independent: Array
     """Whether it is x0 or anywhere, and not at or near the best point."""
@@ -72,15 +74,15 @@ class Multistart(Algorithm, Generic[S]):
         """If `flag`, the descent learns from its trial. Also whether it has ended."""
 
     @abstractmethod
-    def next_start(self, state: S) -> Start:
+    def next_start(self, state: S) -> Origin:
         """After a descent has ended."""
 
     @abstractmethod
-    def fresh_start(self, state: S) -> Start:
+    def fresh_start(self, state: S) -> Origin:
         """For a descent that is asked to begin anywhere."""
 
     @abstractmethod
-    def begun(self, state: S, flag: Array, start: Start) -> S:
+    def with_descent(self, state: S, flag: Array, start: Origin) -> S:
         """With a new descent, if `flag`."""
 
     def propose(self, state: S, archive: FixedArchive | None) -> Proposal:
@@ -105,18 +107,20 @@ class Multistart(Algorithm, Generic[S]):
         state = state._replace(generations=state.generations + ends)
         jumps = (was_given | is_outdone) & (size > 0) & (_given_left(state) == 0)
         # The best of the given points is no other search's find.
-        at_best = Start(best.x, was_given)
+        at_best = Origin(best.x, was_given)
         start = tree_where(jumps & (best.fitness < jnp.inf), at_best, self.next_start(state))
-        return self.begun(state, ends | jumps, start)
+        return self.with_descent(state, ends | jumps, start)
 
     def receive(self, state: S, incumbent: Incumbent) -> S:
         is_better, best = incumbent.fitness < state.best.fitness, state.best.or_better(incumbent)
-        return self.begun(state._replace(best=best), is_better, Start(best.x, jnp.bool_(False)))
+        return self.with_descent(
+            state._replace(best=best), is_better, Origin(best.x, jnp.bool_(False))
+        )
 
     def descend_from(self, state: S, flag: Array, x: Array, slack: Array) -> S:
         state = state._replace(generations=state.generations + flag)
-        start = tree_where(jnp.isnan(x).any(), self.fresh_start(state), Start(x, jnp.bool_(True)))
-        return self.begun(state, flag, start)
+        start = tree_where(jnp.isnan(x).any(), self.fresh_start(state), Origin(x, jnp.bool_(True)))
+        return self.with_descent(state, flag, start)
 
     def info(self, state: S) -> Info:
         number = jnp.where(state.descent.is_independent, state.generations, -1)
@@ -135,17 +139,17 @@ def given_points(spec: ProblemSpec) -> Array:
     return jnp.asarray([] if spec.x0 is None else spec.x0, box.dtype).reshape(-1, len(box))
 
 
-def anywhere(draws: Draws, box: Array) -> Start:
-    return Start(uniform_points(draws, 1, *box)[0], jnp.bool_(True))
+def anywhere(draws: Draws, box: Array) -> Origin:
+    return Origin(uniform_points(draws, 1, *box)[0], jnp.bool_(True))
 
 
 def hop_or_anywhere(
     draws: Draws, box: Array, best: Incumbent, hopping: ArrayLike | None, has_gradients: Array
-) -> Start:
+) -> Origin:
     """A share `hopping` of starts are near the best point: basin hopping (Wales and Doye, 1997)."""
     luck = draws.uniform("hop", (2,)).astype(box.dtype)
     reach = 0.03 * 6 ** luck[1] * (box[1] - box[0])
     near = jnp.clip(best.x + reach * draws.normal("hop to", best.x.shape), *box)
     usual = jnp.where(has_gradients, 0.7, 0.3)
     hops = (luck[0] < (usual if hopping is None else hopping)) & (best.fitness < jnp.inf)
-    return Start(jnp.where(hops, near, anywhere(draws, box).x), ~hops)
+    return Origin(jnp.where(hops, near, anywhere(draws, box).x), ~hops)

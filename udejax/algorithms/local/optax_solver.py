@@ -18,7 +18,7 @@ from udejax.algorithms.local.multistart import (
     FUTILE_DESCENTS,
     HOPELESS_GAINS,
     Multistart,
-    Start,
+    Origin,
     anywhere,
     given_points,
     hop_or_anywhere,
@@ -59,7 +59,7 @@ class Descent(NamedTuple):
     is_independent: Array
 
     @classmethod
-    def new(cls, start: Start) -> Descent:
+    def new(cls, start: Origin) -> Descent:
         zero, count = jnp.zeros((), start.x.dtype), jnp.int32(0)
         return cls(
             lowest=zero + jnp.inf,
@@ -120,7 +120,7 @@ class OptaxLocal(Multistart[State], WithAskTell):
             draws=draws,
             box=box,
             start=given,
-            descent=Descent.new(Start(x, jnp.bool_(True))),
+            descent=Descent.new(Origin(x, jnp.bool_(True))),
             stepper=Stepper.at(self.optimizer, x),
             differences=Differences.empty(len(x), 0, box.dtype),
             best=Incumbent.none(x),
@@ -149,14 +149,14 @@ class OptaxLocal(Multistart[State], WithAskTell):
         futile = jnp.where(state.descent.steps - state.descent.idle < 3, state.futile + 1, 0)
         return state._replace(futile=jnp.where(ends, futile, state.futile)), ends
 
-    def next_start(self, state: State) -> Start:
+    def next_start(self, state: State) -> Origin:
         draws = state.draws.at(state.evaluations)
         return hop_or_anywhere(draws, state.box, state.best, self.hopping, state.has_gradients)
 
-    def fresh_start(self, state: State) -> Start:
+    def fresh_start(self, state: State) -> Origin:
         return anywhere(state.draws.at(state.evaluations), state.box)
 
-    def begun(self, state: State, flag: Array, start: Start) -> State:
+    def with_descent(self, state: State, flag: Array, start: Origin) -> State:
         # Noise may differ from place to place.
         noise = jnp.where(flag, jnp.nan, state.differences.noise)
         return state._replace(

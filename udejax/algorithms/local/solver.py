@@ -21,7 +21,7 @@ from udejax.algorithms.local.multistart import (
     FUTILE_DESCENTS,
     HOPELESS_GAINS,
     Multistart,
-    Start,
+    Origin,
     anywhere,
     given_points,
     hop_or_anywhere,
@@ -126,7 +126,7 @@ class Local(Multistart[State], WithAskTell):
             draws=draws,
             box=box,
             start=given,
-            descent=_descent(Start(x, jnp.bool_(True)), count, exact),
+            descent=_descent(Origin(x, jnp.bool_(True)), count, exact),
             model=UnderConstraints.empty(dim, limits, dtype) if count else InBox.empty(dim, dtype),
             move=Move(jnp.zeros_like(x), 0 * one, one, jnp.zeros(count, dtype), limits),
             differences=Differences.empty(dim, count, dtype),
@@ -156,14 +156,14 @@ class Local(Multistart[State], WithAskTell):
         turned = partial(_with_new_direction, state, evaluations.gradients, arrived, stuck)
         return self._after_trouble(*branch(arrived, turned, (state, stuck)))
 
-    def next_start(self, state: State) -> Start:
+    def next_start(self, state: State) -> Origin:
         draws = state.draws.at(state.evaluations)
         return hop_or_anywhere(draws, state.box, state.best, self.hopping, state.has_gradients)
 
-    def fresh_start(self, state: State) -> Start:
+    def fresh_start(self, state: State) -> Origin:
         return anywhere(state.draws.at(state.evaluations), state.box)
 
-    def begun(self, state: State, flag: Array, start: Start) -> State:
+    def with_descent(self, state: State, flag: Array, start: Origin) -> State:
         fresh = _descent(start, len(state.move.penalties), state.has_gradients)
         fallbacks, noise = state.differences.fallbacks, state.differences.noise
         # Noise may differ from place to place, and a descent that could not move may have met it.
@@ -215,7 +215,7 @@ class Local(Multistart[State], WithAskTell):
         return state, ends
 
 
-def _descent(start: Start, constraints: int, exact: Array) -> Descent:
+def _descent(start: Origin, constraints: int, exact: Array) -> Descent:
     zero, count, no = jnp.zeros((), start.x.dtype), jnp.int32(0), jnp.bool_(False)
     return Descent(
         x=start.x,

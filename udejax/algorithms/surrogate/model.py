@@ -7,7 +7,7 @@ until it stalls, and then begins afresh. docs/auto.md has the method.
 from __future__ import annotations
 
 import dataclasses
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -126,11 +126,6 @@ class Model(WithAskTell):
         choices = tuple(np.flatnonzero(spec.kinds == CHOICE).tolist())
         return dataclasses.replace(self, choices=choices, spec=spec.without_x0())
 
-    def has_reals(self) -> Array:
-        """Whether the problem that it is suited to has a real variable which can move."""
-        spec = cast(ProblemSpec, self.spec)
-        return jnp.any((spec.kinds == REAL) & (spec.box[:, 0] < spec.box[:, 1]))
-
     def opener(self, dim: int) -> Model:
         return dataclasses.replace(self, only_designs=True)
 
@@ -139,6 +134,7 @@ class Model(WithAskTell):
         return Info(
             lineage=Lineage(0, jnp.where(search.is_independent, search.number, -1)),
             has_spares=True,
+            has_reals=_has_reals(state),
             is_stuck=(search.number > 0) & (search.began < 0),
         )
 

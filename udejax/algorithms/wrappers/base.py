@@ -1,12 +1,12 @@
 """The base of algorithms that change a little about another."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 from jax import Array
 
 from udejax.algorithms import abilities
-from udejax.algorithms.abilities import Deferral, Diagnostics
+from udejax.algorithms.abilities import Deferral, Descender, Diagnostics
 from udejax.algorithms.protocol import (
     Algorithm,
     Evaluations,
@@ -43,6 +43,10 @@ class Wrapper(Algorithm):
 
     def receive(self, state: Any, incumbent: Incumbent) -> Any:
         return self.inner.receive(state, incumbent)
+
+    def descend_from(self, state: Any, flag: Array, x: Array, slack: Array) -> Any:
+        inner = cast(Descender, self.inner).descend_from(self.inner_state(state), flag, x, slack)
+        return self.with_inner_state(state, inner)
 
     @property
     def is_large(self) -> bool:

@@ -274,7 +274,7 @@ class Confirming(Wrapper):
         # A descent that has joined may go on, but does not count again.
         following = lineage._replace(starts=jnp.where(joins, 0, lineage.starts))
         is_done = (has_ended | joins) & (lineage.member == turn.asked)
-        known = state.survey._replace(has_crawled=state.survey.has_crawled | is_cut)
+        known = state.survey._replace(is_hindered=state.survey.is_hindered | is_cut)
         return state._replace(
             survey=self.survey.with_end(known, end, search, state.best.fitness),
             searches=state.searches.begun(has_ended | joins, following),

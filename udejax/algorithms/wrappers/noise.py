@@ -19,7 +19,6 @@ from jax import Array
 
 from udejax.algorithms import abilities
 from udejax.algorithms.abilities import Diagnostics
-from udejax.algorithms.local.optax_solver import has_optax
 from udejax.algorithms.protocol import (
     Algorithm,
     Estimate,
@@ -116,8 +115,6 @@ class Noisy(Algorithm):
     least_batch: int = static(default=1)
 
     def suited_to(self, spec: ProblemSpec) -> Noisy:
-        if has_optax(self.search):
-            raise ValueError("An Optax optimiser cannot go with noisy, which gives no gradients")
         search = self.search.suited_to(dataclasses.replace(spec, noisy=self.least_batch))
         if self.search.needs(len(spec.box)).projection and spec.linear is not None:
             search = Projected(search, spec)

@@ -79,7 +79,7 @@ class Scheduler(ABC):
     def turns(self, state: State) -> Array:
         """How many evaluations a turn of each has."""
 
-    def needs(self) -> Needs:
+    def needs(self, dim: int) -> Needs:
         """Those of the portfolio as a whole. Its sizes come from the members."""
         return Needs()
 
@@ -215,8 +215,10 @@ class Portfolio(WithAskTell):
 
     def needs(self, dim: int) -> Needs:
         each = [member.needs(dim) for member in self.scheduler.members(dim)]
-        return self.scheduler.needs()._replace(
-            width=max(cast(int, own.width) for own in each),
+        if not all(own.width for own in each):
+            raise TypeError("Each member of a portfolio must state a width in its needs")
+        return self.scheduler.needs(dim)._replace(
+            width=max(own.width or 0 for own in each),
             archive_size=max(own.archive_size for own in each),
             output_rows=max(own.output_rows for own in each),
             reads_constraints=True,

@@ -104,7 +104,7 @@ class State(NamedTuple):
     evidence: Evidence
     convergence: Convergence
     has_begun: Array
-    has_crawled: Array
+    is_hindered: Array
     """Whether a descent that it asked for has outlasted its turn, or a constraint is a wall."""
     record: Array
     """The best fitness at the last real gain, which was after `gained_at` evaluations."""
@@ -145,7 +145,7 @@ class Survey:
             evidence=Evidence.none(dim, dtype),
             convergence=jax.tree.map(jnp.asarray, Convergence.none(dtype)),
             has_begun=jnp.bool_(False),
-            has_crawled=jnp.bool_(False),
+            is_hindered=jnp.bool_(False),
             record=jnp.array(jnp.inf, dtype),
             gained_at=zero,
             asked=zero,
@@ -166,7 +166,7 @@ class Survey:
 
         A descent that goes on from the best point evaluates it again, which shows any noise.
         """
-        state = state._replace(has_crawled=state.has_crawled | told.has_skipped_point)
+        state = state._replace(is_hindered=state.is_hindered | told.has_skipped_point)
         is_repeat = (told.size > 0) & (told.x[0] == best.x).all() & (told.fitness[0] == told.fun[0])
         gap = jnp.nan_to_num(abs(told.fitness[0] - best.fitness), posinf=0)
         noise = jnp.maximum(state.convergence.noise, is_repeat * gap)
@@ -236,7 +236,7 @@ class Survey:
         weights = jnp.append(evidence.weights, searches.weight)
         is_near = partial(_is_near, state.prior, jnp.vstack([evidence.x, searches.x]), best.x)
         is_early = waits | (self.missing_samples(state) > 0) | self._has_unexplained(state)
-        descents_fail = is_noisy | state.has_crawled
+        descents_fail = is_noisy | state.is_hindered
         level, level_nearby, level_here = (
             evidence.level(jnp.where(counts & ~is_early, fitness, jnp.inf), weights, descents_fail)
             for counts in (True, is_near(), is_near(SETTINGS.here))
