@@ -1,14 +1,16 @@
 """Showing a result: as a few lines, as a notebook's table, and as a plot."""
 
 import html
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from matplotlib.axes import Axes
 
 from udejax.population.feasibility import best_first
 from udejax.support.checks import is_traced
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_ROWS = 12
 
@@ -55,7 +57,7 @@ def as_html(rows: list[tuple[str, str]]) -> str:
     return f"<table>{''.join(cells.format(*map(html.escape, r)) for r in rows)}</table>"
 
 
-def new_axes() -> Axes:
+def new_axes() -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -63,7 +65,7 @@ def new_axes() -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def plot(result: Any, axes: Axes, label: str | None) -> Any:
+def plot(result: Any, axes: "Axes | None", label: str | None) -> Any:
     axes = axes or new_axes()
     best = np.asarray(result.history.best)
     best = best.reshape(-1, best.shape[-1])
