@@ -130,7 +130,8 @@ def main() -> int:
     }
     if options.stand_in:
         variables |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
-        variables |= {"UDEJAX_AS_ACCELERATOR": "1"}
+        # With only a thread for each device, batched LAPACK calls wait for one another for ever.
+        variables |= {"UDEJAX_AS_ACCELERATOR": "1", "PJRT_NPROC": "8"}
     found = run(plan.Case("", "case.machine"), variables, time.monotonic() + SECONDS)
     if found["status"] != "ok":
         sys.exit(f"{found['printed']}udejax cannot start: {found['detail']}")

@@ -7,6 +7,8 @@ ALGORITHMS = (
     *("coordinates", "de", "shade", "lshade", "ude", "ushade", "ushade-t", "ude-df", "ushade-df"),
     *("jso", "lsrtde"),
 )
+FEW_ALGORITHMS = "auto", "model", "gauss-newton", "ushade-max", "lshade", "ushade"
+"""Between them these have nearly all the code of the others."""
 SMALL = "UDEJAX_CHECK_SMALL"
 WITHOUT_A_GPU = "launches", "compiling"
 SUITES = {
@@ -65,15 +67,17 @@ def sections(small: bool, has_gpu: bool) -> dict[str, list[Case]]:
     suites = [
         (suite, dim) for suite, dims in SUITES.items() for dim in dims[: 1 if small else None]
     ]
+    algorithms = FEW_ALGORITHMS if small else ALGORITHMS
     timed = [(name, bits) for bits in (32, 64) for name in ("ushade", "evosax", "bare")]
     timed += [("ushade-max", 64), ("auto(model=False)", 64)]
     candidates = [name for name, each in CANDIDATES.items() if has_gpu or not each.options]
     compiled = ["constraints", "pareto", "optima", "least_squares", "noise"]
     compiled += [name for name in ALGORITHMS if name != "gauss-newton"]
-    counted = {"auto(model=False)": 52, "ushade-max": 42, "ushade": 22}
+    counted = {} if small else {"auto(model=False)": 52}
+    counted |= {"ushade-max": 42, "ushade": 22}
     return {
         "values": [Case(f"{s}, D = {d}", "checks.suite_values", (s, d)) for s, d in suites],
-        "algorithms": [Case(name, "checks.algorithm", (name,)) for name in ALGORITHMS],
+        "algorithms": [Case(name, "checks.algorithm", (name,)) for name in algorithms],
         "doors": [Case(name, "doors.compiled", (name,)) for name in DOORS]
         + [Case(f"{name}, off the card", "doors.on_the_host", (name,)) for name in HOST_DOORS],
         "stored": [Case("the README's benchmark", "checks.readme_command")]
@@ -90,6 +94,9 @@ def sections(small: bool, has_gpu: bool) -> dict[str, list[Case]]:
         "launches": [Case(n, "launches.of_algorithm", (n, most)) for n, most in counted.items()]
         + [
             Case("CEC 2017, D = 30", "launches.of_sweep", ("cec2017", 30, 150)),
+        ]
+        + (not small)
+        * [
             Case("CEC 2014, D = 30", "launches.of_sweep", ("cec2014", 30, 150)),
             Case("the README's benchmark", "launches.of_sweep", ("cec2014", 10, 150)),
             Case("the same on 8 cards", "launches.of_sweep", ("cec2014", 10, 150, 8)),

@@ -11,13 +11,15 @@ Suite = theirs.TestDifferentialEvolutionSolver
 
 # docs/scipy.md says why.
 DIFFERENT = {"test_integrality", "test_intermediate_result", "test_vectorized"}
+# Each compiles for a shape of its own, and adds nothing to L1, L3 and L4.
+ALIKE = {f"test_L{number}" for number in (2, 5, 6, 7, 8, 9)}
 PUBLIC = [
     name
     for name, test in vars(Suite).items()
     if name.startswith("test")
     and "differential_evolution" in (source := inspect.getsource(test))
     and "DifferentialEvolutionSolver" not in source
-    and name not in DIFFERENT
+    and name not in DIFFERENT | ALIKE
 ]
 pytestmark = pytest.mark.long
 

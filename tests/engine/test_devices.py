@@ -57,7 +57,8 @@ LONG = [
 )
 def test_on_four_devices(names, stands_in):
     own = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4", devices.STAND_IN: stands_in}
-    faults = json.loads(python(CALLS, *names, env=os.environ | own | {"UDEJAX_CACHE": "off"}))
+    printed = python(CALLS, *names, env=os.environ | own | {"UDEJAX_CACHE": "off"})
+    faults = json.loads(printed.splitlines()[-1])  # JAX 0.12 prints a line with some errors.
     assert not faults, "\n".join(faults.values())
 
 
