@@ -42,7 +42,7 @@ def private_cache(tmp_path_factory):
     """Keep compiled programs out of the user's home, in a folder that the workers share."""
     shared = tmp_path_factory.getbasetemp()
     shared = shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared
-    os.environ["UDEJAX_CACHE"] = os.environ.get("UDEJAX_TEST_CACHE", str(shared / "programs"))
+    os.environ["UDEJAX_CACHE"] = str(shared / "programs")
 
 
 @pytest.fixture(autouse=True)

@@ -7,8 +7,8 @@ ALGORITHMS = (
     *("coordinates", "de", "shade", "lshade", "ude", "ushade", "ushade-t", "ude-df", "ushade-df"),
     *("jso", "lsrtde"),
 )
-FEW_ALGORITHMS = "auto", "model", "gauss-newton", "ushade-max", "lshade", "ushade"
-"""Between them these have nearly all the code of the others."""
+FEW_ALGORITHMS = "auto", "model", "ushade-max", "lshade"
+"""With the front doors, these have nearly all the code of the others."""
 SMALL = "UDEJAX_CHECK_SMALL"
 WITHOUT_A_GPU = "launches", "compiling"
 SUITES = {
@@ -68,6 +68,7 @@ def sections(small: bool, has_gpu: bool) -> dict[str, list[Case]]:
         (suite, dim) for suite, dims in SUITES.items() for dim in dims[: 1 if small else None]
     ]
     algorithms = FEW_ALGORITHMS if small else ALGORITHMS
+    moved = ("ushade",) if small else ("auto", "ushade")
     timed = [(name, bits) for bits in (32, 64) for name in ("ushade", "evosax", "bare")]
     timed += [("ushade-max", 64), ("auto(model=False)", 64)]
     candidates = [name for name, each in CANDIDATES.items() if has_gpu or not each.options]
@@ -81,7 +82,7 @@ def sections(small: bool, has_gpu: bool) -> dict[str, list[Case]]:
         "doors": [Case(name, "doors.compiled", (name,)) for name in DOORS]
         + [Case(f"{name}, off the card", "doors.on_the_host", (name,)) for name in HOST_DOORS],
         "stored": [Case("the README's benchmark", "checks.readme_command")]
-        + [Case(f"{n}, moved", "checks.moving_checkpoint", (n,)) for n in ("auto", "ushade")],
+        + [Case(f"{n}, moved", "checks.moving_checkpoint", (n,)) for n in moved],
         "times": [Case("ceilings", "times.ceilings"), Case("CEC 2014", "times.whole_suite")]
         + [Case(f"{n}, float{bits}", "times.rastrigin_runs", (n, bits)) for n, bits in timed]
         + [Case("the same with gradients", "times.rastrigin_runs", (*timed[-1], True))]
