@@ -23,7 +23,7 @@ from udejax.support.pytree import tree_where
 
 HOPELESS_GAINS = 1000
 """A descent is given up if it trails the best by this many times its gain in a step."""
-FUTILE_DESCENTS = 3
+_FUTILE_DESCENTS = 3
 """A solver is stuck after this many descents in a row that could hardly move."""
 
 
@@ -143,13 +143,30 @@ def anywhere(draws: Draws, box: Array) -> Origin:
     return Origin(uniform_points(draws, 1, *box)[0], jnp.bool_(True))
 
 
-def hop_or_anywhere(
-    draws: Draws, box: Array, best: Incumbent, hopping: ArrayLike | None, has_gradients: Array
-) -> Origin:
-    """A share `hopping` of starts are near the best point: basin hopping (Wales and Doye, 1997)."""
-    luck = draws.uniform("hop", (2,)).astype(box.dtype)
-    reach = 0.03 * 6 ** luck[1] * (box[1] - box[0])
-    near = jnp.clip(best.x + reach * draws.normal("hop to", best.x.shape), *box)
-    usual = jnp.where(has_gradients, 0.7, 0.3)
-    hops = (luck[0] < (usual if hopping is None else hopping)) & (best.fitness < jnp.inf)
-    return Origin(jnp.where(hops, near, anywhere(draws, box).x), ~hops)
+class BasinHopping(Multistart[S]):
+    """A share `hopping` of its descents begin near the best point (Wales and Doye, 1997).
+
+    Its state also has `draws`, `box`, `has_gradients`, and a count of `futile` descents in a row.
+    """
+
+    hopping: ArrayLike | None
+
+    def next_start(self, state: Any) -> Origin:
+        draws, box, best = state.draws.at(state.evaluations), state.box, state.best
+        luck = draws.uniform("hop", (2,)).astype(box.dtype)
+        reach = 0.03 * 6 ** luck[1] * (box[1] - box[0])
+        near = jnp.clip(best.x + reach * draws.normal("hop to", best.x.shape), *box)
+        share = jnp.where(state.has_gradients, 0.7, 0.3) if self.hopping is None else self.hopping
+        hops = (luck[0] < share) & (best.fitness < jnp.inf)
+        return Origin(jnp.where(hops, near, anywhere(draws, box).x), ~hops)
+
+    def fresh_start(self, state: Any) -> Origin:
+        return anywhere(state.draws.at(state.evaluations), state.box)
+
+    def descend_from(self, state: Any, flag: Array, x: Array, slack: Array) -> S:
+        after: Any = super().descend_from(state, flag, x, slack)
+        return after._replace(futile=jnp.where(flag, 0, state.futile))
+
+    def info(self, state: Any) -> Info:
+        is_stuck = state.futile >= _FUTILE_DESCENTS
+        return super().info(state)._replace(has_gradients=state.has_gradients, is_stuck=is_stuck)

@@ -15,18 +15,15 @@ from udejax.algorithms.abilities import Deferral
 from udejax.algorithms.adapter import WithAskTell
 from udejax.algorithms.local.differences import Differences
 from udejax.algorithms.local.multistart import (
-    FUTILE_DESCENTS,
     HOPELESS_GAINS,
-    Multistart,
+    BasinHopping,
     Origin,
     anywhere,
     given_points,
-    hop_or_anywhere,
 )
 from udejax.algorithms.local.optax_step import Iterate, Stepper, settings_of
 from udejax.algorithms.protocol import (
     Evaluations,
-    Info,
     Needs,
     ProblemSpec,
     Proposal,
@@ -89,7 +86,7 @@ class State(NamedTuple):
 
 
 @part
-class OptaxLocal(Multistart[State], WithAskTell):
+class OptaxLocal(BasinHopping[State], WithAskTell):
     """Without exact gradients it takes finite differences."""
 
     optimizer: Any = static()
@@ -103,10 +100,6 @@ class OptaxLocal(Multistart[State], WithAskTell):
 
     def needs(self, dim: int) -> Needs:
         return Needs(width=self.batch, reads_constraints=True, local_solver=False)
-
-    def info(self, state: State) -> Info:
-        is_stuck = state.futile >= FUTILE_DESCENTS
-        return super().info(state)._replace(has_gradients=state.has_gradients, is_stuck=is_stuck)
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         if spec.limits.shape[1]:
@@ -149,13 +142,6 @@ class OptaxLocal(Multistart[State], WithAskTell):
         futile = jnp.where(state.descent.steps - state.descent.idle < 3, state.futile + 1, 0)
         return state._replace(futile=jnp.where(ends, futile, state.futile)), ends
 
-    def next_start(self, state: State) -> Origin:
-        draws = state.draws.at(state.evaluations)
-        return hop_or_anywhere(draws, state.box, state.best, self.hopping, state.has_gradients)
-
-    def fresh_start(self, state: State) -> Origin:
-        return anywhere(state.draws.at(state.evaluations), state.box)
-
     def with_descent(self, state: State, flag: Array, start: Origin) -> State:
         # Noise may differ from place to place.
         noise = jnp.where(flag, jnp.nan, state.differences.noise)
@@ -164,10 +150,6 @@ class OptaxLocal(Multistart[State], WithAskTell):
             stepper=state.stepper.restarted(flag, start.x),
             differences=state.differences._replace(noise=noise),
         )
-
-    def descend_from(self, state: State, flag: Array, x: Array, slack: Array) -> State:
-        state = super().descend_from(state, flag, x, slack)
-        return state._replace(futile=jnp.where(flag, 0, state.futile))
 
     def _stepped(self, state: State, found: Iterate) -> tuple[State, Array]:
         """Once the optimiser has been told of its point; and whether the descent is over."""

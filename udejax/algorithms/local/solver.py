@@ -18,13 +18,11 @@ from udejax.algorithms.abilities import Deferral
 from udejax.algorithms.adapter import WithAskTell
 from udejax.algorithms.local.differences import MOST_NOISE, Differences
 from udejax.algorithms.local.multistart import (
-    FUTILE_DESCENTS,
     HOPELESS_GAINS,
-    Multistart,
+    BasinHopping,
     Origin,
     anywhere,
     given_points,
-    hop_or_anywhere,
 )
 from udejax.algorithms.local.optax_solver import lbfgs_for
 from udejax.algorithms.local.quasi_newton import InBox, Move, Site, UnderConstraints
@@ -32,7 +30,6 @@ from udejax.algorithms.protocol import (
     Algorithm,
     Evaluations,
     Gradients,
-    Info,
     Needs,
     ProblemSpec,
     Proposal,
@@ -93,8 +90,8 @@ class State(NamedTuple):
 
 
 @part
-class Local(Multistart[State], WithAskTell):
-    """A share `hopping` of its descents begin near the best point."""
+class Local(BasinHopping[State], WithAskTell):
+    """BFGS, or SQP under constraints."""
 
     hopping: ArrayLike | None = None
     batch: int | None = static(default=None)
@@ -111,10 +108,6 @@ class Local(Multistart[State], WithAskTell):
 
     def deferral(self, state: State) -> Deferral:
         return Deferral(1 if isinstance(state.model, UnderConstraints) else None)
-
-    def info(self, state: State) -> Info:
-        is_stuck = state.futile >= FUTILE_DESCENTS
-        return super().info(state)._replace(has_gradients=state.has_gradients, is_stuck=is_stuck)
 
     def begin(self, key: Array, spec: ProblemSpec) -> State:
         box, draws, given = jnp.asarray(spec.box).T, Draws.from_key(key), given_points(spec)
@@ -156,13 +149,6 @@ class Local(Multistart[State], WithAskTell):
         turned = partial(_with_new_direction, state, evaluations.gradients, arrived, stuck)
         return self._after_trouble(*branch(arrived, turned, (state, stuck)))
 
-    def next_start(self, state: State) -> Origin:
-        draws = state.draws.at(state.evaluations)
-        return hop_or_anywhere(draws, state.box, state.best, self.hopping, state.has_gradients)
-
-    def fresh_start(self, state: State) -> Origin:
-        return anywhere(state.draws.at(state.evaluations), state.box)
-
     def with_descent(self, state: State, flag: Array, start: Origin) -> State:
         fresh = _descent(start, len(state.move.penalties), state.has_gradients)
         fallbacks, noise = state.differences.fallbacks, state.differences.noise
@@ -178,7 +164,7 @@ class Local(Multistart[State], WithAskTell):
     def descend_from(self, state: State, flag: Array, x: Array, slack: Array) -> State:
         state = super().descend_from(state, flag, x, slack)
         descent = state.descent._replace(slack=jnp.where(flag, slack, state.descent.slack))
-        return state._replace(descent=descent, futile=jnp.where(flag, 0, state.futile))
+        return state._replace(descent=descent)
 
     def _after_trouble(self, state: State, stuck: Array) -> tuple[State, Array]:
         """A stuck descent tries better gradients, then a new model, and then it ends."""
